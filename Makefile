@@ -3,19 +3,29 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test quick validate lint wheel examples notebooks benchmark
+.PHONY: demo picture test quick long stored validate lint wheel examples notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
+picture: $(VENV)/.demo
+	$(BIN)/python examples/transition.py
+
 test: $(VENV)/.dev
-	$(PYTEST) -m "not study"
+	$(PYTEST) -m "not study and not stored and not long"
 
 quick: $(VENV)/.dev
-	$(PYTEST) -m "not study and not slow"
+	$(PYTEST) -m "not study and not stored and not long and not slow"
+
+long: $(VENV)/.dev
+	$(PYTEST) -m "long and not study"
+
+stored: $(VENV)/.dev
+	$(PYTEST) -m stored
 
 validate: $(VENV)/.dev
 	$(PYTEST) -m study
+	$(PYTEST) -m study tests/manual.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,7 +41,7 @@ wheel:
 
 # The code in the README, the docs, the docstrings and the notebooks.
 examples: $(VENV)/.dev
-	$(PYTEST) --doctest-modules jaxldf tests/manual.py
+	$(PYTEST) -m "not study" --doctest-modules jaxldf tests/manual.py
 
 # Stores fresh outputs in the notebooks.
 notebooks: $(VENV)/.dev

@@ -10,12 +10,13 @@ import numpy as np
 
 import jaxldf as ldf
 from benchmarks import guided, others, scale, speed
-from jaxldf._sweep.hosts import cores
+from jaxldf._numerics.platform import cores
 
 DEFAULT = [
     *(speed.standard, speed.inactive, speed.two_state, speed.lengths, speed.start_up),
     *(others.jump_process, guided.estimate, guided.efficiency, guided.error_against_time),
-    *(scale.gradients, scale.clones, scale.triples, scale.exact),
+    speed.in_a_jit,
+    *(scale.gradients, scale.clones, scale.grids, scale.triples, scale.exact),
 ]
 #: It installs packages, so it runs only by name.
 OPTIONAL = [others.libraries]

@@ -129,6 +129,77 @@ struct FredricksonAndersen {
     }
 };
 
+// Exclusion on a half-filled torus of up to 32 x 32 sites. A word holds a row's open bonds: those
+// along it in the low half, those to the next row in the high half.
+struct Torus {
+    struct Clone {
+        std::uint32_t rows[32];
+    };
+    Activity<Exclusion> ring;
+    int side;
+    explicit Torus(const Settings& given) : ring(given), side(given.n_sites) {}
+    int below(int row) const { return row == side - 1 ? 0 : row + 1; }
+    Word bonds(const Clone& clone, int row) const {
+        Word n = clone.rows[row];
+        return (n ^ ring.from_left(n)) | (n ^ clone.rows[below(row)]) << 32;
+    }
+    Clone first(Random& random) const {
+        Clone clone{};
+        for (int left = side * side, wanted = left / 2; left--;)
+            if (unit(random.word()) * (left + 1) < wanted) --wanted, clone.rows[left / side] |= 1u << left % side;
+        return clone;
+    }
+    float mutate(Clone& clone, Random& random) const {
+        int open[32], escape = 0;
+        for (int row = 0; row < side; ++row) escape += open[row] = ones(bonds(clone, row));
+        float remaining = ring.dt * ring.boost, integral = 0;
+        for (;;) {
+            Word draw = random.word();
+            float spent = -std::log(unit(draw >> 32)), stay = spent / escape;
+            if (stay >= remaining) return (integral + escape * remaining) * (1 - 1 / ring.boost);
+            remaining -= stay;
+            integral += spent;
+            int rank = Word(std::uint32_t(draw)) * escape >> 32, row = 0;
+            for (int k = 0; k < side; ++k) row += (rank -= open[k]) >= 0;
+            Word bond = one_of(bonds(clone, row), random.word()), site = std::uint32_t(bond);
+            clone.rows[row] ^= site | ring.from_right(site) | bond >> 32;
+            clone.rows[below(row)] ^= bond >> 32;
+            for (int near : {row ? row - 1 : side - 1, row, below(row)}) {
+                int now = ones(bonds(clone, near));
+                escape += now - std::exchange(open[near], now);
+            }
+        }
+    }
+};
+
+// A promoter switches at 0.1, and makes protein at 1 or 10, which decays at 1. A counts what is made.
+struct Gene {
+    struct Clone {
+        int is_on, proteins;
+    };
+    float dt, boost;
+    explicit Gene(const Settings& given) : dt(given.dt), boost(std::exp(-given.s)) {}
+    Clone first(Random&) const { return {0, 1}; }
+    float mutate(Clone& clone, Random& random) const {
+        auto [is_on, proteins] = clone;
+        float remaining = dt, integral = 0;
+        for (;;) {
+            Word draw = random.word();
+            float making = boost * (is_on ? 10 : 1), escape = making + proteins + 0.1f;
+            float stay = -std::log(unit(draw >> 32)) / escape, chance = unit(draw) * escape;
+            if (stay >= remaining) {
+                clone = {is_on, proteins};
+                return (integral + making * remaining) * (1 - 1 / boost);
+            }
+            remaining -= stay;
+            integral += making * stay;
+            int is_made = chance < making, is_switched = chance >= making + proteins;
+            proteins += 2 * is_made + is_switched - 1;
+            is_on ^= is_switched;
+        }
+    }
+};
+
 struct TwoStates {
     using Clone = bool;
     float dt, s;
@@ -203,6 +274,8 @@ int main(int count, char** words) {
         {"ssep", psi<Activity<Exclusion>>},
         {"east", psi<Activity<East>>},
         {"fa", psi<Activity<FredricksonAndersen>>},
+        {"torus", psi<Torus>},
+        {"gene", psi<Gene>},
         {"two_state", psi<TwoStates>},
         {"ornstein_uhlenbeck", psi<OrnsteinUhlenbeck>},
     };

@@ -7,6 +7,7 @@ import subprocess
 import time
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxldf as ldf
@@ -37,6 +38,10 @@ class Case(NamedTuple):
 
     @property
     def model(self) -> Any:
+        if self.name == "gene":
+            return _gene()
+        if self.name == "torus":
+            return ldf.models.ssep(ldf.Grid((self.n_sites,) * 2), self.n_sites**2 // 2)
         arguments = {
             "ssep": (self.n_sites, self.n_sites // 2),
             "fa": (self.n_sites, 0.3),
@@ -62,6 +67,23 @@ class Case(NamedTuple):
 SSEP = Case("ssep", 32, 1.0)
 ORNSTEIN_UHLENBECK = Case("ornstein_uhlenbeck", 0, 0.1, (-0.2, 0.5, 1, 2))
 TWO_STATE = Case("two_state", 0, 0.1, (-1, 0.5, 1, 2))
+GENE = Case("gene", 0, 1.0, (-0.05, -0.02, 0.02, 0.05))
+
+
+def _gene() -> ldf.JumpProcess:
+    """The state is the promoter and the proteins. It switches, makes one, or loses one."""
+    return ldf.JumpProcess(
+        init=lambda key: jnp.array([0, 1]),
+        rates=lambda x: jnp.array([0.1, 1 + 9 * x[0], x[1]]),
+        jump=lambda x, k: jnp.array([x[0] ^ (k == 0), x[1] + (k == 1) - (k == 2)]),
+        a=lambda x: jnp.array([0, 1, 0]),
+    )
+
+
+def gene_as_reactions() -> ldf.JumpProcess:
+    making = {"Off -> Off + P": 1, "On -> On + P": 10}
+    others = {"Off <-> On": (0.1, 0.1), "P ->": 1}
+    return ldf.models.reactions(making | others, {"Off": 1, "P": 1}, a=dict.fromkeys(making, 1))
 
 
 def require_agreement(first: Timed, second: Timed) -> None:

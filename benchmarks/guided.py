@@ -11,14 +11,20 @@ import jaxldf as ldf
 from benchmarks.cases import Case, Timed
 from benchmarks.measure import Row, cold
 
-#: East: DMRG, from the data of arXiv:2209.14089. TASEP: Bethe ansatz. Glauber: free fermions.
+#: East: DMRG, from the data of arXiv:2209.14089. TASEP: Bethe ansatz. The rest have closed forms,
+#: but for the square, from the neural network of Machine-learning-and-complex-systems/DPT.
 _TARGETS = [
-    ("east(50, 0.5)", -0.1, 1e-5, 60, 1.4291649),
-    ("east(50, 0.5)", 0.01, 1e-3, 120, -0.057160),
-    ("east(50, 0.5)", 0.1, 1e-3, 120, -0.147662),
-    ("asep(100, 50, 1, 0)", -0.1, 1e-4, 120, 2.8433132389),
-    ("glauber(100, 0.6)", -0.2, 1e-4, 120, 9.0766707969),
-    ("glauber(100, 0.6)", 0.2, 1e-4, 120, -7.0168921236),
+    ("east(50, 0.5)", -0.1, 1e-5, 1.4291649),
+    ("east(50, 0.5)", -0.1, 3e-6, 1.4291649),
+    ("east(50, 0.5)", 0.01, 1e-3, -0.057160),
+    ("east(50, 0.5)", 0.1, 1e-3, -0.147662),
+    ("east(ldf.Grid((6, 6), False), 0.5)", 0.1, 1e-3, -0.555482),
+    ("asep(100, 50, 1, 0)", -0.1, 1e-4, 2.8433132389),
+    ("glauber(100, 0.6)", -0.2, 1e-4, 9.0766707969),
+    ("glauber(100, 0.6)", 0.2, 1e-4, -7.0168921236),
+    ("ornstein_uhlenbeck(power=2)", 2, 1e-5, (1 - 5**0.5) / 2),
+    ("ring_diffusion(1, 1, 1)", -0.5, 1e-5, 0.5015104985),
+    ("tent_map(0.3)", 1, 1e-3, np.log(0.3**2 + 0.7**2)),
 ]
 _EAST = Case("east", 50, 1.0, (-0.1,), n_realizations=128)
 _PLOT = pathlib.Path(__file__).parents[1] / "docs" / "error-against-time.png"
@@ -26,9 +32,9 @@ _PLOT = pathlib.Path(__file__).parents[1] / "docs" / "error-against-time.png"
 
 def estimate() -> Iterator[Row]:
     """`estimate` from a cold start, with compilation and training"""
-    for model, s, rtol, limit, exact in _TARGETS:
+    for model, s, rtol, exact in _TARGETS:
         taken, _, (psi, stderr, converged, guide) = cold(
-            f"x = ldf.estimate(ldf.models.{model}, {s}, {rtol}, max_seconds={limit})\n"
+            f"x = ldf.estimate(ldf.models.{model}, {s}, {rtol})\n"
             "found = float(x.psi), float(x.stderr), bool(x.converged), x.settings[0]['guide']"
         )
         yield {
@@ -52,12 +58,18 @@ def efficiency() -> Iterator[Row]:
     guided = [_EAST.ours(guide=guide) for _ in range(2)][-1]
     yield _gain("east(50, 0.5) at s = -0.1, over C++", training, guided, _EAST.cpp())
 
-    model, case = ldf.models.ring_diffusion(1, 1, 0.3), Case("", 0, 0.1, (-0.5,), n_realizations=64)
+    case = Case("", 0, 0.1, (-0.5,), n_realizations=64)
+    yield _over_unguided(ldf.models.ring_diffusion(1, 1, 0.3), case)
+    case = Case("", 0, 0.5, (-0.1,), n_clones=256, t_max=20, n_realizations=64)
+    yield _over_unguided(ldf.models.ssep(ldf.Grid((8, 8)), 32), case, pairs=True)
+
+
+def _over_unguided(model: ldf.Diffusion | ldf.SiteProcess, case: Case, **wishes: bool) -> Row:
     began = time.perf_counter()
-    guide = ldf.learn_guide(model, case.s, progress=False)
+    guide = ldf.learn_guide(model, case.s, progress=False, **wishes)
     training = time.perf_counter() - began
     runs = [[case.ours(model, guide=x) for _ in range(2)][-1] for x in (guide, None)]
-    yield _gain("ring_diffusion(1, 1, 0.3) at s = -0.5, over unguided", training, *runs)
+    return _gain(f"{model._description()} at s = {case.s[0]}, over unguided", training, *runs)
 
 
 def error_against_time() -> Iterator[Row]:

@@ -29,6 +29,26 @@ def clones() -> Iterator[Row]:
         yield {"N_c": f"1e{power}", "seconds": taken, "peak GB": gigabytes, "psi": f"{psi:.5f}"}
 
 
+def grids() -> Iterator[Row]:
+    """SSEP on a half-filled torus at s = -0.01: the cost of a move, and the memory"""
+    for side, n_clones in [(8, 1024), (16, 1024), (64, 1024), (64, 2048), (64, 4096)]:
+        t_max = max(2**23 // (n_clones * side**2), 2)
+        script = f"""
+            import warnings
+            warnings.simplefilter("ignore")  # the runs are short
+            model = ldf.models.ssep(ldf.Grid(({side}, {side})), {side**2 // 2})
+            def run():
+                return ldf.run(model, -0.01, {n_clones}, {t_max}, 8, dt=0.5)
+            run()
+            began = time.perf_counter()
+            run()
+            found = time.perf_counter() - began
+        """
+        _, gigabytes, taken = cold(textwrap.dedent(script))
+        cost = 1e9 * taken / (8 * n_clones * t_max * side**2)
+        yield {"side": side, "N_c": n_clones, "ns a move": cost, "peak GB": gigabytes}
+
+
 def triples() -> Iterator[Row]:
     """100,000 triples: 50 values of s, 2 sizes and 1000 realizations, for t = 100"""
     for model, sizes in [("two_state(0.3, 0.7)", [1000, 10**6]), ("ssep(12, 6)", [60, 64])]:

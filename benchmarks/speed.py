@@ -3,11 +3,21 @@
 import subprocess
 import sys
 from collections.abc import Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
 import jaxldf as ldf
-from benchmarks.cases import ORNSTEIN_UHLENBECK, SSEP, TWO_STATE, Case, require_agreement
+from benchmarks.cases import (
+    GENE,
+    ORNSTEIN_UHLENBECK,
+    SSEP,
+    TWO_STATE,
+    Case,
+    gene_as_reactions,
+    require_agreement,
+)
 from benchmarks.measure import Row, cold, in_turns, seconds
 
 
@@ -18,12 +28,17 @@ def standard() -> Iterator[Row]:
         "SSEP, 64 sites": Case("ssep", 64, 0.5),
         "FA, 32 sites": Case("fa", 32, 1.0),
         "Ornstein-Uhlenbeck": ORNSTEIN_UHLENBECK,
+        "SSEP, 8 x 8": Case("torus", 8, 0.25, t_max=20),
+        "SSEP, 16 x 16": Case("torus", 16, 1 / 16, t_max=5),
+        "a gene, as a `JumpProcess`": GENE,
+        "a gene, as `reactions`": GENE,
     }
     for name, case in cases.items():
-        row = _beside_cpp(case)
+        model = gene_as_reactions() if "reactions" in name else case.model
+        row = _beside_cpp(case, model)
         # The ratio of variances does not depend on N_c, so many small populations measure it.
         many = case._replace(n_clones=256, n_realizations=384)
-        ours, cpp = many.ours(), many.cpp()
+        ours, cpp = many.ours(model), many.cpp()
         require_agreement(ours, cpp)
         ratio = np.mean(ours.variance / cpp.variance)
         gain = {"variance / C++": ratio, "at equal variance": row["speed-up"] / ratio}
@@ -33,7 +48,7 @@ def standard() -> Iterator[Row]:
 def inactive() -> Iterator[Row]:
     """An inactive phase: east(50, 0.5) at s = 0.1, where psi = -0.147662"""
     case = Case("east", 50, 1.0, (0.1,), t_max=400, n_realizations=32)
-    row = _beside_cpp(case)
+    row = _beside_cpp(case, case.model)
     yield row | {"psi": case.ours().samples.mean(), "C++ psi": case.cpp().samples.mean()}
 
 
@@ -68,6 +83,24 @@ def lengths() -> Iterator[Row]:
         yield {"sites": size, "ns": cost, "over 32 sites": ratio, "compilation": first - later}
 
 
+def in_a_jit() -> Iterator[Row]:
+    """The standard sweep by `scgf`, inside the caller's jit"""
+    for case in (SSEP, Case("fa", 32, 1.0), ORNSTEIN_UHLENBECK, GENE):
+        model, keys = case.model, jax.random.split(jax.random.key(0), case.n_realizations)
+
+        def psi(key: jax.Array, case: Case = case, model: Any = model) -> jax.Array:
+            return ldf.scgf(model, case.s, key, case.n_clones, case.t_max, dt=case.dt)
+
+        program = jax.jit(jax.vmap(psi))
+        timers = [
+            lambda f=program, keys=keys: seconds(lambda: f(keys).block_until_ready()),
+            lambda case=case, model=model: case.ours(model).seconds,
+        ]
+        in_turns(*timers, rounds=1)
+        inside, outside = in_turns(*timers, rounds=5)
+        yield {"model": case.name, "scgf": inside, "run": outside, "ratio": inside / outside}
+
+
 def start_up() -> Iterator[Row]:
     """From starting Python to a printed table"""
     scripts = {
@@ -81,10 +114,10 @@ def start_up() -> Iterator[Row]:
     yield {"job": "`jaxldf --help`", "seconds": seconds(lambda: subprocess.check_output(command))}
 
 
-def _beside_cpp(case: Case) -> Row:
+def _beside_cpp(case: Case, model: Any) -> Row:
     ldf.run(ldf.models.two_state(1, 1), 0)  # start JAX, so that the first call only compiles
-    first = case.ours().seconds
-    ours, cpp = in_turns(lambda: case.ours().seconds, lambda: case.cpp().seconds)
+    first = case.ours(model).seconds
+    ours, cpp = in_turns(lambda: case.ours(model).seconds, lambda: case.cpp().seconds)
     return {
         "compilation": first - ours,
         "seconds": ours,

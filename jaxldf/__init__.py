@@ -12,17 +12,22 @@ __version__ = "0.1.0"
 # Every public name and its home. They load on first use, so `jaxldf --help` never waits for JAX.
 _PUBLIC = {
     "ConvergenceWarning": "_analysis.doubts",
-    "Diffusion": "_processes",
-    "DiscreteProcess": "_processes",
+    "Diffusion": "_kinds",
+    "DiscreteProcess": "_kinds",
     "Estimate": "_results.estimate",
-    "FiniteChain": "_processes",
+    "FiniteChain": "_kinds",
+    "Graph": "_kinds",
+    "Grid": "_kinds",
     "Guide": "_guiding.guide",
-    "JumpProcess": "_processes",
-    "Lattice": "_processes",
+    "JumpProcess": "_kinds",
+    "Lattice": "_kinds",
+    "Move": "_kinds",
     "Result": "_results.result",
-    "Rule": "_processes",
+    "Rule": "_kinds",
     "SimulationError": "_population.layout",
-    "check_rate_function": "_check",
+    "SiteProcess": "_kinds",
+    "check_rate_function": "_comparison",
+    "curve": "_estimate.curve",
     "estimate": "_estimate.estimate",
     "learn_guide": "_guiding.learn",
     "load": "_load",
@@ -42,19 +47,24 @@ if TYPE_CHECKING:
     from jaxldf import models as models
     from jaxldf import theory as theory
     from jaxldf._analysis.doubts import ConvergenceWarning as ConvergenceWarning
-    from jaxldf._check import check_rate_function as check_rate_function
+    from jaxldf._comparison import check_rate_function as check_rate_function
+    from jaxldf._estimate.curve import curve as curve
     from jaxldf._estimate.estimate import estimate as estimate
     from jaxldf._gradient.scgf import scgf as scgf
     from jaxldf._guiding.guide import Guide as Guide
     from jaxldf._guiding.learn import learn_guide as learn_guide
+    from jaxldf._kinds import Diffusion as Diffusion
+    from jaxldf._kinds import DiscreteProcess as DiscreteProcess
+    from jaxldf._kinds import FiniteChain as FiniteChain
+    from jaxldf._kinds import Graph as Graph
+    from jaxldf._kinds import Grid as Grid
+    from jaxldf._kinds import JumpProcess as JumpProcess
+    from jaxldf._kinds import Lattice as Lattice
+    from jaxldf._kinds import Move as Move
+    from jaxldf._kinds import Rule as Rule
+    from jaxldf._kinds import SiteProcess as SiteProcess
     from jaxldf._load import load as load
     from jaxldf._population.layout import SimulationError as SimulationError
-    from jaxldf._processes import Diffusion as Diffusion
-    from jaxldf._processes import DiscreteProcess as DiscreteProcess
-    from jaxldf._processes import FiniteChain as FiniteChain
-    from jaxldf._processes import JumpProcess as JumpProcess
-    from jaxldf._processes import Lattice as Lattice
-    from jaxldf._processes import Rule as Rule
     from jaxldf._readers import read_chain as read_chain
     from jaxldf._results.estimate import Estimate as Estimate
     from jaxldf._results.result import Result as Result
@@ -67,6 +77,7 @@ def __getattr__(name: str) -> Any:
     if name not in _PUBLIC:
         raise AttributeError(f"module 'jaxldf' has no attribute {name!r}")
     home = _PUBLIC[name]
+    importlib.import_module("jaxldf._kinds")  # a saved guide may be of any kind
     module = importlib.import_module(f"jaxldf.{home or name}")
     globals()[name] = getattr(module, name) if home else module
     return globals()[name]

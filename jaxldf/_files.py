@@ -2,8 +2,10 @@
 
 import contextlib
 import errno
+import functools
 import glob
 import importlib.metadata
+import io
 import json
 import os
 import pathlib
@@ -17,45 +19,60 @@ import numpy as np
 
 import jaxldf
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Path = str | os.PathLike[str]
+_version_of = functools.cache(importlib.metadata.version)
 
 
 class Stored(NamedTuple):
     kind: str
     metadata: dict[str, Any]
     arrays: dict[str, np.ndarray]
+    version: int = FORMAT_VERSION
+
+    def part(self, prefix: str) -> dict[str, np.ndarray]:
+        return {k.removeprefix(prefix): x for k, x in self.arrays.items() if k.startswith(prefix)}
 
 
 def versions() -> dict[str, str]:
-    found = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    found = {name: _version_of(name) for name in ("jax", "jaxlib", "numpy")}
     return {"jaxldf": jaxldf.__version__, **found}
 
 
 def write(path: Path, stored: Stored) -> None:
+    with replacing(path) as file:
+        _pack(file, stored)
+
+
+def to_bytes(stored: Stored) -> bytes:
+    _pack(file := io.BytesIO(), stored)
+    return file.getvalue()
+
+
+def from_bytes(content: bytes) -> Stored:
+    return _unpack(io.BytesIO(content), "what another host sent")
+
+
+def _pack(file: IO[bytes], stored: Stored) -> None:
     header = {"kind": stored.kind, "format_version": FORMAT_VERSION}
     arrays: Any = header | {"metadata": json.dumps(stored.metadata)} | stored.arrays
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    np.savez(file, **arrays)
 
 
 def read(path: Path) -> Stored:
     path = _resolved(path)
     with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            ValueError,
-            RuntimeError,
-        ) as error:
-            raise ValueError(
-                f"{path} is truncated, damaged or not a jaxldf file ({error}); it was left as it is"
-            ) from None
+        return _unpack(file, path)
+
+
+def _unpack(file: IO[bytes], path: Path) -> Stored:
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is truncated, damaged or not a jaxldf file ({error}); it was left as it is"
+        ) from None
     try:
         version, kind = int(arrays.pop("format_version")), str(arrays.pop("kind"))
         metadata = json.loads(str(arrays.pop("metadata")))
@@ -66,7 +83,7 @@ def read(path: Path) -> Stored:
             f"{path} has format version {version}, and this jaxldf reads up to {FORMAT_VERSION}: "
             "upgrade jaxldf"
         )
-    return Stored(kind, metadata, arrays)
+    return Stored(kind, metadata, arrays, version)
 
 
 @contextlib.contextmanager

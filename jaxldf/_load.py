@@ -34,6 +34,6 @@ def load(path: _files.Path, *, features: Callable[..., Any] | None = None) -> An
         if stored.kind == "estimate":
             return Estimate._from_stored(stored)
     raise ValueError(
-        f"{path} holds a {stored.kind}, not a result: repeat the call of ldf.run that made it, "
+        f"{path} holds a {stored.kind}, not a result: repeat the call that made it, "
         "with checkpoint= set to this path"
     )

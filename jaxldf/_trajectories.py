@@ -1,19 +1,18 @@
 """What the rare trajectories look like."""
 
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxldf import _checks
-from jaxldf._guiding.guide import forms_of, starts_of
+from jaxldf import _arguments
+from jaxldf._contract import Process, build, require_known
+from jaxldf._guiding.guide import forms_of, origins_of
 from jaxldf._guiding.learn import learn_guide
-from jaxldf._population import choose
-from jaxldf._population.layout import Fault, Layout, SimulationError
-from jaxldf._population.step import Setup
-from jaxldf._processes import Lattice, Process, require_known
-from jaxldf._processes.starts import started_from
+from jaxldf._numerics import platform
+from jaxldf._population.layout import Layout, SimulationError, slots
 from jaxldf._results import plots
 from jaxldf._sweep import programs, tiles
 from jaxldf._sweep.settings import Settings, make_settings, require_few_steps
@@ -34,14 +33,14 @@ class Trajectories:
     states: Any
     population: Any
     _title: str
-    _is_lattice: bool
+    _painter: Callable[[Any, np.ndarray, Any], None]
 
     def plot(self, ax: Any = None, *, index: int = 0) -> Any:
-        """Draw path ``index``: space against time for a lattice, curves otherwise."""
-        leaves = jax.tree.leaves(self.states)
-        index = _checks.whole("index", index, 0, len(leaves[0]) - 1)
-        values = np.hstack([leaf[index].reshape(len(self.times), -1) for leaf in leaves])
-        return plots.trajectory(self.times, values, self._title, self._is_lattice, ax)
+        """Draw path ``index``: sites against time or as a strip of frames, and otherwise curves."""
+        index = _arguments.whole("index", index, 0, slots(self.states) - 1)
+        ax = plots.new_axes(ax, self._title, "time", "state")
+        self._painter(ax, self.times, jax.tree.map(lambda leaf: leaf[index], self.states))
+        return ax
 
     def __repr__(self) -> str:
         return f"Trajectories({self._title}, {len(self.times)} frames)"
@@ -76,22 +75,22 @@ def trajectories(
         >>> paths.states.shape, paths.population.shape
         ((4, 101, 12), (4, 1024, 12))
     """
-    model, s = require_known(model), _checks.scalar("s", _checks.setting("s", s))
-    n_clones = _checks.whole("n_clones", n_clones, 1)
-    n_frames = _checks.whole("n_frames", n_frames, 1)
+    model, s = require_known(model), _arguments.scalar("s", _arguments.setting("s", s))
+    n_clones = _arguments.whole("n_clones", n_clones, 1)
+    n_frames = _arguments.whole("n_frames", n_frames, 1)
     settings = make_settings(model, s, n_clones, t_max, n_realizations, seed, dt=dt)
     if dt is None and settings.n_steps < n_frames and not model.discrete:
         settings = make_settings(
             model, s, n_clones, t_max, n_realizations, seed, dt=t_max / n_frames
         )
     if burn_in is not None:  # it lies outside t_max, so it may be the longer
-        burn_in = _checks.scalar("burn_in", _checks.setting("burn_in", burn_in), 0)
+        burn_in = _arguments.scalar("burn_in", _arguments.setting("burn_in", burn_in), 0)
         require_few_steps(t_max + 2 * burn_in, settings.dt)
         settings = settings._replace(burn_steps=round(burn_in / settings.dt))
     if isinstance(guide, str) and guide == "learn":
         guide = learn_guide(model, s, seed=seed)
-    start = started_from(model, s, starts_of(guide, s)[0])
-    layout = choose.checked_layout(start, s, settings.dt, forms_of(guide, model, s)[0])
+    form, origin = forms_of(guide, model, s)[0], origins_of(guide, model, s)[0]
+    layout = origin.placed(build.layout_of(origin.model(model, s), s, settings.dt, form))
 
     frames = np.arange(0, settings.n_steps + 1, max(round(settings.n_steps / n_frames), 1))
     stops = [*(frames + settings.burn_steps), frames[-1] + 2 * settings.burn_steps]
@@ -120,40 +119,22 @@ def trajectories(
         states(jax.tree.map(lambda *frames: np.stack(frames, axis=1), *path)),
         states(_select(clones[-1], run[:, None], final)),
         f"{model._description()}, s = {s:g}",
-        isinstance(model, Lattice),
+        model._painter(),
     )
 
 
-def _history(layout: Layout, settings: Settings, stops: list[int]) -> list[tuple[Any, np.ndarray]]:
+def _history(layout: Layout, settings: Settings, stops: list[int]) -> Iterator[Any]:
     """At each stop: the clones, and which clone at the stop before is each one's ancestor."""
-    devices, capacity = (
-        (jax.local_devices()[0],),
-        tiles.capacity_for(int(settings.n_clones), layout),
-    )
+    capacity = layout.capacity(int(settings.n_clones))
     needed = 4 * capacity * settings.n_realizations * layout.cost() * (1 + len(stops) / 8)
     tiles.require_memory(
-        "its frames take", needed, tiles.host_memory(), "Lower n_clones or n_frames"
+        "its frames take", needed, platform.host_memory(), "Lower n_clones or n_frames"
     )
-    setups = jax.tree.map(lambda x: np.asarray(x)[None], Setup(layout, np.int32(settings.n_clones)))
-    setups, keys = programs.put((setups, tiles.make_keys(settings)[None]), devices)
-    populations = programs.starter(capacity, devices)(setups, keys)
-    run_chunk = programs.chunk_runner(settings.selection, devices)
-    founders = populations.ancestors
-    done, history = 0, []
-    for stop in stops:
-        while done < stop:
-            span = np.array([done, min(stop, done + programs.CHUNK), 0], np.int32)
-            populations, record, _ = run_chunk(setups, keys, populations, span)
-            done = span[1]
-            if fault := int(np.max(record.fault)):
-                raise SimulationError(
-                    f"at s = {settings.s:g}, by time {done * settings.dt:g}, {Fault(fault).cause}"
-                )
-        history.append(
-            jax.tree.map(lambda x: np.asarray(x)[0], (populations.clones, populations.ancestors))
-        )
-        populations = populations._replace(ancestors=founders)
-    return history
+    try:
+        keys = tiles.make_keys(settings)
+        yield from programs.history(layout, keys, int(settings.n_clones), stops)
+    except SimulationError as error:
+        raise SimulationError(f"at s = {settings.s:g}, {error}") from None
 
 
 def _select(clones: Any, *index: np.ndarray) -> Any:

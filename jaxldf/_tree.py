@@ -1,6 +1,7 @@
 """Pytree plumbing: numbers are leaves, structure is static."""
 
 import hashlib
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, ClassVar, Self
 
@@ -60,6 +61,20 @@ class Frozen:
         return f"Frozen({self._digest})"
 
 
+class ByContent:
+    """A pytree of known numbers as the key of a cache."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, structure = jax.tree.flatten(tree)
+        self.tree, self._key = tree, (structure, digest(*leaves))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByContent) and self._key == other._key
+
+
 def digest(*parts: Any) -> str:
     """A hash of texts and arrays that is the same in every process."""
     hashed = hashlib.sha256()
@@ -69,11 +84,8 @@ def digest(*parts: Any) -> str:
     return hashed.hexdigest()[:32]
 
 
-def fingerprint(tree: Any) -> str:
-    """A hash of a tree's numbers and of the operations of the functions in it."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "program"))
-    programs = [node.program.digest for node in nodes if hasattr(node, "program")]
-    return digest(*programs, *(np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree)))
+def int32(values: Any) -> np.ndarray:
+    return np.asarray(values).astype(np.int32)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -83,3 +95,24 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*trees: Any) -> ModuleType:
     """NumPy where all is known (64 bits, nothing to compile), jax.numpy under a transformation."""
     return jnp if is_traced(*trees) else np
+
+
+def known(tree: Any) -> Any:
+    """``tree`` with values in place of the tracers that have one, as under a bare ``jax.grad``."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def numbers_of(states: Any) -> np.ndarray:
+    """``(count, numbers)``."""
+    parts = [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(states)]
+    return np.hstack(
+        [y for x in parts for y in ((x.real, x.imag) if np.iscomplexobj(x) else (x,))], dtype=float
+    )
+
+
+def chosen(states: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], states)
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

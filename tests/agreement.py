@@ -35,3 +35,14 @@ def assert_mean(samples, exact, rtol=0.03):
 
 def slope(function, x, step=1e-4):
     return (function(x + step) - function(x - step)) / (2 * step)
+
+
+def assert_derivatives(found, psi, most_errors, step=1e-3):
+    """For an `Estimate` and a function of ``s``. ``most_errors`` are relative."""
+    below, here, above = (psi(found.s + k * step) for k in (-1, 0, 1))
+    exact = (below - above) / (2 * step), (below - 2 * here + above) / step**2
+    for name, value, most in zip(
+        ("mean_observable", "susceptibility"), exact, most_errors, strict=True
+    ):
+        error = np.hypot(getattr(found, f"{name}_stderr"), 1e-4 * value)  # of the differences
+        assert_within(getattr(found, name), error, value, most * abs(value))

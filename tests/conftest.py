@@ -1,7 +1,12 @@
+import contextlib
 import gc
 
+import chex
 import jax
 import pytest
+
+from jaxldf._numerics import platform
+from jaxldf._population import step
 
 # Tracing makes many short-lived objects, and frequent collections cost a tenth of the suite's time.
 gc.set_threshold(200_000, 20, 100)
@@ -14,8 +19,28 @@ def x64():
 
 
 @pytest.fixture
+def accelerated(monkeypatch):
+    """The CPU runs the programs that an accelerator would."""
+    monkeypatch.setattr(platform, "is_accelerated", lambda: True)
+
+
+@pytest.fixture
+def no_new_traces(monkeypatch):
+    """A context in which tracing the population step is an error."""
+
+    @contextlib.contextmanager
+    def context():
+        chex.clear_trace_counter()
+        with monkeypatch.context() as patch:
+            patch.setattr(step, "step", chex.assert_max_traces(step.step, n=0))
+            yield
+
+    return context
+
+
+@pytest.fixture
 def compilations():
-    """A list that grows by one whenever XLA compiles a program."""
+    """A list that grows whenever XLA compiles a program, which it may do without a new trace."""
     seen = []
 
     def listen(event, seconds, **details):

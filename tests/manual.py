@@ -12,13 +12,21 @@ import pytest
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+#: These are left to `make validate`.
+LONG_NOTEBOOKS = {"east-transition"}
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(x, marks=[pytest.mark.study] * (x.stem in LONG_NOTEBOOKS), id=x.name)
+        for x in sorted(ROOT.glob("notebooks/*.ipynb"))
+    ],
+)
 def test_a_notebook_is_stored_with_plots_and_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert "image/png" in path.read_text()

@@ -6,9 +6,11 @@ Every function takes ``s`` as a number or an array, and returns float64 of the s
 import itertools
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
+import scipy.stats
 
 
 def _each(function, s):
@@ -182,4 +184,85 @@ def ring_diffusion_psi(s, force, amplitude, sigma):
     drift = force * np.eye(len(k)) + amplitude * (np.eye(len(k), k=-1) - np.eye(len(k), k=1)) / 2j
     return _each(
         lambda s: _leading(drift * (1j * k - s) + np.diag(sigma**2 * (1j * k - s) ** 2 / 2)), s
+    )
+
+
+def birth_death_psi(up, down, potential):
+    """The top eigenvalue of a chain on a line, which reflects at both ends."""
+    up, down = np.append(up[:-1], 0), np.append(0, down[1:])
+    top = (len(up) - 1,) * 2
+    diagonal, beside = potential - up - down, np.sqrt(up[:-1] * down[1:])
+    return scipy.linalg.eigvalsh_tridiagonal(diagonal, beside, "i", top)[0]
+
+
+def line_diffusion_psi(drift, noise, b, s, low, high, count=4000):
+    """For one Ito coordinate: two grids, with the square of their spacing removed."""
+
+    def on_grid(count):
+        x, h = np.linspace(low, high, count + 1, retstep=True)
+        spread = noise(x) ** 2 / 2 + 0 * x
+        up, down = (spread / h**2 * np.exp(k * drift(x) * h / 2 / spread) for k in (1, -1))
+        return birth_death_psi(up, down, -s * b(x))
+
+    return (4 * on_grid(2 * count) - on_grid(count)) / 3
+
+
+def linear_diffusion_psi(drift, noise, s, b=None, a=None):
+    """For the drift ``drift @ x``, ``b = x @ b @ x`` and ``a = a @ x``: ``log h`` is quadratic."""
+    b, a = (np.zeros_like(drift) if x is None else np.asarray(x, float) for x in (b, a))
+    spread = noise @ noise.T
+    cost = 2 * s * b + s * (drift.T @ a + a.T @ drift) - s**2 * a.T @ spread @ a
+    pull = scipy.linalg.solve_continuous_are(
+        drift - s * spread @ a, noise, cost, np.eye(len(noise.T))
+    )
+    return -np.trace(spread @ (pull + s * a)) / 2
+
+
+def noisy_map_psi(mean, width, increment, s, low, high, count=1500):
+    """For ``x' = mean(x) + width * normal``, by the trapezoid rule."""
+    x, h = np.linspace(low, high, count, retstep=True)
+    kernel = h * scipy.stats.norm.pdf(x, mean(x)[:, None], width) * np.exp(-s * increment(x))
+    return np.log(np.linalg.eigvals(kernel).real.max())
+
+
+def counts_psi(rates, changes, b, s, shape):
+    """For counts within ``shape``. ``rates(*counts)`` has a rate for each of the ``changes``."""
+    counts = np.indices(shape).reshape(len(shape), -1)
+    matrix, here = scipy.sparse.diags(-s * b(*counts)), np.arange(counts.shape[1])
+    for rate, change in zip(rates(*(1.0 * counts)), changes, strict=True):
+        there = np.ravel_multi_index(counts + np.array(change)[:, None], shape, "clip")
+        moves = scipy.sparse.csr_matrix((rate + 0 * here, (here, there)), matrix.shape)
+        matrix = matrix + moves - scipy.sparse.diags(rate + 0.0 * here)
+    above = (-s * b(*counts)).max() + 1e-3
+    return scipy.sparse.linalg.eigs(matrix.tocsc(), 1, sigma=above)[0][0].real
+
+
+def finite_time_psi(matrix, start, t):
+    """``(1 / t) log`` of the weight that ``start`` has after a time ``t`` under a tilted matrix."""
+    matrix = scipy.sparse.csr_array(matrix)
+    ahead = scipy.sparse.linalg.expm_multiply(t * matrix, np.ones(matrix.shape[0]))
+    return np.log(start @ ahead) / t
+
+
+def ou_finite_time_psi(s, t):
+    """``b = x^2`` from ``x = 0``, with unit rate and noise: Cameron and Martin's formula."""
+    root = np.sqrt(1 + 2 * s + 0j)
+    return 0.5 - np.log((np.cosh(root * t) + np.sinh(root * t) / root).real) / (2 * t)
+
+
+def rotors_psi(n, s, diffusivity=0.5, top=4):
+    """Free rotors as bosons: how many have each angular momentum, which sum to zero."""
+    momenta = np.arange(-top, top + 1)
+    every = itertools.combinations_with_replacement(range(len(momenta)), n)
+    counts = np.array([np.bincount(x, minlength=len(momenta)) for x in every])
+    counts = counts[counts @ momenta == 0]
+    state, level = np.nonzero(counts)
+    wide, units = np.pad(counts, ((0, 0), (0, 1))), np.eye(len(momenta) + 1, dtype=int)
+    raised = np.unique(wide[state] - units[level] + units[level + 1], axis=0, return_inverse=True)[
+        1
+    ]
+    amplitude = np.sqrt(wide[state, level] * (wide[state, level + 1] + 1))
+    up = scipy.sparse.csr_array((amplitude, (raised.ravel(), state)))
+    return _leading(
+        -s / n * up.T @ up - scipy.sparse.diags_array(diffusivity * counts @ momenta**2)
     )

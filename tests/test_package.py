@@ -1,35 +1,51 @@
 """The public surface, and the direction of imports."""
 
 import ast
+import graphlib
 import inspect
 import pathlib
+import re
 
 import pytest
 
 import jaxldf as ldf
+from jaxldf import _kinds
 
 PUBLIC = {
-    ldf: "ConvergenceWarning Diffusion DiscreteProcess Estimate FiniteChain Guide JumpProcess "
-    "Lattice Result Rule SimulationError check_rate_function estimate exact learn_guide load "
+    ldf: "ConvergenceWarning Diffusion DiscreteProcess Estimate FiniteChain Graph Grid Guide "
+    "JumpProcess Lattice Move Result Rule SimulationError SiteProcess "
+    "check_rate_function curve estimate exact learn_guide load "
     "merge models read_chain run scgf theory trajectories",
     ldf.exact: "rate_function scgf tilted_generator",
-    ldf.models: "active_rotors asep contact east fa glauber open_asep ornstein_uhlenbeck "
-    "ring_diffusion ssep tent_map two_state zero_range",
+    ldf.models: "active_particles active_rotors asep contact east fa free_rotors glauber ising "
+    "open_asep ornstein_uhlenbeck reactions ring_diffusion ssep tent_map two_state zero_range",
     ldf.theory: "BirthDeath bias_coefficient interval_psi two_state variance_coefficient",
 }
 ARGUMENTS = {
     ldf.run: "model s n_clones t_max n_realizations seed dt burn_in lag method selection guide "
-    "observe checkpoint devices progress",
-    ldf.estimate: "model s rtol atol max_seconds seed devices progress",
-    ldf.scgf: "model s key n_clones t_max dt burn_in lag method selection guide",
-    ldf.learn_guide: "model s seed features window pairs progress",
+    "observe checkpoint devices progress scheme",
+    ldf.estimate: "model s rtol atol max_seconds seed starts guide features t checkpoint "
+    "devices progress",
+    ldf.curve: "model s_min s_max rtol atol max_seconds seed starts guide features t checkpoint "
+    "devices progress",
+    ldf.scgf: "model s key n_clones t_max dt burn_in lag method selection guide scheme diagnostics",
+    ldf.learn_guide: "model s seed features window pairs progress devices",
     ldf.trajectories: "model s n_clones t_max n_realizations seed n_frames dt burn_in guide",
 }
 #: Each part imports only from those before it.
 LAYERS = (
-    "_tree _checks _files _processes _readers models exact theory _population _sweep _analysis "
-    "_results _guiding _gradient _estimate _run _trajectories _check _load _cli __main__ __init__"
+    "_tree _arguments _files _frames _numerics _population _contract _kinds _readers models "
+    "exact theory _sweep _analysis _results _search _guiding _gradient _estimate _run "
+    "_trajectories _comparison _load _cli __main__"
 )
+#: The parts that may know of kinds, besides the public list.
+BUILDERS = {"_kinds", "_readers", "models"}
+ROOT = pathlib.Path(ldf.__file__).parent
+MODULES = {
+    path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text())
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
 
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
@@ -43,11 +59,44 @@ def test_arguments_keep_their_names_and_order(function):
     assert list(inspect.signature(function).parameters) == ARGUMENTS[function].split()
 
 
+def imports_of(module):
+    """All of them, also inside functions and for type checkers."""
+    for node in ast.walk(MODULES[module]):
+        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        for package, *parts in (name.split(".") for name in names):
+            if package == "jaxldf" and parts:
+                tried = [parts, [*parts, "__init__"], parts[:-1], [*parts[:-1], "__init__"]]
+                yield next(x for x in map(tuple, tried) if x in MODULES)
+
+
 def test_imports_point_one_way():
-    root, layers = pathlib.Path(ldf.__file__).parent, LAYERS.split()
-    for path in root.rglob("*.py"):
-        allowed = layers[: layers.index(path.relative_to(root).parts[0].removesuffix(".py")) + 1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxldf"):
-                used = {f"{node.module}.{alias.name}".split(".")[1] for alias in node.names}
-                assert used <= set(allowed), f"{path.name} imports {used}"
+    order = LAYERS.split().index
+    assert [(x, y) for x in MODULES for y in imports_of(x) if order(y[0]) > order(x[0])] == []
+
+
+def test_there_is_no_import_circle():
+    graphlib.TopologicalSorter({x: set(imports_of(x)) for x in MODULES}).prepare()
+
+
+def test_drivers_import_no_kind_and_no_kind_imports_another():
+    for module in MODULES:
+        rooms = {other[1] for other in imports_of(module) if other[0] == "_kinds"}
+        if module[0] not in BUILDERS:
+            assert not rooms, module
+        elif module[0] == "_kinds" and module[1] != "__init__":
+            assert rooms <= {module[1], "_shared"}, module
+
+
+def test_only_builders_name_a_kind():
+    kind = re.compile(rf"\b({'|'.join(set(_kinds.__all__) - {'Move', 'Grid', 'Graph'})})\b")
+    assert kind.search(ast.unparse(MODULES["models", "__init__"]))
+    named = [x for x in MODULES if x[0] not in BUILDERS and kind.search(ast.unparse(MODULES[x]))]
+    assert named == []
+
+
+def test_the_folders_of_the_tests_are_those_of_the_package():
+    folders = {path.parent.name for path in pathlib.Path(__file__).parent.glob("*/test_*.py")}
+    assert folders == {module[0].lstrip("_") for module in MODULES if len(module) > 1}

@@ -12,7 +12,7 @@ import pytest
 from agreement import assert_psi
 
 import jaxldf as ldf
-from jaxldf._sweep import tiles
+from jaxldf._numerics import platform
 
 TWO = ldf.models.two_state(0.3, 0.7)
 
@@ -169,7 +169,7 @@ def test_bad_input_is_named(options, message):
 
 
 def test_a_population_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(tiles, "host_memory", lambda: 8e9)
+    monkeypatch.setattr(platform, "host_memory", lambda: 8e9)
     with pytest.raises(ValueError, match=r"cannot fit in memory.*Lower n_clones"):
         ldf.run(ldf.models.ssep(8192, 100), 0.01, 10**7)
 
@@ -182,3 +182,8 @@ def test_run_under_a_transformation_points_to_scgf():
 def test_the_count_of_compilations_sees_one(compilations):
     jax.jit(lambda x: x + 1)(np.ones(3))
     assert len(compilations) == 1
+
+
+def test_the_count_of_traces_sees_one(no_new_traces):
+    with no_new_traces(), pytest.raises(AssertionError, match="traced"):
+        ldf.run(ldf.models.ssep(5, 2), 0.1, 24)

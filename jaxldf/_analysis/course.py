@@ -48,6 +48,8 @@ class Course:
     #: What waiting twice as long to read the lines would add to ``observable``.
     revision: np.ndarray
     averages: dict[str, np.ndarray]
+    #: The relative error of the dynamics, from the digits of states far from the origin.
+    coarseness: float = 0.0
 
     @property
     def burn_mark(self) -> int:

@@ -1,8 +1,9 @@
 """Reasons not to trust an error bar, each with what to try. Each test looks at every ``s``."""
 
 import itertools
+import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,10 +32,27 @@ class Probe(NamedTuple):
     psi: np.ndarray
     stderr: np.ndarray
     dof: np.ndarray
+    #: What a longer time step shows of the error from the model's own, where that is beyond doubt.
+    step_bias: Any = 0.0
+
+    @classmethod
+    def none(cls, count: int) -> "Probe":
+        return cls(np.full(count, ""), *np.full((3, count), np.nan))
+
+
+COARSE = (
+    "The states are so far from the origin that rounding to 32 bits blurs their changes: centre "
+    "them, give a period, or turn on JAX's 64 bits."
+)
 
 
 def joined(*tests: Doubts) -> Doubts:
     return [" ".join(filter(None, sentences)) for sentences in zip(*tests, strict=True)]
+
+
+def without_advice(doubt: str) -> str:
+    """The advice follows a colon, and is for callers who choose the settings themselves."""
+    return re.sub(r": [^:]*?\.( |$)", r".\1", doubt)
 
 
 def few_realizations(course: Course, fewest: int = _FEWEST_REALIZATIONS) -> Doubts:
@@ -103,7 +121,7 @@ def below_floor(course: Course, psi: Measured) -> Doubts:
 def missed_phase(course: Course, psi: Measured, probe: Probe) -> Doubts:
     """Few clones err low, so only a higher value from another start is evidence."""
     dof = np.broadcast_to(psi.dof, probe.dof.shape)
-    both = Measured(*(np.stack(x, -1) for x in zip(probe[1:], (*psi[:2], dof), strict=True)))
+    both = Measured(*(np.stack(x, -1) for x in zip(probe[1:4], (*psi[:2], dof), strict=True)))
     gain = combined(np.array([1, -1]), both)
     chances = chance_above(gain._replace(value=gain.value - 2 * course.rounding))
     return [
@@ -111,6 +129,21 @@ def missed_phase(course: Course, psi: Measured, probe: Probe) -> Doubts:
         f"missed or the start is not forgotten: raise t_max, or {_GUIDE}."
         * bool(start and chance < FALSE_ALARMS)
         for start, value, chance in zip(probe.start, probe.psi, chances, strict=True)
+    ]
+
+
+def coarse_states(course: Course, psi: Measured) -> Doubts:
+    return [
+        COARSE * bool(course.coarseness > 0.1 or course.coarseness * abs(value) > error)
+        for value, error in zip(psi.value, psi.error, strict=True)
+    ]
+
+
+def long_step(psi: Measured, probe: Probe) -> Doubts:
+    return [
+        f"The time step shifts psi by about {bias:.1g}, more than the error bar: shorten the step, "
+        'pass scheme="second-order", or use ldf.estimate.' * bool(abs(bias) > error)
+        for bias, error in np.broadcast(probe.step_bias, psi.error)
     ]
 
 

@@ -10,7 +10,7 @@ from jaxldf._analysis.doubts import Doubts, Probe
 
 #: A bend in the 1 / N_c law that is too slight for its test can still shift the limit, by about
 #: this share of the bias of the largest population.
-_CURVATURE = 0.2
+CURVATURE = 0.2
 
 
 class Extrapolation(NamedTuple):
@@ -38,7 +38,7 @@ def extrapolate(course: Course, probe: Probe) -> Extrapolation:
     smallest = [np.flatnonzero(line.used)[sizes[line.used].argmin()] for line in lines]
     collapsed = {size: doubts.collapsed_weights(course, size) for size in set(smallest)}
     slope = np.array([line.slope.value for line in lines])
-    errors = fit.as_normal(limit), course.rounding, _CURVATURE * slope / sizes.max()
+    errors = fit.as_normal(limit), course.rounding, CURVATURE * slope / sizes.max()
     return Extrapolation(
         psi=limit.value,
         stderr=np.linalg.norm(errors, axis=0),
@@ -49,6 +49,7 @@ def extrapolate(course: Course, probe: Probe) -> Extrapolation:
         sampling=doubts.few_realizations(course),
         time=doubts.joined(doubts.missed_phase(course, limit, probe), doubts.drifting(course)),
         size=doubts.joined(
+            doubts.coarse_states(course, limit),
             doubts.below_floor(course, limit),
             [collapsed[size][i] for i, size in enumerate(smallest)],
             doubts.failed_law(course, lines),
@@ -62,6 +63,7 @@ def alarms(course: Course) -> Doubts:
     """What is plainly wrong with the largest populations of a sweep."""
     return doubts.joined(
         doubts.few_realizations(course, fewest=2),
+        doubts.coarse_states(course, _largest(course)),
         doubts.below_floor(course, _largest(course)),
         doubts.collapsed_weights(course, int(course.n_clones.argmax())),
     )
@@ -78,6 +80,7 @@ def notes(course: Course, probe: Probe) -> Doubts:
         doubts.drifting(course),
         doubts.not_convex(course.s, psi, course.rounding + allowance),
         doubts.biased(course),
+        doubts.long_step(psi, probe),
         doubts.short_lag(course),
     )
 

@@ -13,13 +13,14 @@ _USERS_FAULT = (ValueError, TypeError, OSError, ImportError, ArithmeticError, Me
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = parse(sys.argv[1:] if argv is None else argv)
+    status = 0
     try:
         from jaxldf._cli import commands
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
-            getattr(commands, options.command)(options)
+            status = getattr(commands, options.command)(options)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("jaxldf: interrupted", file=sys.stderr)
         return 130
-    return 0
+    return status or 0
 
 
 def _show_warning(message: Any, *args: Any, **keywords: Any) -> None:

@@ -10,9 +10,12 @@ import jaxldf
 
 _MOST_VALUES = 10**6
 _EXAMPLES = """examples:
+  jaxldf curve fa n_sites=16 c=0.5 --s -0.1:0.1 --plot fa.png
   jaxldf estimate east n_sites=50 c=0.5 --s -0.1,0.1 --rtol 1e-3
+  jaxldf estimate east n_sites=6x6 periodic=false c=0.5 --s 0.1
   jaxldf run east n_sites=50 c=0.5 --s -0.2:0:9 --clones 256,512,1024 --time 200 --out east.npz
   jaxldf exact rates.csv b=0,1 --s -1:1:9 --csv
+  jaxldf check
 """
 
 
@@ -50,6 +53,12 @@ def values(text: str) -> list[float]:
     return found
 
 
+def _ends(text: str) -> list[float]:
+    if len(ends := values(text.replace(":", ","))) != 2:
+        raise argparse.ArgumentTypeError(f"give the two ends, such as -0.1:0.2; got {text!r}")
+    return ends
+
+
 def _joined(argv: Sequence[str]) -> list[str]:
     """Attach a value such as -1:1:9 to its option, or argparse would take it for another."""
     words: list[str] = []
@@ -75,25 +84,42 @@ def _parser() -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = own.add_argument
         if takes_model:
-            add("model", help="a name from `jaxldf models`, a chain file, or file.py:name")
+            add(
+                "model",
+                help="a name from `jaxldf models`, a file of rates or reactions, or file.py:name",
+            )
             add("parameters", nargs="*", metavar="name=value", help="the model's arguments")
-            add("--s", type=values, required=True, help="such as -0.1,0.2 or -1:1:9")
+            kind, example = (
+                (_ends, "-0.1:0.2") if name == "curve" else (values, "-0.1,0.2 or -1:1:9")
+            )
+            add("--s", type=kind, required=True, help=f"such as {example}")
         if name != "models":
             add("--csv", action="store_true", help="print the table for machines")
             add("--plot", metavar="FILE", help="save a plot, such as psi.png")
-        if name in ("run", "estimate"):
+        if name in ("run", "estimate", "curve"):
             add("--out", metavar="FILE", help="save the result as .npz, or its table as .csv")
             add("--seed", type=int, help="default 0")
             add("--devices", help="a platform such as cpu, or a count; default all")
             add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+            add(
+                "--checkpoint",
+                metavar="FILE",
+                help="saved to as it goes, resumed from if it exists",
+            )
         if name in ("run", "show"):
             add("--extrapolate", action="store_true", help="print the limit of large t and N_c")
         return add
 
-    add = command("estimate", "psi to a tolerance, with every setting chosen for you")
-    add("--rtol", type=float, help="relative tolerance; default 1e-3")
-    add("--atol", type=float, help="absolute tolerance; default 0")
-    add("--max-seconds", type=float, metavar="SECONDS", help="time limit; default 120")
+    for name, purpose, seconds in [
+        ("curve", "psi, its derivatives and its transitions over a range of s", 300),
+        ("estimate", "psi to a tolerance, with every setting chosen for you", 120),
+    ]:
+        add = command(name, purpose)
+        add("--rtol", type=float, help="relative tolerance; default 1e-3")
+        add("--atol", type=float, help="absolute tolerance; default 0")
+        add("--max-seconds", type=float, metavar="SECONDS", help=f"time limit; default {seconds}")
+        add("--time", dest="t", type=float, help="a finite time; default infinite")
+        add("--guide", help="to begin from: a saved guide, or file.py:name of log_h(state, s)")
 
     add = command("run", "a cloning sweep over s and N_c, under your control")
     add(
@@ -110,11 +136,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--lag", type=float, help="age at which ancestral lines are read; default a tenth")
     add("--method", help="interval (default), birth-death or continuous-time")
     add("--selection", help="systematic (default), rounding or multinomial")
+    add("--scheme", help="for a diffusion: euler (default) or second-order")
     add("--guide", help="learn, a saved guide, or file.py:name of a function log_h(state, s)")
-    add("--checkpoint", metavar="FILE", help="saved to as the run goes, resumed from if it exists")
 
     command("exact", "psi and -dpsi/ds of a small model from its leading eigenvalue, in 64 bits")
     add = command("show", "print a saved result; several sweeps are merged", takes_model=False)
     add("files", nargs="+", metavar="FILE")
+    purpose = "run small models of each kind against exact values: agreement and throughput"
+    add = commands.add_parser("check", help=purpose, description=purpose).add_argument
+    add("--devices", help="a platform such as cpu, or a count; default all")
+    add("--seed", type=int, default=0, help="default 0")
     command("models", "list the catalogue", takes_model=False)
     return parser

@@ -10,23 +10,27 @@ import jax
 import numpy as np
 
 import jaxldf
-from jaxldf import _checks, _files
-from jaxldf._check import psi_and_slope
+from jaxldf import _arguments, _files
+from jaxldf._cli import check as device_check
 from jaxldf._cli import sources
-from jaxldf._results import plots, tables
+from jaxldf._comparison import psi_and_slope
+from jaxldf._numerics.platform import on_the_host
+from jaxldf._results import estimate_plots, plots, tables
 
 
 def run(options: Namespace) -> None:
     _check_outputs(options)
-    given = _given(options, jaxldf.run)
-    if options.guide is not None:
-        given["guide"] = sources.guide_from(options.guide)
-    _report(jaxldf.run(_model(options), **given), options)
+    _report(jaxldf.run(_model(options), **_given(options, jaxldf.run)), options)
 
 
 def estimate(options: Namespace) -> None:
     _check_outputs(options)
     _report(jaxldf.estimate(_model(options), **_given(options, jaxldf.estimate)), options)
+
+
+def curve(options: Namespace) -> None:
+    _check_outputs(options)
+    _report(jaxldf.curve(_model(options), *options.s, **_given(options, jaxldf.curve)), options)
 
 
 def show(options: Namespace) -> None:
@@ -40,8 +44,8 @@ def show(options: Namespace) -> None:
 
 def exact(options: Namespace) -> None:
     _check_outputs(options)
-    with jax.enable_x64():
-        model, s = _model(options), _checks.numbers("s", options.s)
+    with on_the_host(), jax.enable_x64():
+        model, s = _model(options), _arguments.numbers("s", options.s)
         psi, slope = psi_and_slope(model, s)
     columns = {
         "s": s,
@@ -61,6 +65,10 @@ def exact(options: Namespace) -> None:
         _save_plot(ax, options.plot)
 
 
+def check(options: Namespace) -> int:
+    return 0 if device_check.check(_devices(options.devices), options.seed) else 1
+
+
 def models(options: Namespace) -> None:
     for name in jaxldf.models.__all__:
         factory = getattr(jaxldf.models, name)
@@ -74,9 +82,15 @@ def _model(options: Namespace) -> Any:
 def _given(options: Namespace, function: Any) -> dict[str, Any]:
     names = set(inspect.signature(function).parameters) - {"model"}
     given = {name: x for name, x in vars(options).items() if name in names and x is not None}
-    if given.get("devices", "").isdigit():
-        given["devices"] = int(given["devices"])
+    if "devices" in given:
+        given["devices"] = _devices(given["devices"])
+    if "guide" in given:
+        given["guide"] = sources.guide_from(given["guide"])
     return given
+
+
+def _devices(text: str | None) -> Any:
+    return int(text) if text and text.isdigit() else text
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -87,6 +101,7 @@ def _check_outputs(options: Namespace) -> None:
     inputs = [
         *getattr(options, "files", ()),
         *(getattr(options, name, "") for name in ("model", "guide")),
+        *(word.partition("=")[2] for word in getattr(options, "parameters", ())),
     ]
     taken = {pathlib.Path(path.partition(".py:")[0]).resolve() for path in inputs if path}
     for path in outputs:
@@ -95,7 +110,7 @@ def _check_outputs(options: Namespace) -> None:
             raise ValueError(f"{path} is named twice, and would be overwritten: give another name")
         taken.add(pathlib.Path(path).resolve())
     if options.plot:
-        _checks.choice(
+        _arguments.choice(
             "the ending of --plot",
             _ending(options.plot),
             _axes().figure.canvas.get_supported_filetypes(),
@@ -115,16 +130,20 @@ def _report(found: Any, options: Namespace) -> None:
         elif out:
             found.save(out)
         if options.plot:
-            _save_plot(shown.plot(_axes()), options.plot)
-    if extrapolates or options.command == "estimate":  # its reasons came as a warning
+            is_whole = isinstance(shown, jaxldf.Estimate) and shown._has_derivatives
+            _save_plot(
+                shown.plot(_axes(2, estimate_plots.SIZE) if is_whole else _axes()), options.plot
+            )
+    if extrapolates or options.command in ("estimate", "curve"):  # its reasons came as a warning
         return
     remarks = shown.notes if isinstance(shown, jaxldf.Result) else shown.reason
     for line in tables.remarks(shown.s, remarks.flat, np.inf):
         print(line, file=sys.stderr)
 
 
-def _axes() -> Any:
-    return tables.optional("matplotlib.figure", "plot").Figure(layout="constrained").subplots()
+def _axes(side: int = 1, size: tuple[float, float] | None = None) -> Any:
+    figure = tables.optional("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    return figure.subplots(side, side)
 
 
 def _save_plot(ax: Any, path: str) -> None:

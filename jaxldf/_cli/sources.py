@@ -4,6 +4,7 @@ import ast
 import difflib
 import inspect
 import pathlib
+import re
 import runpy
 import sys
 from collections.abc import Callable, Sequence
@@ -11,25 +12,42 @@ from typing import Any
 
 import jaxldf
 from jaxldf import models
-from jaxldf._processes import Process, require_process
+from jaxldf._contract import Process, require_process
+from jaxldf._readers import equations, read_graph
+
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def model_from(source: str, parameters: Sequence[str]) -> Process:
     keywords = dict(map(_parameter, parameters))
+    if source == "reactions":
+        raise ValueError("in place of the word reactions, give a file with one reaction to a line")
     if source in models.__all__:
-        return _call(source, getattr(models, source), **keywords)
+        factory = getattr(models, source)
+        return _call(source, factory, **_with_geometry(factory, keywords))
     if source.endswith(".py") or ".py:" in source:
         found = from_python(source)
         if isinstance(found, Process) and keywords:
             raise ValueError(f"{source} is a finished model, so it takes no parameters")
         model = require_process(_call(source, found, **keywords) if callable(found) else found)
     elif pathlib.Path(source).expanduser().exists():
-        model = _call("a chain file", jaxldf.read_chain, source, **keywords)
+        model = _from_file(source, keywords)
     else:
         close = difflib.get_close_matches(source, models.__all__, n=1)
         hint = f"Did you mean {close[0]}?" if close else "`jaxldf models` lists them."
         raise ValueError(f"the model {source!r} is neither a file nor in the catalogue. {hint}")
     return model._replace(_name=" ".join([source, *parameters]))
+
+
+def _from_file(path: str, keywords: dict[str, Any]) -> Process:
+    try:
+        return _call("a chain file", jaxldf.read_chain, path, **keywords)
+    except (ValueError, TypeError):
+        if not equations.holds_reactions(path):
+            raise
+    constants, start = equations.read_reactions(path)
+    keywords = keywords | {"start": keywords.get("start", start)}
+    return _call("a file of reactions", models.reactions, constants, **keywords)
 
 
 def guide_from(source: str) -> Any:
@@ -71,6 +89,34 @@ def usage(function: Callable[..., Any]) -> str:
         for x in listed
         if x.name != "path" and not inspect.isfunction(x.default)
     )
+
+
+def _with_geometry(factory: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """``n_sites`` or ``geometry`` may be a shape such as 6x6, or a file of edges."""
+    names = ["n_sites", "geometry"]
+    wanted = next((x for x in inspect.signature(factory).parameters if x in names), None)
+    given = [keywords[name] for name in names if name in keywords]
+    if wanted is None or len(given) != 1:
+        return keywords
+    sites, others = given[0], {k: x for k, x in keywords.items() if k not in (*names, "periodic")}
+    flags = re.findall(r"\w+", str(keywords.get("periodic", "true")).lower())
+    if not flags or set(flags) - set(_TRUTHS):
+        raise ValueError(
+            f"periodic must be true or false, or one for each axis; got {keywords['periodic']!r}"
+        )
+    if isinstance(sites, str) and re.fullmatch(r"\d+([xX\N{MULTIPLICATION SIGN}]\d+)+", sites):
+        sites = tuple(map(int, re.findall(r"\d+", sites)))
+    if isinstance(sites, str):
+        if "periodic" in keywords or not pathlib.Path(sites).expanduser().exists():
+            raise ValueError(
+                f"{wanted} must be a whole number, a shape such as 6x6, or (without periodic) a "
+                f"file of edges; got {sites!r}"
+            )
+        sites = read_graph(sites)
+    elif isinstance(sites, tuple) or "periodic" in keywords:
+        periodic = [_TRUTHS[flag] for flag in flags]
+        sites = jaxldf.Grid(sites, periodic if len(periodic) > 1 else periodic[0])
+    return others | {wanted: sites}
 
 
 def _call(name: str, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:

@@ -1,248 +1,287 @@
-"""The search for psi at one ``s``: sweeps that grow until one is sound and precise enough.
+"""The search for psi at one ``s``: find the phases, and run the best until it is precise enough.
 
-Each sweep is planned from those before it and has seeds of its own. Only the last gives the
-result, so that choosing its settings biases neither the value nor the error.
+Each trial is planned from those before it and has seeds of its own. Only the last gives the result.
 """
 
-import itertools
-import time
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxldf._analysis import doubts
-from jaxldf._analysis.course import Course
-from jaxldf._analysis.extrapolation import Extrapolation, extrapolate
-from jaxldf._population import choose
-from jaxldf._processes import Process
-from jaxldf._processes.guides import Form
-from jaxldf._processes.starts import opposite_start
-from jaxldf._results import collect
-from jaxldf._sweep.driver import drive
-from jaxldf._sweep.hosts import Team
-from jaxldf._sweep.settings import Settings, make_settings
-from jaxldf._sweep.sweep import Sweep
+from jaxldf._analysis.lines import Derivatives
+from jaxldf._contract import Family, extreme_starts
+from jaxldf._estimate.answer import Answer, settings_of
+from jaxldf._estimate.plan import (
+    OUT_OF_TIME,
+    PILOT,
+    RISING,
+    Goal,
+    Plan,
+    is_cheap,
+    least_work,
+    longer_lines,
+    next_plan,
+    problem,
+    worth_climbing,
+)
+from jaxldf._estimate.track import Track, measured
+from jaxldf._guiding.guide import Lesson
+from jaxldf._search.explore import Report, explored, followed
+from jaxldf._search.phase import Aim, Phase
+from jaxldf._search.point import Point
+from jaxldf._search.rivals import Ranking, contenders, lasting_difference
+from jaxldf._search.scouts import Survey
+from jaxldf._search.seen import Seen
+from jaxldf._search.training import climbed, refined, restrained
+from jaxldf._sweep.runner import in_threads
 
-_REALIZATIONS, _FIRST_CLONES, _FIRST_GROUPED_CLONES = 16, 1024, 2**18
-_SIZE_STEP, _TIME_STEP, _FEWEST_JOINED = 4, 3, 4
-_FEWEST_STEPS, _MOST_ATTEMPTS = 40, 400
-#: The first sweep lasts this many natural times, and a quarter of each sweep is burn-in.
-_FIRST_TIME, _BURN_IN = 60, 1 / 4
-#: The most by which one sweep's work exceeds the last's; below the least, more seeds are added.
-_MOST_GROWTH, _LEAST_GROWTH = 36, 2.5
-#: The variance of the log-weights in a step that ``dt`` aims at.
-_WEIGHT_VARIANCE = 0.2
+#: A measurement lasts at least so many natural times; so many waits for the slowest move that
+#: matters; and so many times one over the gap to the next phase, which it may mix with.
+_NATURAL_TIMES, _SLOW_WAITS, _GAPS = 40, 5, 3
+#: A guide under which the lines still wander after so many trials is given up.
+_MOST_WANDERINGS = 3
+#: With less time than this, no better guide is sought.
+_TRAINING_SECONDS = 8
+#: A guide is fitted again when longer runs have raised kappa so many times.
+_STALE = 10
 
 
-class Approach(NamedTuple):
-    """A guide and the name of a start."""
+class Findings(NamedTuple):
+    """What a search knows beside its tracks."""
 
-    form: Form | None = None
-    start: str = ""
-    label: str = "none"
+    #: Whether the phases have been found and trained.
+    is_explored: bool = False
+    is_rising: bool = False
+    #: The psi of an exact guide that was given up, because the clones never came to rest under it.
+    abandoned: float = -np.inf
+    #: By how much the observable differs in another phase with the same psi.
+    tie: float = 0.0
+    #: From the best phase down to the next.
+    gap: float = np.inf
 
 
-class Plan(NamedTuple):
-    n_clones: int
-    t_max: float
-    dt: float
-    n_realizations: int = _REALIZATIONS
-
-
-class Stage(NamedTuple):
-    """A finished sweep."""
-
-    plan: Plan
-    course: Course
-    probe: doubts.Probe
-    fitted: Extrapolation
-    chosen: dict[str, Any]
-
-    @property
-    def doubt(self) -> str:
-        return doubts.joined(self.fitted.time, self.fitted.size)[0]
-
-    @property
-    def kappa(self) -> float:
-        """The variance of one realization, times its clones and its length."""
-        variances = self.course.samples().var(-1, ddof=1)[0] * self.course.n_clones
-        return float(variances.mean() * self.course.duration(self.course.burn_mark))
+class Helpers(NamedTuple):
+    #: The search's part of the seconds that are left.
+    share: Callable[[], float]
+    #: It is called whenever the search could be saved.
+    report: Report
+    #: In nanoseconds: a trial pauses for that so often.
+    most_effort: float = np.inf
 
 
 class Search:
     def __init__(
-        self, model: Process, s: float, rtol: float, atol: float, seed: int, team: Team
+        self, point: Point, goal: Goal, ladder: Sequence[Family], helpers: Helpers
     ) -> None:
-        self.model, self.s, self.team = model, s, team
-        self._rtol, self._atol = rtol, atol
-        self._least_time = _FIRST_TIME * choose.natural_time(model)
-        self._seeds = (
-            int(np.random.SeedSequence([seed, k]).generate_state(1, np.uint64)[0] >> 1)
-            for k in itertools.count()
-        )
-        self.leader = Approach()
-        #: The opposite phase, which is run beside the leader in case it is the larger.
-        self.rival = (
-            None if (name := opposite_start(model, s, "")) is None else Approach(start=name)
-        )
-        self.stage: Stage | None = None
-        #: Why the search cannot go on, and why its last sweep is not yet confirmed.
-        self.obstacle, self._unconfirmed = "", "Only a pilot run was made."
-        self._seconds_per_work = np.inf
+        self.point, (self.share, self.report, self.most_effort) = point, helpers
+        self.goal = goal._replace(least_time=_NATURAL_TIMES * point.unit, unit=point.unit)
+        self.ladder, self.aim = ladder, Aim(functools.partial(is_cheap, goal), goal.slack)
+        self.tracks: list[Track] = []
+        self.findings, self._survey = Findings(), Survey({}, np.nan, np.nan)
 
-    @property
-    def tolerance(self) -> float:
-        return self._atol + self._rtol * (abs(self.stage.fitted.psi[0]) if self.stage else 0)
-
-    @property
-    def shortfall(self) -> float:
-        """The factor of work that would put the tolerance at 2.5 standard errors."""
-        if self.stage is None:
-            return np.inf
-        error, rounding = self.stage.fitted.stderr[0], self.stage.course.rounding[0]
-        wanted = max((self.tolerance / 2.5) ** 2 - rounding**2, rounding**2 / 4, 1e-300)
-        return float(max(error**2 - rounding**2, 0) / wanted)
-
-    @property
-    def reason(self) -> str:
-        """Why it has not converged, or ""."""
-        if self.stage is None:
-            return self.obstacle or "Nothing has run."
-        width = 1.96 * self.stage.fitted.stderr[0]
-        wide = f"The 95% interval, +-{width:.2g}, exceeds the tolerance of {self.tolerance:.2g}."
-        problem = self.stage.doubt or wide * bool(width > self.tolerance) or self._unconfirmed
-        return problem and f"{problem} {self.obstacle}".strip()
-
-    @property
-    def is_open(self) -> bool:
-        return bool(self.reason) and not self.obstacle
-
-    def pilot(
-        self, leader: Approach, rival: Approach | None, seconds: float, deadline: float
+    def explore(
+        self, given: Sequence[Phase], neighbours: Sequence[tuple[float, Phase]], scouts: bool
     ) -> None:
-        """Begin again with these approaches, for about ``seconds`` besides compiling."""
-        self.leader, self.rival = leader, rival
-        dt = float(choose.default_dt(self.model, self.s, self._least_time / 2))
-        is_grouped = choose.is_grouped(self.model, "interval", 1)
-        n_clones = _FIRST_GROUPED_CLONES if is_grouped else _FIRST_CLONES
-        # A few steps compile the programs, show their speed, and leave a value whatever follows.
-        taste, cut_off = Plan(n_clones, 3 * dt, dt), np.inf if self.stage is None else deadline
-        self._sweep(taste, cut_off)
-        self._run(taste, cut_off)
-        self._unconfirmed = "Only a pilot run was made."
-        affordable = self._affordable(min(seconds, deadline - time.monotonic())) / n_clones
-        if affordable > taste.t_max:
-            self._run(taste._replace(t_max=min(self._least_time, affordable)), deadline)
+        """Without ``scouts``, it follows the neighbours' phases, if they can run here."""
 
-    def advance(self, seconds: float, deadline: float) -> None:
-        """One more sweep, of about ``seconds`` at most."""
-        last: Any = self.stage
-        plan, batches = last.plan, last.course.growth.shape[2] / _REALIZATIONS
-        affordable = self._affordable(seconds) / (plan.n_clones * plan.t_max)
-        growth = min(max(self.shortfall * batches, 1), _MOST_GROWTH)
-        if not last.doubt and last.course.rounding[0] > self.tolerance / 2.2 and self.shortfall < 2:
-            self.obstacle = "Rounding to 32 bits allows no smaller error: raise rtol or atol."
-        elif (
-            not (last.doubt or self._unconfirmed)
-            and min(growth, affordable) < _LEAST_GROWTH * batches
-        ):
-            count = int(_REALIZATIONS * min(affordable, 1))
-            if count < _FEWEST_JOINED:
-                self.run_out()
-            else:
-                self._run(plan._replace(n_realizations=count), deadline, joins=True)
-        elif affordable < 1.2 * (1 if self._unconfirmed and not last.doubt else batches):
-            self.run_out()
-        else:
-            if doubts.missed_phase(last.course, last.fitted.limit, last.probe)[0] and self.rival:
-                self.leader, self.rival = self.rival, self.leader
-            self._run(self._grown(last, growth, affordable), deadline)
-            self._confirm(last)
+        def report(stage: str, phases: Sequence[Phase]) -> None:
+            self.tracks = [Track(x, fitted_at=x.seen.kappa) for x in phases] or self.tracks
+            self.report(stage, phases)
 
-    def run_out(self) -> None:
-        self.obstacle = "The time limit was reached: raise max_seconds, or the tolerance."
+        point, ranking = self.point, Ranking([])
+        if not scouts:
+            ranking = followed(point, neighbours, self.aim, report)
+        if not ranking.phases and (scouts or point.runner.seconds_left() > 0):
+            given = [*given, *(track.phase for track in self.tracks)]
+            ranking, self._survey = explored(
+                point, self.ladder, self.aim, given, report, neighbours
+            )
+        self.findings = Findings(is_rising=self._survey.is_rising)
+        if ranking.phases:
+            self._mind(ranking)
+            self.findings = self.findings._replace(is_explored=point.runner.seconds_left() > 0)
+            report("measuring", ranking.phases)
 
-    def distrust(self) -> None:
-        self._unconfirmed = self._unconfirmed or "The last sweep could not be confirmed."
+    def answer(self, patience: float = np.inf) -> Answer:
+        """It goes on from where it was, and begins nothing new after ``patience`` seconds."""
+        if not self.tracks:
+            return self._of_the_pilot()
+        self._mind_gap(self.findings.gap, self.tracks[0].phase.seen)
+        self._mind_slow_moves(self.tracks[0].phase)
+        self.tracks = [track._replace(obstacle="") for track in self.tracks]
+        pause = self.point.runner.seconds_left() - patience
+        while working := [x for x in self.tracks if not x.obstacle and self._has_work(x)]:
+            if any(x.phase.runs_away or self._has_soared(x) for x in working):
+                self.findings = self.findings._replace(is_rising=True)
+                break
+            if self.point.runner.seconds_left() < pause:
+                self.tracks = [x._replace(obstacle=x.obstacle or OUT_OF_TIME) for x in self.tracks]
+                break
+            seconds = self.share() * self.point.runner.n_workers / len(working)
+            moved = in_threads(functools.partial(self._advanced, seconds=seconds), working)
+            by_name = {x.phase.name: x for x in (*self.tracks, *moved)}
+            ranking = contenders([x.phase for x in by_name.values()], self.goal.slack)
+            self._mind(ranking)
+            self.tracks = [by_name[phase.name] for phase in ranking.phases]
+            self.report("measuring", ranking.phases)
+        self.tracks = [x if x.is_paused else x._replace(trials=()) for x in self.tracks]
+        return self._concluded()
 
-    def _affordable(self, seconds: float) -> float:
-        return 0.8 * seconds / self._seconds_per_work
+    @property
+    def best(self) -> Track:
+        return max(self.tracks, key=lambda x: x.phase.seen.psi - x.phase.seen.stderr)
 
-    def _grown(self, last: Stage, growth: float, affordable: float) -> Plan:
-        """Time cures drift and clones cure bias; precision takes some of both."""
-        longer = _TIME_STEP if last.fitted.time[0] else 1.0
-        larger = _SIZE_STEP if last.fitted.size[0] else 1
-        if not last.doubt and min(growth, affordable) > 2 * _SIZE_STEP:
-            larger = _SIZE_STEP
-        if larger > affordable or last.plan.n_clones * larger > choose.MOST_CLONES:
-            larger, longer = 1, _TIME_STEP
-        if not last.doubt:
-            longer = max(growth / larger, 1.5)
-        if (lack := self._least_time / last.plan.t_max) > longer:
-            longer, larger = lack, larger if larger * lack < affordable else 1
-        t_max = last.plan.t_max * min(longer, affordable / larger)
-        if (
-            choose.is_grouped(self.model, "interval", last.plan.n_clones)
-            and not last.fitted.time[0]
-        ):
-            larger = min(_SIZE_STEP**3, choose.MOST_CLONES // last.plan.n_clones)  # clones are free
+    def _of_the_pilot(self) -> Answer:
+        point, survey = self.point, self._survey
+        settings = settings_of(point.model, [16], 10 * point.unit, point.first_dt())
+        reason = f"{PILOT} {OUT_OF_TIME}"
+        return Answer(survey.psi, survey.stderr, reason, settings, visited=survey.phases.get(""))
 
-        dt, variance = last.course.dt, 1 / last.course.sample_fraction[0, -1].mean() - 1
-        dt *= np.clip(np.sqrt(_WEIGHT_VARIANCE / max(variance, 1e-9)), 1 / 4, 4)
-        dt = min(dt, t_max / _FEWEST_STEPS)
-        if attempts := last.course.attempts[0]:
-            dt = min(dt, last.course.dt * _MOST_ATTEMPTS / attempts)
-        return Plan(
-            last.plan.n_clones * larger, t_max, max(round(dt), 1) if self.model.discrete else dt
-        )
-
-    def _confirm(self, earlier: Stage) -> None:
-        """Two sweeps in a row must agree, unless the first had not yet settled."""
-        stage: Any = self.stage
-        new, old = stage.fitted, earlier.fitted
-        gap = abs(new.psi[0] - old.psi[0])
-        differs = gap > 4 * np.hypot(new.stderr[0], old.stderr[0]) and not old.time[0]
-        self._unconfirmed = f"The last two sweeps differ by {gap:.2g}." * bool(differs)
-        if stage.plan.t_max < self._least_time / 2:
-            self._unconfirmed = "The run is too short for slow changes to show."
-
-    def _settings(self, plan: Plan) -> Settings:
-        sizes = [plan.n_clones // _SIZE_STEP**k for k in (2, 1, 0)]
-        t_max = max(plan.t_max, 3 * plan.dt)
-        times: Any = {"dt": plan.dt, "burn_in": _BURN_IN * t_max}
-        return make_settings(
-            self.model, [self.s], sizes, t_max, plan.n_realizations, next(self._seeds), **times
-        )
-
-    def _sweep(self, plan: Plan, deadline: float) -> Sweep:
-        sweep = Sweep(
-            self.model,
-            self._settings(plan),
-            [self.leader.form],
-            None,
-            self.team,
-            [self.leader.start],
-        )
-        drive(sweep, deadline=deadline)
-        return sweep
-
-    def _run(self, plan: Plan, deadline: float, joins: bool = False) -> None:
-        began = time.monotonic()
-        sweep, last = self._sweep(plan, deadline), self.stage
-        result = collect.collect(sweep, {"guide": self.leader.label})
-        course = result._course
-        if joins and last is not None:
-            course, probe = last.course.joined([course]), last.probe
-        else:
-            rival = self.rival or Approach()
-            probe = collect.prober(sweep, [rival.form], [self.rival and rival.start], deadline)()
-        chosen = result.settings | {
-            "n_clones": course.n_clones.tolist(),
-            "start": self.leader.start,
+    def _concluded(self) -> Answer:
+        point, best, abandoned = self.point, self.best, self.findings.abandoned
+        phase, seen, reasons = best.phase, best.phase.seen, [self._problem(best)]
+        floor = max((x.floor for x in extreme_starts(point.model, point.s)), default=-np.inf)
+        if seen.psi + 4 * seen.stderr < floor:
+            reasons.append(f"The runs fell below {floor:.6g}, which resting in one state gives.")
+        psi, stderr = max(seen.psi, floor), seen.stderr
+        if not seen.is_exact or (phase.family is not None and phase.family.is_partial):
+            stderr = np.hypot(stderr, self.goal.resolution(psi))
+        if not seen.is_exact and abandoned > psi + 4 * stderr:
+            reasons.append(
+                "The value holds if the clones come to rest, which takes longer than the run; "
+                f"within that time psi was {psi:.4g}."
+            )
+            psi, stderr = abandoned, (abandoned - psi) / 2
+        elif self.findings.is_rising or (any(reasons) and phase.has_risen(300)):
+            reasons.append(RISING)
+        if rivals := [x for x in self.tracks if x is not best and self._problem(x)]:
+            reasons.append(
+                f"Another phase, near psi = {rivals[0].phase.seen.psi:.4g}, may be the higher."
+            )
+        reasons += [x.obstacle for x in (best, *rivals) if x.obstacle and self._problem(x)][:1]
+        settings = settings_of(point.model, seen.shape.sizes.tolist(), seen.t_max, seen.dt) | {
+            "seeds": [point.seed],
+            "guide": phase.label,
+            "start": phase.name,
+            "n_realizations": seen.shape.per_herd * seen.shape.n_herds,
+            **({} if seen.step is None else {"step": seen.step}),
         }
-        chosen |= {"n_realizations": course.growth.shape[2], "seeds": result.settings["seeds"]}
-        if joins and last is not None:
-            chosen["seeds"] = last.chosen["seeds"] + chosen["seeds"]
-        self.stage = Stage(plan, course, probe, extrapolate(course, probe), chosen)
-        work = plan.n_clones * plan.t_max * plan.n_realizations / _REALIZATIONS
-        self._seconds_per_work = (time.monotonic() - began) / work
+        lesson = Lesson.of(point, phase, self.ladder[0]) if self.ladder else None
+        reason, derivatives = " ".join(filter(None, reasons)), self._derivatives(best)
+        return Answer(
+            psi, stderr, reason, settings, seen.p_value, lesson, phase.samples.states, derivatives
+        )
+
+    def _derivatives(self, best: Track) -> Derivatives:
+        """Where two phases cannot be told apart by psi, the mean may be that of either."""
+        found, seen = best.derivatives or Derivatives(), best.phase.seen
+        rivals = [abs(x.phase.seen.observable - seen.observable) for x in self.tracks]
+        tie = max(self.findings.tie, *rivals)
+        if not tie > 5 * found.mean_error:
+            return found
+        error = np.hypot(found.mean_error, tie / 2)
+        return found._replace(mean_error=error, susceptibility_error=np.inf)
+
+    def _problem(self, track: Track) -> str:
+        return problem(self.goal, track.phase.seen) or PILOT * (track.derivatives is None)
+
+    def _has_soared(self, track: Track) -> bool:
+        """Whether psi has grown beyond all measure, and still does not settle."""
+        is_measured = track.derivatives is not None
+        return is_measured and track.phase.has_risen(300) and bool(track.phase.seen.size_doubt)
+
+    def _has_work(self, track: Track) -> bool:
+        return bool(track.is_paused or self._problem(track) or self._for_derivatives(track))
+
+    def _for_derivatives(self, track: Track) -> Plan | None:
+        is_short = track.derivatives is not None and track.derivatives.is_short
+        return longer_lines(track.phase.seen, self.share()) if is_short else None
+
+    def _mind(self, ranking: Ranking) -> None:
+        leader, found = ranking.phases[0], self.findings
+        ties = [lasting_difference(self.point, leader, x, self.aim) for x in ranking.ties[-2:]]
+        self.findings = found._replace(tie=max([found.tie, *ties]), gap=min(found.gap, ranking.gap))
+        self._mind_gap(ranking.gap, leader.seen)
+
+    def _mind_gap(self, gap: float, seen: Seen) -> None:
+        if gap > self.goal.tolerance(seen.psi):
+            slowness = (
+                f"Another phase lies only {gap:.2g} lower, and the run is too short to mix with it."
+            )
+            self.goal = self.goal.lasting(_GAPS / gap, slowness)
+
+    def _mind_slow_moves(self, phase: Phase) -> None:
+        """Once the phases have raced, a move cannot shift psi by more than its mean rate."""
+        when_open, mean = self.point.model._slow_rates(phase.samples.states)
+        order = np.argsort(when_open)
+        matters = np.cumsum(mean[order]) > self.goal.slack(phase.seen.psi)
+        if matters.any():
+            rate = when_open[order][matters][0]
+            slowness = (
+                f"The time scales are far apart: a move of rate {rate:.2g}, beside rates up to "
+                f"{when_open.max():.2g}, needs a run of length {_SLOW_WAITS / rate:.2g}."
+            )
+            self.goal = self.goal.lasting(_SLOW_WAITS / rate, slowness)
+
+    def _advanced(self, track: Track, seconds: float) -> Track:
+        seen, is_measured = track.phase.seen, track.derivatives is not None
+        try:
+            if track.is_paused and not track.wanderings:
+                return self._measured(track, Plan(seen.shape, track.until, seen.step, True))
+            if not self._problem(track) and (longer := self._for_derivatives(track)):
+                return self._measured(track, longer)
+            if track.wanderings >= _MOST_WANDERINGS:
+                if seen.is_exact:
+                    self.findings = self.findings._replace(abandoned=seen.psi)
+                return Track(restrained(self.point, track.phase, self.aim))
+            is_rough = len(self.tracks) > 1 and not is_measured  # that may settle the contest
+            if not is_rough and (better := self._improved(track)) is not None:
+                return better if better.phase.seen is seen else better.anew()
+            goal = self.goal._replace(atol=max(self.goal.atol, seen.stderr * is_rough))
+            limit = track.limit if track.trials else is_measured * seen.t_max
+            plan = next_plan(goal, seen, seconds, limit)
+            if isinstance(plan, str):
+                return track._replace(obstacle=plan)
+            return self._measured(track, plan)
+        except TimeoutError:
+            return track._replace(obstacle=OUT_OF_TIME)
+        except ValueError as error:
+            return track._replace(obstacle=f"A longer run failed: {str(error).partition('. ')[0]}.")
+
+    def _measured(self, track: Track, plan: Plan) -> Track:
+        return measured(self.point, self.goal, track, plan, self.most_effort)
+
+    def _improved(self, track: Track) -> Track | None:
+        """After one more attempt at a better guide, if that is worth its time."""
+        phase, rung = track.phase, track.phase.rung
+        if self.share() < _TRAINING_SECONDS or not worth_climbing(self.goal, phase.seen, True):
+            return None
+        needed = (
+            least_work(self.goal, phase.seen) * phase.seen.seconds / self.point.runner.n_workers
+        )
+        if (
+            0 < self.share() - needed < 2 * _TRAINING_SECONDS
+        ):  # there is time to measure, but no more
+            return None
+        self.report("training", [phase])
+        is_stale = phase.seen.kappa > _STALE * track.fitted_at and phase.theta is not None
+        is_restored = track.fitted_at == np.inf and phase.theta is None and phase.form is not None
+        if phase.family is not None and (is_stale or is_restored):
+            better = climbed(self.point, phase, phase.family, self.aim)
+            return track._replace(phase=better, fitted_at=phase.seen.kappa)
+        if phase.seen.kappa > 3 * track.polished_at:
+            polished = refined(self.point, phase, self.aim)
+            kappa = max(polished.seen.kappa, phase.seen.kappa * bool(track.polished_at))
+            return track._replace(phase=polished, polished_at=kappa)
+        if rung >= len(self.ladder):
+            return None
+        family = self.ladder[rung] if rung else None
+        has_room = self.share() > 3 * _TRAINING_SECONDS and worth_climbing(
+            self.goal, phase.seen, False
+        )
+        if not (has_room or family is None or family.is_linear):
+            return None
+        return track._replace(
+            phase=climbed(self.point, phase, family, self.aim)._replace(rung=rung + 1)
+        )

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxldf._contract import Outcome
+from jaxldf._numerics.arrays import compensated_add
 from jaxldf._population import step
-from jaxldf._population.step import Population, Setup, Tally
+from jaxldf._population.step import Population, Setup
 
 
 class Counts(NamedTuple):
@@ -19,15 +21,24 @@ class Counts(NamedTuple):
     lag: Any
 
 
-class Outcome(NamedTuple):
-    """Means over the steps after the burn-in."""
+class Signs(NamedTuple):
+    """Of a run's health: sums over its counted steps, and over the blocks that are read."""
 
-    growth: Array
-    tally: Tally | None
+    sample_fraction: Any
+    #: The growth of the first third of those steps, as a compensated sum.
+    early: Any
+    ancestors: Any
+
+
+class Sums(NamedTuple):
+    population: Population
+    growth: Any
+    tally: Any
     fault: Array
+    signs: Signs | None
 
 
-@functools.partial(jax.jit, static_argnames=("fixed", "capacity", "scheme", "reads"))
+@functools.partial(jax.jit, static_argnames=("fixed", "capacity", "scheme", "reads", "watches"))
 def run_population(
     setup: Setup,
     key: Array,
@@ -36,45 +47,63 @@ def run_population(
     capacity: int,
     scheme: str,
     reads: bool,
-) -> Outcome:
-    """Give ``counts`` as data, or ``fixed`` to compile them in. Tallies are read if ``reads``."""
+    watches: bool,
+) -> tuple[Outcome, dict[str, Array]]:
+    """Give ``counts`` as data, or ``fixed`` to compile them in. Tallies are read if ``reads``, and
+    diagnostics are kept if it ``watches``."""
     total, burn_in, lag = cast(Counts, counts or fixed)
     n_blocks, first_read = -(-total // lag), -(-burn_in // lag) + 1
+    n_counted, n_early = total - burn_in, (total - burn_in) // 3
 
-    def block(number: Array, carry: tuple[Population, Any, Any, Array]) -> Any:
-        def one_step(offset: Array, carry: tuple[Population, Any, Array]) -> Any:
-            population, growth, fault = carry
-            index = jnp.int32(number * lag + offset)
-            population, record = step.step(setup, scheme, key, population, index)
-            counted = jnp.where((index >= burn_in) & (index < total), record.growth, 0)
-            return population, _add(growth, counted), jnp.where(fault > 0, fault, record.fault)
-
-        population, growth, tallies, fault = carry
-        population, growth, fault = lax.fori_loop(0, lag, one_step, (population, growth, fault))
-        if reads:
-            tally = step.read_block(setup, population).tally
-            tallies = jax.tree.map(
-                lambda a, b: a + jnp.where(number >= first_read, b, 0), tallies, tally
+    def one_step(index: Array, old: Sums) -> Sums:
+        population, record = step.step(setup, scheme, key, old.population, index)
+        is_counted, signs = (index >= burn_in) & (index < total), old.signs
+        growth = jnp.where(is_counted, record.growth, 0)
+        if signs is not None:
+            signs = signs._replace(
+                sample_fraction=signs.sample_fraction + is_counted * record.sample_fraction,
+                early=compensated_add(signs.early, (index < burn_in + n_early) * growth),
             )
-            population = step.next_block(setup, population, tally, jnp.bool_(True))
-        return population, growth, tallies, fault
+        fault = jnp.where(old.fault > 0, old.fault, record.fault)
+        return Sums(population, compensated_add(old.growth, growth), old.tally, fault, signs)
 
-    def whole() -> Outcome:
+    def block(number: Array, old: Sums) -> Sums:
+        now = lax.fori_loop(0, lag, lambda k, x: one_step(jnp.int32(number * lag + k), x), old)
+        if not (reads or watches):
+            return now
+        reading = step.read_block(setup, now.population)
+
+        def add(total: Array, term: Array) -> Array:
+            return total + jnp.where(number >= first_read, term, 0)
+
+        if reads:
+            now = now._replace(tally=jax.tree.map(add, now.tally, reading.tally))
+        if watches:
+            ancestors = add(now.signs.ancestors, reading.ancestors)
+            now = now._replace(signs=now.signs._replace(ancestors=ancestors))
+        renewed = step.next_block(setup, now.population, reading.tally, jnp.bool_(True))
+        return now._replace(population=renewed)
+
+    def whole() -> tuple[Outcome, dict[str, Array]]:
         population = step.start(setup, capacity, key)._replace(older_tally=None)
         zero = jnp.float32(0)
         tally = step.read_block(setup, population).tally if reads else None
-        tallies = jax.tree.map(jnp.zeros_like, tally)
-        start = population, (zero, zero), tallies, jnp.int32(0)
-        _, (high, low), tallies, fault = lax.fori_loop(0, n_blocks, block, start)
-        steps_read = jnp.float32((n_blocks - first_read) * lag)
-        tally = jax.tree.map(lambda x: x / jnp.where(steps_read > 0, steps_read, jnp.nan), tallies)
-        return Outcome((jnp.asarray(high, float) + low) / (total - burn_in), tally, fault)
+        signs = Signs(zero, (zero, zero), zero) if watches else None
+        start = Sums(
+            population, (zero, zero), jax.tree.map(jnp.zeros_like, tally), jnp.int32(0), signs
+        )
+        end = lax.fori_loop(0, n_blocks, block, start)
+        n_read = jnp.float32(jnp.where(n_blocks > first_read, n_blocks - first_read, jnp.nan))
+        tally = jax.tree.map(lambda x: x / (n_read * lag), end.tally)
+        growth = jnp.asarray(end.growth[0], float) + end.growth[1]
+        outcome = Outcome(growth / n_counted, tally, end.fault)
+        if not watches:
+            return outcome, {}
+        early, psi = sum(end.signs.early), setup.layout.clock.psi
+        return outcome, {
+            "sample_size": end.signs.sample_fraction * setup.n_clones / n_counted,
+            "ancestors": end.signs.ancestors / n_read,
+            "drift": psi(early / n_early) - psi((growth - early) / (n_counted - n_early)),
+        }
 
     return step.alone(whole)()
-
-
-def _add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
-    """Kahan's sum: the second number keeps what the first one rounds away."""
-    high, low = total
-    term += low
-    return high + term, term - ((high + term) - high)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._population import binomial, random
-from jaxldf._population.arrays import add_at, running_sum
+from jaxldf._numerics import binomial, random
+from jaxldf._numerics.arrays import add_at, running_sum
 
 
 def systematic(key: Array, expected: Array, n_clones: Array, grouped: bool) -> Array:

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxldf._population import random, selection
-from jaxldf._population.arrays import BATCH_AXES
-from jaxldf._population.layout import Fault, Layout, fault_if, weighted_mean
+from jaxldf._numerics import precise, random
+from jaxldf._numerics.arrays import BATCH_AXES, either, kept, take
+from jaxldf._population import selection
+from jaxldf._population.layout import Fault, Layout, fault_if, slots, weighted_mean
 
 _START = 0xFFFFFFFF  # a step number that no run reaches
 
@@ -73,6 +75,8 @@ def step(
 
     # Mutation, T: each clone follows the dynamics and earns a weight.
     move = layout.mutate_in_parts(mutation_key, population.clones, n_clones, index)
+    chex.assert_trees_all_equal_shapes_and_dtypes(move.clones, population.clones)
+    chex.assert_shape(move.log_weights, (slots(population.clones),))
     clones = move.clones
     tally, ancestors = _inherit(layout, (population.tally, population.ancestors), move.parents)
     tally = jax.tree.map(jnp.add, tally, _increments(setup, clones, move.flux))
@@ -92,7 +96,15 @@ def step(
 
 def start(setup: Setup, capacity: int, key: Array) -> Population:
     layout, n_clones, _ = setup
-    clones = layout.start(random.subkeys(key, jnp.uint32(_START), 1)[0], n_clones, capacity)
+    key = random.subkeys(key, jnp.uint32(_START), 1)[0]
+    if layout.first_states is None:
+        clones = layout.start(key, n_clones, capacity)
+    else:
+        drawn = random.below(
+            random.bits(key, random.lanes(capacity), 0)[0], slots(layout.first_states)
+        )
+        clones = layout.clones_of(jax.tree.map(lambda x: take(x, drawn), layout.first_states))
+    chex.assert_tree_shape_prefix(clones, (capacity,))
     tally = jax.tree.map(jnp.zeros_like, _increments(setup, clones, layout.no_flux(capacity)))
     return Population(clones, tally, tally, layout.founders(clones), tally._replace(watched=None))
 
@@ -133,18 +145,25 @@ def advance(
 ) -> tuple[Population, Record]:
     """Run stacked populations from step ``first`` to ``stop``, at most ``length`` steps."""
 
-    def scanned(populations: Population, index: Array) -> tuple[Population, Record]:
-        def run() -> tuple[Population, Record]:
-            one_step = stacked(lambda setup, key, own: step(setup, scheme, key, own, index))
-            return one_step(setups, keys, populations)
+    zeros = jnp.zeros(keys.shape[:2], jnp.float32)
+    blank = Record(zeros, zeros, jnp.int32(zeros))
 
-        def rest() -> tuple[Population, Record]:
-            zeros = jnp.zeros(keys.shape[:2], jnp.float32)
-            return populations, Record(zeros, zeros, jnp.int32(zeros))
+    def run(populations: Population, index: Array) -> tuple[Population, Record]:
+        one_step = stacked(lambda setup, key, own: step(setup, scheme, key, own, index))
+        return one_step(setups, keys, populations)
 
-        return lax.cond(index < stop, run, rest)
+    def masked(populations: Population, index: Array) -> tuple[Population, Record]:
+        return either(index < stop, run(populations, index), (populations, blank))
 
-    return lax.scan(scanned, populations, first + jnp.arange(length, dtype=jnp.int32))
+    def recorded(index: Array, old: tuple[Population, Record]) -> tuple[Population, Record]:
+        populations, record = run(old[0], index)
+        return populations, jax.tree.map(lambda x, y: x.at[index - first].set(y), old[1], record)
+
+    if setups.layout.fixed_turns is None:  # loop lengths may be data, so no step need be idle
+        records = jax.tree.map(lambda x: lax.broadcast(x, (length,)), blank)
+        return lax.fori_loop(first, stop, recorded, (populations, records))
+
+    return lax.scan(masked, populations, first + jnp.arange(length, dtype=jnp.int32))
 
 
 def stacked(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -174,14 +193,17 @@ def _weigh(log_weights: Array, abundance: Array, n_clones: Array) -> tuple[Array
     top = jnp.max(jnp.where(jnp.isnan(log_weights), jnp.inf, log_weights))
     fault = fault_if(top == -jnp.inf, Fault.EXTINCT) + fault_if(top == jnp.inf, Fault.WEIGHT)
     lower = jnp.where(fault > 0, 0, log_weights - top)
-    weights = jnp.exp(lower)
     # Nearly equal weights differ only in the digits that subtracting 1 would lose.
-    excess = jnp.where(lower > -0.02, lower * (1 + lower / 2 * (1 + lower / 3)), weights - 1)
+    weights, excess = kept(precise.exp_and_excess(kept(lower)))
     mean, mean_excess, mean_square = (
         jnp.sum(abundance * x) / jnp.float32(n_clones) for x in (weights, excess, weights**2)
     )
-    growth = top + jnp.where(mean > 0.5, jnp.log1p(mean_excess), jnp.log(mean))
+    growth = top + log_of_mean(mean, mean_excess)
     return abundance * weights / mean, Record(growth, mean**2 / mean_square, fault)
+
+
+def log_of_mean(mean: Array, mean_excess: Array) -> Array:
+    return jnp.where(mean > 0.5, precise.log1p(mean_excess), precise.log(mean))
 
 
 def _increments(setup: Setup, clones: Any, flux: Any) -> Tally:

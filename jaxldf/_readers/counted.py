@@ -11,6 +11,7 @@ from jaxldf._readers.table import Row, Table, show
 
 KINDS = {"ctmc": "rates", "dtmc": "probabilities"}
 _MODEL_TYPE = re.compile(r"(?:\W+transitions \()?([a-z]+)\)?\W*")
+_MOVE = re.compile(r"([\d.][\d.eE+/-]*):(\d+)(?::\w*)?")
 NOT_CHAINS = ("mdp", "pomdp", "smg", "lts", "imdp", "idtmc", "ctmdp")
 
 
@@ -39,7 +40,7 @@ def read_matrix_market(table: Table) -> Entries:
     allowed = [
         ("matrix",),
         ("coordinate", "array"),
-        ("real", "double", "integer"),
+        ("real", "double", "integer", "unsigned-integer"),
         ("general", "symmetric"),
     ]
     for word, options in zip([*words, "", "", "", ""], allowed, strict=False):
@@ -87,7 +88,9 @@ def read_transitions(table: Table) -> Entries:
     start = next((k for k, row in enumerate(table.rows[:10]) if is_mrmc(row)), None)
     if start is None:
         head, *rows = _from_first_number(table)
-        has_choices = len(head.cells) == 3 and rows and len(rows[0].cells) > 3
+        has_choices = (
+            len(head.cells) == 3 and rows and (len(rows[0].cells) > 3 or has_rows_form(table))
+        )
         if model in NOT_CHAINS or has_choices:
             raise table.error(
                 "this model has choices or intervals (an MDP or the like), so it is not a Markov "
@@ -95,6 +98,7 @@ def read_transitions(table: Table) -> Entries:
                 head.line,
             )
         size, promised = counts(table, head, "states transitions")
+        rows = _spread(table, rows) if has_rows_form(table) else rows
     else:
         head, *rows = table.rows[start:]
         if not rows or rows[0].cells[0].upper() != "TRANSITIONS":
@@ -106,6 +110,22 @@ def read_transitions(table: Table) -> Entries:
     rows = [Row(r.line, r.cells[:3]) if _has_action(r.cells) else r for r in rows]
     entries = _read_triples(table, head, rows, States(size, first=int(start is not None)), "tra")
     return replace(entries, kind=KINDS.get(model or ""), sources="rows")
+
+
+def has_rows_form(table: Table) -> bool:
+    """Whether PRISM wrote a line for each state: the state, then "value:target" for each move."""
+    rows = [row.cells for row in table.rows[1:][-50:] if len(row.cells) > 1]
+    return bool(rows) and rows[-1][0].isdigit() and all(map(_MOVE.fullmatch, rows[-1][1:2]))
+
+
+def _spread(table: Table, rows: list[Row]) -> list[Row]:
+    spread = []
+    for line, (source, *moves) in rows:
+        for move in moves:
+            if not (match := _MOVE.fullmatch(move)):
+                raise table.error(f"expected 'value:target', but found {move!r:.40}", line)
+            spread.append(Row(line, [source, match[2], match[1]]))
+    return spread
 
 
 def _has_action(cells: list[str]) -> bool:

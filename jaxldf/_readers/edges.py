@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxldf._readers.entries import Entries, States
+from jaxldf._readers.labelled import is_total
 from jaxldf._readers.numerals import is_number
 from jaxldf._readers.table import Row, Table, show, split
 
@@ -21,6 +22,7 @@ _ROLE_WORDS = {
     "ignored": "id index unnamed action label name note notes comment error err stderr std sd",
 }
 _ROLES = {word: role for role, words in _ROLE_WORDS.items() for word in words.split()}
+_OBSERVABLES = re.compile("current|flux|heat|work|entropy|activity|reward|cost", re.IGNORECASE)
 
 
 def _role(heading: str) -> str | None:
@@ -72,6 +74,10 @@ def read_edges(table: Table, observable: str | None = None) -> Entries:
         rows = rows[1:]
     if not rows:
         raise table.error("there are no edges below the header", table.rows[-1].line)
+    last = [cell for cell in rows[-1].cells if cell]
+    if len(rows) > 1 and is_total(last[0]) and all(map(is_number, last[1:])):
+        is_state = any(last[0] in row.cells for row in rows[:-1])
+        rows = rows if is_state else rows[:-1]
     rows = _without_remarks(rows, header)
     width = table.width(rows)
     if width < 3:
@@ -101,6 +107,9 @@ def read_edges(table: Table, observable: str | None = None) -> Entries:
         )
     if "a" in columns:
         entries = replace(entries, a=table.numbers(rows, columns["a"]))
+    if (headed := header or guessed) and "guessed" in columns:
+        heading = headed.cells[columns["a"] - width * (len(headed.cells) < width)]
+        entries = replace(entries, guessed_observable=heading)
     if "b" in columns:
         b, by_edge = np.zeros(states.size), table.numbers(rows, columns["b"])
         b[source] = by_edge
@@ -187,6 +196,8 @@ def _assign_columns(
                 line,
             )
         columns["a"] = numeric[0]
+        if header and not _OBSERVABLES.search(headings[numeric[0]]):
+            columns["guessed"] = numeric[0]
     return columns
 
 

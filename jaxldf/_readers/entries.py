@@ -21,6 +21,8 @@ class States:
     size: int
     labels: tuple[str, ...] | None = None
     first: int = 0
+    #: Other names by which they can be found, such as "from x" for "x".
+    aliases: tuple[str, ...] = ()
 
     @classmethod
     def called(cls, names: list[str]) -> Self:
@@ -31,7 +33,7 @@ class States:
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return {label: k for k, label in enumerate(self.labels or ())}
+        return {x: k for names in (self.aliases, self.labels or ()) for k, x in enumerate(names)}
 
     @cached_property
     def are_words(self) -> bool:
@@ -79,6 +81,8 @@ class Entries:
     sources: str | None = None
     a: np.ndarray | None = None
     b: np.ndarray | None = None
+    #: The heading of the column that ``a`` is from, if it does not say what it holds.
+    guessed_observable: str = ""
 
     @classmethod
     def from_matrix(cls, file: File, matrix: Any, states: States, lines: Any = 0) -> Self:

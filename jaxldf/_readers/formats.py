@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxldf._readers import counted, edges
 from jaxldf._readers.entries import Entries
+from jaxldf._readers.labelled import find_labelled
 from jaxldf._readers.matrix import read_matrix
 from jaxldf._readers.meaning import could_be_chain
 from jaxldf._readers.numerals import is_number
@@ -42,7 +43,9 @@ def declared_format(table: Table) -> str | None:
         return "edges" if len(table.rows[-1].cells) == len(table.parts[1][0].cells) else "tra"
     if table.file.suffix == ".tra" or counted.model_type(table) in counted.NOT_CHAINS:
         return "tra"
-    return "edges" if edges.find_header(table) else None
+    if counted.has_rows_form(table):
+        return "tra"
+    return "matrix" if find_labelled(table) else "edges" if edges.find_header(table) else None
 
 
 def _matrix_or_edges(table: Table, observable: str | None) -> Entries:

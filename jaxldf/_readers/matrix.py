@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxldf._readers.entries import Entries, States, check_size
 from jaxldf._readers.file import File
+from jaxldf._readers.labelled import find_labelled, is_total, read_labelled, refuse_repeats
 from jaxldf._readers.numerals import is_number
 from jaxldf._readers.table import Row, Table
 
@@ -22,7 +23,9 @@ def read_array(file: File) -> Entries:
 
 
 def read_matrix(table: Table) -> Entries:
-    header, rows = _header_and_rows(table)
+    if found := find_labelled(table):
+        return read_labelled(table, found)
+    header, rows = _without_margins(*_header_and_rows(table))
     size, width = len(rows), table.width(rows)
     firsts = [row.cells[0] for row in rows]
     heads = header.cells if header else []
@@ -39,11 +42,11 @@ def read_matrix(table: Table) -> Entries:
     if table.delimiter == " " and not labelled and not _could_be_labels(columns):
         columns = []
     if labelled:
-        _refuse_repeats(table, firsts, [row.line for row in rows])
+        refuse_repeats(table, firsts, [row.line for row in rows])
     if header and labelled and set(columns) & set(firsts):
         values = values[:, _column_order(table, header.line, columns, firsts)]
     elif header and columns and not named:
-        _refuse_repeats(table, columns, [header.line] * size)
+        refuse_repeats(table, columns, [header.line] * size)
         firsts, labelled = columns, True
     states = States.called(firsts) if labelled else States(size)
     entries = Entries.from_matrix(table.file, values, states, [[row.line] for row in rows])
@@ -73,6 +76,21 @@ def _header_and_rows(table: Table) -> tuple[Row | None, list[Row]]:
     return header, rows
 
 
+def _without_margins(header: Row | None, rows: list[Row]) -> tuple[Row | None, list[Row]]:
+    """Without totals, and the index that pandas adds each time it saves a frame."""
+    if header is None or len(rows) < 2:
+        return header, rows
+    rows = rows[:-1] if is_total(rows[-1].cells[0]) and len(rows) > 2 else rows
+    width, heads = len(rows[0].cells), header.cells
+    first, last = 0, width - (is_total(heads[-1]) and width > len(rows))
+    if any(len(row.cells) != width for row in rows) or len(heads) != width:
+        return header, rows
+    while last - first > len(rows) + 1 and _counts([row.cells[first] for row in rows]):
+        first += 1
+    header, *rows = (Row(line, cells[first:last]) for line, cells in [header, *rows])
+    return header, rows
+
+
 def _counts(cells: list[str]) -> bool:
     return States.called(cells).labels is None
 
@@ -80,15 +98,6 @@ def _counts(cells: list[str]) -> bool:
 def _could_be_labels(words: list[str]) -> bool:
     """False for a title, such as "Table 1", that happens to have a word for each column."""
     return len(set(words)) == len(words) and len(set(map(is_number, words))) == 1
-
-
-def _refuse_repeats(table: Table, names: list[str], lines: list[int]) -> None:
-    seen = set()
-    for name, line in zip(names, lines, strict=True):
-        if name in seen or not name:
-            problem = f"two states are called {name!r}" if name else "a state has no name"
-            raise table.error(problem, line)
-        seen.add(name)
 
 
 def _column_order(table: Table, line: int, columns: list[str], rows: list[str]) -> list[int]:

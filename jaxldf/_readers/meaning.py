@@ -89,6 +89,12 @@ def _guess_kind(entries: Entries, diagonal: np.ndarray) -> str:
     # Model checkers allow loops in continuous time, and would not have exported a faulty DTMC.
     if entries.form == "tra" and _sums(entries, True).fits.mean() < 0.5:
         return "rates"
+    if entries.form == "tra" and np.isin(entries.value, (0, 1)).all():
+        warnings.warn(
+            f"{entries.file.path} does not say whether it is a CTMC or a DTMC, and all its values "
+            "are 1. They were read as probabilities: pass kind='rates' or kind='probabilities'.",
+            stacklevel=4,
+        )
     return "probabilities"
 
 

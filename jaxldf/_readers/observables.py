@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxldf import _checks
+from jaxldf import _arguments
 from jaxldf._readers import counted, formats
 from jaxldf._readers.entries import Entries, States
 from jaxldf._readers.file import File
@@ -42,7 +42,7 @@ def state_values(b: Any, chain: Entries, table: Table | None) -> Any:
     if not isinstance(b, Mapping) and not hasattr(b, "keys"):  # a pandas Series has keys too
         return b
     names = list(b.keys())
-    values = _checks.numbers("b", [b[name] for name in names])
+    values = _arguments.numbers("b", [b[name] for name in names])
     return _by_name(names, values, chain.states, lambda cause, _: ValueError(f"b: {cause}"))
 
 

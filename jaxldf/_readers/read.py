@@ -4,8 +4,8 @@ import os
 import warnings
 from typing import Any
 
-from jaxldf import _checks
-from jaxldf._processes import FiniteChain
+from jaxldf import _arguments
+from jaxldf._kinds.chain.model import FiniteChain
 from jaxldf._readers import edges, observables
 from jaxldf._readers.file import File
 from jaxldf._readers.formats import FORMATS, read_table
@@ -60,7 +60,7 @@ def read_chain(
         ("format", format, FORMATS),
     ]:
         if value is not None:
-            _checks.choice(name, value, options)
+            _arguments.choice(name, value, options)
     if not isinstance(encoding, str | None):
         raise TypeError(f"encoding must be a name such as 'cp1252'; got {encoding!r:.80}")
 
@@ -82,6 +82,12 @@ def read_chain(
             f"{file.path} is not UTF-8, so names such as {odd[0]!r} were read as Western European "
             "(cp1252). If that is wrong, pass encoding=.",
             UnicodeWarning,
+            stacklevel=2,
+        )
+    if heading := entries.guessed_observable:
+        warnings.warn(
+            f"{file.path}: the column {heading!r} was taken as the observable. Pass a={heading!r} "
+            "if it is, or another a (a=1 counts jumps) if it is not.",
             stacklevel=2,
         )
     b = entries.b if b is None else observables.state_values(b, entries, table)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -20,7 +20,9 @@ _TRAILING_COMMENT = re.compile(rf"(?:\s#\s|(?<=\d)[\s,;]+(?:{_HASH}|//|!|%\s*[A-
 _BLANK_OR_RULE = re.compile(r'[\s,;|"]*|[\s|:+]*[-=_]{3}[-=_\s|:+]*|```\w*\s*')
 _ENCLOSED = re.compile(r'"[^"]*"|\([^()]*\)')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_SAMPLE = 200
+_CELL = r'(?: *"(?:[^"]|"")*+" *|[^",;\t\n]*+)'
+_WHOLE_CELLS = re.compile(rf"{_CELL}(?:[,;\t]{_CELL})*+")
+_SAMPLE, _MOST_BREAKS = 200, 1000
 
 
 class Row(NamedTuple):
@@ -35,7 +37,7 @@ class Table:
         self.file, self.error = file, file.error
         self.comments: list[tuple[int, str]] = []
         kept = []
-        for line, text in enumerate(file.lines(), 1):
+        for line, text in _records(file.lines()):
             if not text[:1].isalnum():
                 if _COMMENT.match(text):
                     self.comments.append((line, text.strip()))
@@ -156,6 +158,21 @@ def split(text: str, delimiter: str) -> list[str]:
     except csv.Error:  # a cell of absurd length: it is reported where it is used
         cells = [text]
     return [cell.strip() for cell in cells]
+
+
+def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Numbered lines, joined where a spreadsheet has put a line break inside a quoted cell."""
+    done = 0
+    for k, text in enumerate(lines):
+        if k < done:
+            continue
+        if text.count('"') % 2 and not _COMMENT.match(text):
+            for end in range(k + 1, min(k + _MOST_BREAKS, len(lines))):
+                if lines[end].count('"') % 2:
+                    joined = "\n".join(lines[k : end + 1])
+                    text, done = (joined, end + 1) if _WHOLE_CELLS.fullmatch(joined) else (text, 0)
+                    break
+        yield k + 1, text
 
 
 def _without_comment(text: str) -> str:

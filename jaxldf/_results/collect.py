@@ -1,30 +1,33 @@
 """Turn a finished sweep into a `Result`, or into an error that says what went wrong."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxldf import _files
-from jaxldf._analysis.course import Course, over_realizations
+from jaxldf._analysis.course import Course
 from jaxldf._analysis.doubts import Probe
-from jaxldf._population.layout import Clock, Fault, SimulationError
-from jaxldf._processes import FiniteChain
-from jaxldf._processes.guides import Form
-from jaxldf._processes.starts import extreme_starts, opposite_start
+from jaxldf._contract import Identity, extreme_starts
+from jaxldf._population.layout import Clock, SimulationError, cause_of
 from jaxldf._results.result import Result
-from jaxldf._sweep.driver import drive
-from jaxldf._sweep.hosts import Team
 from jaxldf._sweep.ledger import Sums
 from jaxldf._sweep.sweep import Sweep
 
 _EPSILON = float(np.finfo(np.float32).eps)
-_PROBE_CLONES, _PROBE_STEPS, _PROBE_REALIZATIONS = 1024, 2000, 8
 
 
-def collect(sweep: Sweep, labels: dict[str, Any]) -> Result:
-    """``labels`` join the settings: what the guide is, and what tells this model from others."""
-    settings, course = sweep.settings, _course(sweep)
+def collect(
+    sweep: Sweep,
+    guide: str,
+    identities: dict[str, Identity],
+    probe: Callable[[], Probe],
+    visited: Any,
+) -> Result:
+    settings, course = sweep.settings, course_of_sweep(sweep)
+    if visited is not None:
+        course = dataclasses.replace(course, coarseness=sweep.model._rounding(visited))
     described = {
         "model": sweep.model._description(),
         "seeds": [settings.seed],
@@ -35,14 +38,11 @@ def collect(sweep: Sweep, labels: dict[str, Any]) -> Result:
         "lag": settings.lag_steps * settings.dt,
         "method": settings.method,
         "selection": settings.selection,
-        **labels,
+        "guide": guide,
+        **{f"{name}_fingerprint": identity.hashed for name, identity in identities.items()},
         "versions": _files.versions(),
     }
-    opposite = [
-        opposite_start(sweep.model, *x) for x in zip(settings.s.flat, sweep.starts, strict=True)
-    ]
-    probe = prober(sweep, sweep.forms, opposite)
-    result = Result(course, described, probe, writes=sweep.team.rank == 0)
+    result = Result(course, described, probe, identities, writes=sweep.team.rank == 0)
     faults = sweep.ledger.fault
     if faults.any():
         first = np.flatnonzero(faults)[sweep.ledger.fault_step[faults > 0].argmin()]
@@ -50,7 +50,7 @@ def collect(sweep: Sweep, labels: dict[str, Any]) -> Result:
         time = (sweep.ledger.fault_step[first] + 1) * settings.dt
         error = SimulationError(
             f"at s = {settings.s.flat[i]:g}, N_c = {settings.n_clones.flat[j]} and time {time:g}, "
-            f"{Fault(faults[first]).cause}. {np.count_nonzero(faults)} of {faults.size} "
+            f"{cause_of(faults[first])}. {np.count_nonzero(faults)} of {faults.size} "
             "populations failed; the rest are in this error's .result"
         )
         error.result = result
@@ -58,7 +58,7 @@ def collect(sweep: Sweep, labels: dict[str, Any]) -> Result:
     return result
 
 
-def _course(sweep: Sweep) -> Course:
+def course_of_sweep(sweep: Sweep) -> Course:
     settings, ledger, s = sweep.settings, sweep.ledger, sweep.settings.s.ravel()
     for values in (*ledger.steps.values.values(), *ledger.blocks.values.values()):
         values[ledger.fault > 0] = np.nan
@@ -75,8 +75,6 @@ def _course(sweep: Sweep) -> Course:
     excess = np.nan_to_num(abs(clock.psi(steps["growth"]) - clock.shift)).max(axis=(1, 2))
     guided = np.array([form is not None for form in sweep.forms])
     scale = 2 * (excess + abs(clocks[:, 1])) + guided * (clocks[:, 2] / 4 + 4) / settings.dt
-    if isinstance(sweep.model, FiniteChain):  # its matrix is exponentiated in 64 bits
-        scale += 1e-8 * (s != 0) * sweep.model._edges().rate.max(initial=0)
     floors = [[start.floor for start in extreme_starts(sweep.model, value)] for value in s]
     return Course(
         s=settings.s,
@@ -87,7 +85,7 @@ def _course(sweep: Sweep) -> Course:
         growth=ledger.steps.values["growth"][:, :-1].reshape(*settings.shape, -1),
         shift=clocks[:, 1],
         attempts=clocks[:, 2],
-        rounding=_EPSILON * scale,
+        rounding=_EPSILON * scale + [layout.rounding() for layout in sweep.layouts],
         floor=np.array([max(own, default=-np.inf) for own in floors]),
         sample_fraction=steps["sample_fraction"],
         ancestors=blocks["ancestors"],
@@ -109,42 +107,3 @@ def _means(sums: Sums, start: int, shape: tuple[int, ...]) -> tuple[int, dict[st
         name: ((x[:, -2] - x[:, first]) / count).reshape(*shape, *x.shape[2:])
         for name, x in sums.values.items()
     }
-
-
-def prober(
-    sweep: Sweep,
-    forms: Sequence[Form | None],
-    starts: Sequence[str | None],
-    deadline: float = np.inf,
-) -> Callable[[], Probe]:
-    """A smaller run from other ``starts``, to be made when it is needed."""
-    model, settings, team = sweep.model, sweep.settings, Team(sweep.team.devices)
-    chosen = [i for i, start in enumerate(starts) if start is not None]
-    names = np.array(
-        ["" if start is None else start or "the model's own start" for start in starts]
-    )
-    sizes, n_steps = settings.n_clones.ravel(), settings.n_steps
-    size = sizes[abs(np.log(sizes / _PROBE_CLONES)).argmin()]
-    is_cheap = size <= 4 * _PROBE_CLONES or sweep.layouts[0].grouped
-    n_steps = min(n_steps, max(_PROBE_STEPS, n_steps // 2))
-    settings = settings._replace(
-        s=settings.s.ravel()[chosen],
-        n_clones=np.array(size if is_cheap else _PROBE_CLONES),
-        n_realizations=_PROBE_REALIZATIONS,
-        seed=settings.seed + 2**63,
-        n_steps=n_steps,
-        burn_steps=min(max(settings.burn_steps, settings.n_steps // 5), 3 * n_steps // 4),
-    )
-
-    def probe() -> Probe:
-        found = np.full((3, len(names)), np.nan)
-        if chosen:
-            own_forms, own_starts = [forms[i] for i in chosen], [starts[i] or "" for i in chosen]
-            other = Sweep(model, settings, own_forms, None, team, own_starts, like=sweep)
-            drive(other, deadline=deadline)
-            found[:, chosen] = np.broadcast_arrays(
-                *over_realizations(_course(other).samples()[:, 0])
-            )
-        return Probe(names, *found)
-
-    return probe

@@ -9,9 +9,17 @@ import numpy as np
 
 from jaxldf import _files
 from jaxldf._analysis.doubts import ConvergenceWarning
-from jaxldf._results import tables
+from jaxldf._analysis.transitions import Transition
+from jaxldf._results import estimate_plots, tables
+from jaxldf._results.rate_function import RateFunction
 
 _ARRAYS = ("s", "psi", "stderr", "reason", "p_value")
+DERIVATIVES = (
+    "mean_observable",
+    "mean_observable_stderr",
+    "susceptibility",
+    "susceptibility_stderr",
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -21,11 +29,18 @@ class Estimate:
     Attributes:
         psi: the estimate.
         stderr: its error, with that of rounding; ``psi +- 1.96 stderr`` is a 95% interval.
+        mean_observable, susceptibility: ``-dpsi/ds`` and ``d2psi/ds2``, the mean of ``A_t`` and its
+            variance, per unit time. Their errors are ``mean_observable_stderr`` and
+            ``susceptibility_stderr``. They are NaN from `Result.extrapolate`.
+        transitions: those that `curve` found. Each has ``s``, ``stderr``, the mean observable
+            ``below`` and ``above`` it, and ``is_jump``, which is False for a sharp peak.
+        t: the time, if it is finite.
         converged: whether every test was passed. Where it is False, do not trust ``stderr``.
         reason: where not converged, why, and what to try; otherwise "".
         p_value: the test of the ``1 / N_c`` fit: the chance of so poor a fit if the law holds.
         settings: for each ``s`` in turn, a dict of the settings that gave its value.
         model: a description of the model.
+        guide: the `Guide` that `estimate` learned, for `run` and `trajectories`; or None.
 
     Example:
         >>> import jaxldf as ldf
@@ -43,36 +58,89 @@ class Estimate:
     settings: list[dict[str, Any]]
     model: str
     versions: dict[str, str] = dataclasses.field(default_factory=_files.versions)
+    guide: Any = dataclasses.field(default=None, kw_only=True)
+    mean_observable: Any = dataclasses.field(default=None, kw_only=True)
+    mean_observable_stderr: Any = dataclasses.field(default=None, kw_only=True)
+    susceptibility: Any = dataclasses.field(default=None, kw_only=True)
+    susceptibility_stderr: Any = dataclasses.field(default=None, kw_only=True)
+    transitions: list[Transition] = dataclasses.field(default_factory=list, kw_only=True)
+    t: float = dataclasses.field(default=np.inf, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in DERIVATIVES:
+            if getattr(self, name) is None:
+                vars(self)[name] = np.full(np.shape(self.s), np.nan)
 
     @property
     def converged(self) -> np.ndarray:
         return np.asarray(self.reason == "")
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw ``psi`` against ``s``, hollow where not converged. Returns the axes."""
-        from jaxldf._results import plots
+    def rate_function(self) -> RateFunction:
+        """``I(B) = -s B - psi(s)`` at ``B = -dpsi/ds``: one point for each ``s``."""
+        B, error = self.mean_observable, self.mean_observable_stderr
+        found = RateFunction(
+            B, 0 - self.s * B - self.psi, error, np.hypot(self.s * error, self.stderr)
+        )
+        found.hull = tuple((x.above, x.below) for x in self.transitions if x.is_jump)
+        return found
 
-        return plots.estimate(self, ax)
+    def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
+        """Draw psi, the mean, the susceptibility and ``I(B)``. Returns the first axes.
+
+        ``ax`` may be four axes. On single axes, or with a ``kind``, it draws just one: ``"psi"``,
+        ``"mean"``, ``"susceptibility"`` or ``"rate"``. Points that have not converged are hollow.
+        """
+        return estimate_plots.drawn(self, ax, kind)
 
     def save(self, path: _files.Path) -> None:
         """Write one ``.npz`` file, which `load` and NumPy can open."""
-        arrays = {name: getattr(self, name) for name in (*_ARRAYS, "converged")}
+        arrays = {name: getattr(self, name) for name in (*_ARRAYS, *DERIVATIVES, "converged")}
+        arrays["transitions"] = np.reshape(self.transitions, (-1, len(Transition._fields)))
         metadata = {"model": self.model, "settings": self.settings, "versions": self.versions}
-        _files.write(path, _files.Stored("estimate", metadata, arrays))
+        _files.write(path, _files.Stored("estimate", metadata, arrays | {"t": np.array(self.t)}))
 
     def to_csv(self, path: _files.Path | None = None) -> str:
-        """A row for each ``s``, as text; also written to ``path`` if that is given."""
+        """A row for each ``s``, as text; also written to ``path`` if that is given.
+
+        A transition stands in further columns of the last row below it.
+        """
         names = ("s", "psi", "stderr", "converged", "p_value", "reason", "model")
-        return tables.write_csv({name: getattr(self, name) for name in names}, path)
+        columns = {name: getattr(self, name) for name in names}
+        if self._has_derivatives:
+            columns |= {name: getattr(self, name) for name in DERIVATIVES} | self._rates()
+        if self.t < np.inf:
+            columns["t"] = self.t
+        rows = {int(np.searchsorted(self.s, x.s, "right")) - 1: x for x in self.transitions}
+        for name in Transition._fields if rows else ():
+            cells = [getattr(rows[k], name) if k in rows else "" for k in range(self.s.size)]
+            columns[f"transition_{name}"] = np.array(cells, object)
+        return tables.write_csv(columns, path)
 
     def to_xarray(self) -> Any:
-        """An ``xarray.Dataset`` over ``s``."""
-        names = (*_ARRAYS[1:], "converged")
-        return tables.optional("xarray", "xarray").Dataset(
-            {name: ("s", getattr(self, name).ravel()) for name in names},
-            {"s": self.s.ravel()},
-            {"model": self.model, "settings": json.dumps(self.settings)},
-        )
+        """An ``xarray.Dataset`` over ``s``, and over ``transition`` if there are any."""
+        names = (*_ARRAYS[1:], "converged", *DERIVATIVES)
+        arrays = {name: getattr(self, name) for name in names} | self._rates()
+        variables = {name: ("s", np.ravel(x)) for name, x in arrays.items()}
+        for name, *values in zip(Transition._fields, *self.transitions, strict=True):
+            variables |= {f"transition_{name}": ("transition", np.array(values))} if values else {}
+        about = {"model": self.model, "settings": json.dumps(self.settings), "t": self.t}
+        return tables.optional("xarray", "xarray").Dataset(variables, {"s": self.s.ravel()}, about)
+
+    @property
+    def _has_derivatives(self) -> bool:
+        return not np.isnan(self.mean_observable).all()
+
+    def _rates(self) -> dict[str, np.ndarray]:
+        found = self.rate_function()
+        return {"rate_function": found.I, "rate_function_stderr": found.I_stderr}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A guide holds traced functions, which no pickle can."""
+        return vars(self) | {"guide": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"transitions": []} | state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
         return self._table()
@@ -81,9 +149,25 @@ class Estimate:
         def chosen(name: str, form: str = "{:g}") -> list[str]:
             return [form.format(own[name]) if name in own else "-" for own in self.settings]
 
+        def shown(name: str) -> list[str]:
+            values, errors = getattr(self, name), getattr(self, f"{name}_stderr")
+            # An exact value would fill the line.
+            return list(
+                map(
+                    tables.with_error,
+                    values.flat,
+                    np.where(errors < 1e-7 * abs(values), 0, errors).flat,
+                )
+            )
+
         columns = {
             "s": [f"{s:g}" for s in self.s.flat],
             "psi": list(map(tables.with_error, self.psi.flat, self.stderr.flat)),
+            **(
+                {"-dpsi/ds": shown("mean_observable"), "d2psi/ds2": shown("susceptibility")}
+                if self._has_derivatives
+                else {}
+            ),
             "converged": ["yes" if flag else "NO" for flag in self.converged.flat],
             "fit p": [f"{p:.2f}" for p in self.p_value.flat],
             "largest N_c": [str(max(own.get("n_clones", ["-"]))) for own in self.settings],
@@ -92,9 +176,17 @@ class Estimate:
             "runs": chosen("n_realizations"),
             "guide": chosen("guide", "{}"),
         }
-        title = f"{self.model}, extrapolated to infinite t and N_c"
+        if self._has_derivatives:
+            columns = {k: x for k, x in columns.items() if k not in ("fit p", "dt", "runs")}
+        limits = "infinite t and N_c" if self.t == np.inf else f"infinite N_c, at t = {self.t:g}"
+        found = [
+            f"{'a jump' if x.is_jump else 'a sharp peak'} at s = {tables.with_error(x.s, x.stderr)}"
+            f": -dpsi/ds falls from {x.below:.4g} to {x.above:.4g}"
+            for x in self.transitions
+        ]
         remarks = tables.remarks(self.s, self.reason.flat) if with_remarks else []
-        return "\n".join([title, *tables.aligned(columns, most_rows), *remarks])
+        title = f"{self.model}, extrapolated to {limits}"
+        return "\n".join([title, *tables.aligned(columns, most_rows), *found, *remarks])
 
     def _warned(self) -> Self:
         """Warn the caller's caller of what has not converged."""
@@ -106,4 +198,7 @@ class Estimate:
     @classmethod
     def _from_stored(cls, stored: _files.Stored) -> Self:
         fields: dict[str, Any] = {name: stored.arrays[name] for name in _ARRAYS}
-        return cls(**fields, **stored.metadata)
+        fields |= {name: stored.arrays.get(name) for name in DERIVATIVES}
+        rows = stored.arrays.get("transitions", np.zeros(0)).tolist()
+        fields["transitions"] = [Transition(*x)._replace(is_jump=bool(x[-1])) for x in rows]
+        return cls(**fields, t=float(stored.arrays.get("t", np.inf)), **stored.metadata)

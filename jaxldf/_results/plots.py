@@ -1,19 +1,16 @@
 """Plots of results. matplotlib is imported only when axes are needed."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxldf._analysis.course import over_realizations
 from jaxldf._analysis.fit import first_fitted_mark
+from jaxldf._frames import strip
 from jaxldf._results.tables import optional
 
-if TYPE_CHECKING:
-    from jaxldf._results.estimate import Estimate
-    from jaxldf._results.result import Result
-
-_POINTS = {"marker": "o", "markersize": 4, "capsize": 2, "linewidth": 1}
+POINTS = {"marker": "o", "markersize": 4, "capsize": 2, "linewidth": 1}
 _MOST_LABELS = 10
 
 
@@ -21,67 +18,39 @@ def new_axes(ax: Any, title: str, x: str, y: str) -> Any:
     if ax is None:
         ax = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     ax.set(xlabel=x, ylabel=y)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)  # labels such as -0.075 would run together
     if not ax.get_title():
         ax.set_title(title, parse_math=False, fontsize="medium")
     return ax
 
 
-def estimate(found: "Estimate", ax: Any) -> Any:
-    ax = new_axes(ax, found.model, "$s$", r"$\psi(s)$")
-    style, good = _POINTS | {"linestyle": "none"}, found.converged
-    if good.any():
-        ax.errorbar(
-            found.s[good], found.psi[good], found.stderr[good], label="extrapolated", **style
-        )
-    if not good.all():
-        points = found.s[~good], found.psi[~good], found.stderr[~good]
-        ax.errorbar(*points, label="not converged", color="tab:red", fillstyle="none", **style)
-    return _with_legend(ax)
-
-
-def trajectory(times: np.ndarray, values: np.ndarray, title: str, is_lattice: bool, ax: Any) -> Any:
-    ax = new_axes(ax, title, "time", "site" if is_lattice else "state")
-    if is_lattice:
-        ax.pcolormesh(
-            times,
-            np.arange(values.shape[1]),
-            values.T,
-            cmap="Greys",
-            vmin=0,
-            vmax=1,
-            rasterized=True,
-        )
-    else:
-        ax.plot(times, values, drawstyle="default" if values.dtype.kind == "f" else "steps-post")
-    return ax
-
-
-def _psi(result: "Result", ax: Any) -> Any:
+def _psi(result: Any, ax: Any) -> Any:
     ax = new_axes(ax, result.settings["model"], "$s$", r"$\psi(s)$")
     s, psi, stderr = result.s.ravel(), result._flat(result.psi), result._flat(result.stderr)
     order = s.argsort()
     for j, size in enumerate(result.n_clones.flat):
-        ax.errorbar(s[order], psi[order, j], stderr[order, j], label=f"$N_c$ = {size}", **_POINTS)
+        ax.errorbar(s[order], psi[order, j], stderr[order, j], label=f"$N_c$ = {size}", **POINTS)
     doubted = result.notes.ravel() != ""
     if doubted.any():
         ring = {"marker": "o", "markersize": 10, "fillstyle": "none", "linestyle": "none"}
         largest = psi[doubted, result.n_clones.argmax()]
         ax.plot(s[doubted], largest, color="tab:red", label="see the notes", **ring)
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
-def _rate(result: "Result", ax: Any) -> Any:
+def _rate(result: Any, ax: Any) -> Any:
     B, I, B_error, I_error = (
         result._flat(x)[result.s.ravel().argsort()] for x in result.rate_function()
     )
     ax = new_axes(ax, result.settings["model"], "$B$", "$I(B)$")
     for j, size in enumerate(result.n_clones.flat):
         label = f"$N_c$ = {size}"
-        ax.errorbar(B[:, j], I[:, j], I_error[:, j], B_error[:, j], label=label, **_POINTS)
-    return _with_legend(ax)
+        ax.errorbar(B[:, j], I[:, j], I_error[:, j], B_error[:, j], label=label, **POINTS)
+    return with_legend(ax)
 
 
-def _time(result: "Result", ax: Any) -> Any:
+def _time(result: Any, ax: Any) -> Any:
     course, size = result._course, result.n_clones.argmax()
     ax = new_axes(ax, result.settings["model"], "$1 / t$", r"$\psi_{N_c}(t) - \psi_{N_c}(\infty)$")
     first = first_fitted_mark(course)
@@ -91,30 +60,55 @@ def _time(result: "Result", ax: Any) -> Any:
     shown, ends = shown[:: -max(len(shown) // 20, 1)], np.array([0, 1 / result.times[shown[0]]])
     for s, limit, mean, error in zip(result.s.flat, limits, means, errors, strict=True):
         points = 1 / result.times[shown], mean[shown] - limit, error[shown]
-        drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **_POINTS)
+        drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **POINTS)
         ax.plot(ends, (mean[-1] - limit) * result.t_max * ends, "--", color=drawn[0].get_color())
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
-def _clones(result: "Result", ax: Any) -> Any:
+def _clones(result: Any, ax: Any) -> Any:
     fitted, inverse = result._fitted(), 1 / result.n_clones.ravel()
     ax = new_axes(ax, result.settings["model"], "$1 / N_c$", r"$\psi_{N_c} - \psi_\infty$")
     ends = np.array([0, inverse.max()])
     for i, s in enumerate(result.s.flat):
         values = np.append(fitted.points.value[i] - fitted.psi[i], 0)
         points = np.append(inverse, 0), values, np.append(fitted.points.error[i], fitted.stderr[i])
-        drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **_POINTS)
+        drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **POINTS)
         ax.plot(ends, fitted.slope[i] * ends, "--", color=drawn[0].get_color())
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
-def _with_legend(ax: Any) -> Any:
+def average(result: Any, name: str, ax: Any) -> Any:
+    """At the largest N_c."""
+    order, own = result.s.ravel().argsort(), result.averages[name].shape[result.psi.ndim :]
+    s, size = result.s.ravel()[order], result.n_clones.argmax()
+    values, errors = (
+        x[name].reshape(len(s), result.n_clones.size, *own)[order, size]
+        for x in (result.averages, result.averages_stderr)
+    )
+    ax = new_axes(ax, result.settings["model"], "index" if len(own) == 1 else "$s$", "")
+    if len(own) > 1:
+        maps = values.reshape(len(s), *own[:2], -1).mean(-1)
+        image = strip(ax, maps, [f"{x:g}" for x in s], vmin=np.nanmin(maps), vmax=np.nanmax(maps))
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1))).set_label(
+            name, parse_math=False
+        )
+        return ax
+    ax.set_ylabel(name, parse_math=False)
+    if not own:
+        ax.errorbar(s, values, errors, **POINTS)
+        return ax
+    for value, profile, error in zip(s, values, errors, strict=True):
+        ax.errorbar(np.arange(*own), profile, error, label=f"$s$ = {value:g}", **POINTS)
+    return with_legend(ax)
+
+
+def with_legend(ax: Any) -> Any:
     if len(ax.get_legend_handles_labels()[1]) <= _MOST_LABELS:
-        ax.legend()
+        ax.legend(fontsize="small")
     return ax
 
 
-OF_RESULT: dict[str, Callable[["Result", Any], Any]] = {
+OF_RESULT: dict[str, Callable[[Any, Any], Any]] = {
     "psi": _psi,
     "rate": _rate,
     "time": _time,

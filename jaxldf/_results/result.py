@@ -4,16 +4,18 @@ import dataclasses
 import functools
 import json
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from jaxldf import _checks, _files
+from jaxldf import _arguments, _files
 from jaxldf._analysis import doubts, extrapolation
 from jaxldf._analysis.course import Course, over_realizations
 from jaxldf._analysis.doubts import Probe
-from jaxldf._results import tables
+from jaxldf._contract import Identity
+from jaxldf._results import plots, tables
 from jaxldf._results.estimate import Estimate
+from jaxldf._results.rate_function import RateFunction
 
 _PER_PAIR = (
     "psi",
@@ -25,15 +27,6 @@ _PER_PAIR = (
     "ancestors",
     "drift",
 )
-
-
-class RateFunction(NamedTuple):
-    """Points ``(B, I(B))`` with their standard errors, each shaped like `Result.psi`."""
-
-    B: np.ndarray
-    I: np.ndarray
-    B_stderr: np.ndarray
-    I_stderr: np.ndarray
 
 
 class Result:
@@ -68,9 +61,11 @@ class Result:
         course: Course,
         settings: dict[str, Any],
         probe: Probe | Callable[[], Probe],
+        identities: dict[str, Identity],
         writes: bool = True,
     ) -> None:
         self._course, self._probe, self._writes = course, probe, writes
+        self._identities = identities
         self.settings, self.s, self.n_clones = settings, course.s, course.n_clones
         self.dt, self.t_max, self.burn_in = (settings[name] for name in ("dt", "t_max", "burn_in"))
         self.n_realizations = course.growth.shape[2]
@@ -132,11 +127,12 @@ class Result:
         """Draw on ``ax`` or on new axes, and return them.
 
         ``kind`` is ``"psi"`` against ``s``, ``"rate"`` for ``I(B)``, or one of the fits: ``"time"``
-        against ``1 / t`` and ``"clones"`` against ``1 / N_c``.
+        against ``1 / t`` and ``"clones"`` against ``1 / N_c``. The name of one of the `averages`
+        draws that: against ``s``, as profiles, or in two dimensions as maps.
         """
-        from jaxldf._results import plots
-
-        return plots.OF_RESULT[_checks.choice("kind", kind, plots.OF_RESULT)](self, ax)
+        if _arguments.choice("kind", kind, [*plots.OF_RESULT, *self.averages]) in plots.OF_RESULT:
+            return plots.OF_RESULT[kind](self, ax)
+        return plots.average(self, kind, ax)
 
     def save(self, path: _files.Path) -> None:
         """Write an ``.npz`` file that `load` and NumPy can open. Of several hosts, one writes."""
@@ -148,6 +144,7 @@ class Result:
         arrays |= {f"averages.{name}": x for name, x in recorded.pop("averages").items()}
         arrays |= {f"course.{name}": np.asarray(x) for name, x in recorded.items()}
         arrays |= {f"probe.{name}": x for name, x in self._probed()._asdict().items()}
+        arrays["behaviours"] = np.array(json.dumps(self.__getstate__()["_identities"]))
         _files.write(path, _files.Stored("result", self.settings, arrays))
 
     def to_csv(self, path: _files.Path | None = None) -> str:
@@ -205,7 +202,12 @@ class Result:
         return "\n".join([title, *tables.aligned(columns, most_rows), *remarks])
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_probe": self._probed()}
+        behaviours = {name: identity.behaviour for name, identity in self._identities.items()}
+        return vars(self) | {"_probe": self._probed(), "_identities": behaviours}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._recall(state.get("_identities", {}))
 
     def _probed(self) -> Probe:
         """Populations from another start cost time, so they run only when first asked for."""
@@ -224,13 +226,26 @@ class Result:
 
     @classmethod
     def _from_stored(cls, stored: _files.Stored) -> Self:
-        def part(prefix: str) -> dict[str, Any]:
-            items = stored.arrays.items()
-            return {name.removeprefix(prefix): x for name, x in items if name.startswith(prefix)}
-
+        part: Any = stored.part
         course = Course(**part("course."), averages=part("averages."))
-        course = dataclasses.replace(course, dt=float(course.dt), burn_steps=int(course.burn_steps))
-        return cls(course, stored.metadata, Probe(**part("probe.")))
+        course = dataclasses.replace(
+            course,
+            dt=float(course.dt),
+            burn_steps=int(course.burn_steps),
+            coarseness=float(course.coarseness),
+        )
+        result = cls(course, stored.metadata, Probe(**part("probe.")), {})
+        result._recall(json.loads(str(stored.arrays.get("behaviours", "{}"))))
+        return result
+
+    def _recall(self, behaviours: dict[str, Any]) -> None:
+        # Format version 1 has no behaviours, but only a model without functions had a floor.
+        known: Any = {"model": {}} if np.isfinite(self._course.floor).any() else {}
+        version, behaviours = self.settings["versions"]["jax"], known | behaviours
+        self._identities = {
+            name: Identity(self.settings[f"{name}_fingerprint"], version, behaviours.get(name))
+            for name in ("model", "guide", "observe")
+        }
 
 
 def merge(*results: Any) -> Result:
@@ -251,7 +266,13 @@ def merge(*results: Any) -> Result:
         raise TypeError("merge takes results of ldf.run; open saved ones with ldf.load first")
 
     def identity(result: Result) -> dict[str, Any]:
-        own = ("model", "seeds", "n_realizations", "versions")
+        own = (
+            "model",
+            "seeds",
+            "n_realizations",
+            "versions",
+            *(f"{x}_fingerprint" for x in result._identities),
+        )
         shared = {name: x for name, x in result.settings.items() if name not in own}
         return {"s": result.s.tolist(), "n_clones": result.n_clones.tolist(), **shared}
 
@@ -263,6 +284,13 @@ def merge(*results: Any) -> Result:
                     f"results that differ in {name.replace('_', ' ')} cannot be merged: "
                     f"{value!r:.80} and {identity(other).get(name)!r:.80}"
                 )
+        for name, own in first._identities.items():
+            described = first.settings["model"], other.settings["model"]
+            if not own.matches(other._identities[name], name, described[0] == described[1]):
+                raise ValueError(
+                    f"results that differ in their {name} cannot be merged: they are for "
+                    "{:.80} and {:.80}".format(*described)
+                )
     seeds = [seed for part in parts for seed in part.settings["seeds"]]
     if len(set(seeds)) < len(seeds):
         raise ValueError(
@@ -271,4 +299,4 @@ def merge(*results: Any) -> Result:
         )
     course = first._course.joined([other._course for other in others])
     settings = first.settings | {"seeds": seeds, "n_realizations": course.growth.shape[2]}
-    return Result(course, settings, first._probed, first._writes)
+    return Result(course, settings, first._probed, first._identities, first._writes)

@@ -51,20 +51,25 @@ def drive(
 
 
 @contextlib.contextmanager
-def progress_bar(progress: bool | None) -> Iterator[Callable[[float], Any]]:
-    """A function that shows a fraction. With None, only where someone is watching."""
+def progress_bar(progress: bool | None) -> Iterator[Callable[..., Any]]:
+    """A function that shows a fraction and a text. With None, only where someone is watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
-        yield lambda fraction: None
+        yield lambda fraction, text="": None
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets it falls back to text, and says so
         from tqdm.auto import tqdm
-    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    layout = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}"
     with tqdm(
-        total=1000, bar_format=layout, delay=0 if progress else 1, leave=bool(progress)
+        total=1000, miniters=0, bar_format=layout, delay=0 if progress else 1, leave=bool(progress)
     ) as bar:
-        yield lambda fraction: bar.update(int(1000 * fraction) - bar.n)
+
+        def show(fraction: float, text: str = "") -> None:
+            bar.set_description_str(text, refresh=False)
+            bar.update(int(1000 * fraction) - bar.n)
+
+        yield show
 
 
 @contextlib.contextmanager

@@ -1,47 +1,105 @@
 """Where a sweep runs. Under ``jax.distributed`` each host takes a share of the tiles."""
 
-import os
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxldf import _checks
+from jaxldf import _arguments
+from jaxldf._tree import digest
+
+#: The bytes of a device's memory that one exchange between hosts takes.
+_MOST_BYTES = 2**24
 
 
 class Team(NamedTuple):
     #: This host's devices.
     devices: tuple[Any, ...]
     rank: int = 0
-    size: int = 1
+    #: If there are several hosts, one device of each.
+    peers: tuple[Any, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return max(len(self.peers), 1)
 
     def any(self, flag: bool) -> bool:
-        if self.size == 1:
-            return flag
-        return bool(multihost_utils.process_allgather(np.int32(flag)).any())
+        return bool(self._of_all(np.array([flag])).any())
 
     def require_same(self, text: str) -> None:
-        if self.size == 1:
-            return
-        everyone = multihost_utils.process_allgather(np.frombuffer(text.encode(), np.uint8))
+        everyone = self._of_all(np.frombuffer(digest(text).encode(), np.uint8))
         if (everyone != everyone[0]).any():
             raise ValueError(
                 "the hosts disagree: each must call run with the same model and settings, and see "
                 "the same checkpoint file. For separate sweeps, pass devices=jax.local_devices()"
             )
 
+    def of_the_first(self, content: bytes) -> bytes:
+        """What the first host gave."""
+        size = int(self._of_all(np.array([len(content)]))[0, 0])
+        array = np.frombuffer(content[:size].ljust(size), np.uint8).copy()
+        self.share(array, np.zeros(size, np.int8))
+        return array.tobytes()
+
     def share(self, array: np.ndarray, owner: np.ndarray) -> None:
         """Overwrite each row with that of the host that owns it."""
-        for rank in range(self.size if self.size > 1 else 0):
-            rows = array[owner == rank]
-            if rows.size:  # as bytes, since JAX may have no 64-bit types
-                sent = multihost_utils.broadcast_one_to_all(rows.view(np.uint8), rank == self.rank)
-                array[owner == rank] = np.asarray(sent, np.uint8).view(array.dtype)
+        if self.peers:
+            parts = [array[owner == rank] for rank in range(self.size)]
+            everyone = self._exchanged(parts[self.rank], max(x.nbytes for x in parts), None)
+            for rank, part in enumerate(parts):
+                array[owner == rank] = _like(part, everyone[rank])
+
+    def send_to_first(self, array: np.ndarray, owner: np.ndarray) -> None:
+        """As `share`, but only the first host receives."""
+        for rank in range(1, self.size):
+            is_sent = owner == rank
+            own = array[is_sent & (rank == self.rank)]
+            received = self._exchanged(own, array[:1].nbytes * int(is_sent.sum()), rank)
+            if not self.rank:
+                array[is_sent] = _like(array[is_sent], received[0])
+
+    def _of_all(self, own: np.ndarray) -> np.ndarray:
+        return self._exchanged(own, own.nbytes, None).view(own.dtype) if self.peers else own[None]
+
+    def _exchanged(self, own: np.ndarray, size: int, sender: int | None) -> np.ndarray:
+        """``size`` bytes from each host; or from ``sender`` alone, which only the first keeps."""
+        count = self.size if sender is None else int(not self.rank)
+        received, program = np.zeros((count, size), np.uint8), _exchange(self.peers, sender)
+        sharding = NamedSharding(Mesh(np.array(self.peers), "host"), PartitionSpec("host"))
+        for first, block in _blocks(own, size, _MOST_BYTES // self.size):
+            pieces = [jax.device_put(block[None], self.peers[self.rank])]
+            shape = self.size, len(block)
+            result = program(jax.make_array_from_single_device_arrays(shape, sharding, pieces))
+            arrived = np.asarray(result.addressable_data(0))
+            received[:, first : first + len(block)] = arrived[:count, : size - first]
+        return received
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+@functools.cache
+def _exchange(peers: tuple[Any, ...], sender: int | None) -> Callable[..., Any]:
+    def exchange(block: Any) -> Any:
+        if sender is None:
+            return lax.all_gather(block, "host", tiled=True)
+        return lax.ppermute(block, "host", [(sender, 0)])
+
+    mesh, rows = Mesh(np.array(peers), "host"), PartitionSpec("host")
+    return jax.jit(jax.shard_map(exchange, mesh=mesh, in_specs=rows, out_specs=rows))
+
+
+def _blocks(array: np.ndarray, size: int, most: int) -> Iterator[tuple[int, np.ndarray]]:
+    """As bytes, since JAX may have no 64-bit types; and in few lengths, since each is compiled."""
+    content, length = array.ravel().view(np.uint8), min(16 ** -(-size.bit_length() // 4), most)
+    for first in range(0, size, length):
+        part = content[first : first + length]
+        yield first, np.pad(part, (0, length - len(part)))
+
+
+def _like(array: np.ndarray, content: np.ndarray) -> np.ndarray:
+    return content[: array.nbytes].view(array.dtype).reshape(array.shape)
 
 
 def make_team(devices: Any) -> Team:
@@ -56,7 +114,7 @@ def make_team(devices: Any) -> Team:
             raise ValueError(f"devices={devices!r}: JAX finds only {jax.devices()}") from None
     elif isinstance(devices, int | np.integer):
         local = jax.local_devices()
-        chosen = local[: _checks.whole("devices", devices, 1, len(local))]
+        chosen = local[: _arguments.whole("devices", devices, 1, len(local))]
     else:
         chosen = list(np.ravel(devices))
     local = [
@@ -69,4 +127,6 @@ def make_team(devices: Any) -> Team:
         )
     if len(local) == len(chosen):
         return Team(tuple(dict.fromkeys(local)))
-    return Team(tuple(local), jax.process_index(), jax.process_count())
+    hosts = sorted({device.process_index for device in chosen})
+    peers = [min((d for d in chosen if d.process_index == k), key=lambda d: d.id) for k in hosts]
+    return Team(tuple(local), hosts.index(jax.process_index()), tuple(peers))

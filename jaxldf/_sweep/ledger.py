@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxldf._population.layout import Clock
 from jaxldf._population.step import Reading, Record
 from jaxldf._sweep.settings import Settings
 
@@ -73,6 +74,20 @@ class Ledger:
         terms = {f"watched.{name}": value for name, value in (tally.watched or {}).items()}
         sums = zip(_BLOCK_SUMS, (*tally[:2], *revision[:2], ancestors), strict=True)
         self.blocks.add(triples, index, terms | {name: x for name, x in sums if x is not None})
+
+    def reclock(self, triples: np.ndarray, old: Clock, new: Clock) -> None:
+        """Restate what these triples have recorded, for steps that keep another clock."""
+        growth, done = self.steps.values["growth"], self.done[triples, None]
+        steps = np.minimum(np.append(self.steps.marks, done.max()), done)
+        sums = np.where(steps < done, growth[triples], growth[triples, -1:])
+        counts = np.diff(steps, prepend=0)
+        rates = np.diff(sums, prepend=0) / np.maximum(counts, 1)
+        growth[triples] = (new.growth(old.psi(rates)) * counts).cumsum(1)
+        before, after = (x[:, -1:] / np.maximum(done, 1) for x in (sums, growth[triples]))
+        for name in ("flux", "flux_revision"):
+            self.blocks.values[name][triples] *= old.steps_per_time(before) / new.steps_per_time(
+                after
+            )
 
     def columns(self) -> Iterator[tuple[str, np.ndarray]]:
         """Every array that has a row for each triple."""

@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxldf import _checks
-from jaxldf._population import choose
-from jaxldf._processes import Diffusion, Process
+from jaxldf import _arguments
+from jaxldf._contract import Process, build
 
 MOST_STEPS = 10**9
 _MOST_TRIPLES = 10**8
@@ -31,14 +30,14 @@ class Settings(NamedTuple):
 
 
 def checked_s(s: Any) -> np.ndarray:
-    s = _checks.numbers("s", _checks.setting("s", s))
+    s = _arguments.numbers("s", _arguments.setting("s", s))
     if not s.size:
         raise ValueError("s is empty: give at least one value")
     return s
 
 
 def checked_seed(seed: Any) -> int:
-    return _checks.whole("seed", seed, 0, 2**63 - 1)
+    return _arguments.whole("seed", seed, 0, 2**63 - 1)
 
 
 def make_settings(
@@ -57,7 +56,7 @@ def make_settings(
 ) -> Settings:
     s, sizes = checked_s(s), _checked_sizes(n_clones)
     t_max = positive("t_max", t_max)
-    n_realizations = _checks.whole("n_realizations", n_realizations, 1)
+    n_realizations = _arguments.whole("n_realizations", n_realizations, 1)
     if s.size * sizes.size * n_realizations > _MOST_TRIPLES:
         raise ValueError(
             f"the sweep cannot fit in memory: s, n_clones and n_realizations make "
@@ -81,9 +80,9 @@ def checked_dt(model: Any, dt: Any, t_max: float) -> float:
     if dt > t_max * (1 + 1e-9):
         raise ValueError(f"dt must not exceed t_max; got dt = {dt:g} and t_max = {t_max:g}")
     if model.discrete:
-        return float(_checks.whole("dt, which counts steps in discrete time,", dt, 1))
-    if isinstance(model, Diffusion):
-        step = float(_checks.setting("the model's step", model.step))
+        return float(_arguments.whole("dt, which counts steps in discrete time,", dt, 1))
+    if (quantum := build.pace_of(model, 0.0).quantum) is not None:
+        step = float(_arguments.setting("the model's step", quantum))
         return max(round(dt / step), 1) * step
     return dt
 
@@ -97,22 +96,22 @@ def require_few_steps(t_max: float, dt: float) -> None:
 
 
 def part_of_run(name: str, time: Any, t_max: float) -> float:
-    time = _checks.scalar(name, _checks.setting(name, time), 0)
+    time = _arguments.scalar(name, _arguments.setting(name, time), 0)
     if time >= t_max:
         raise ValueError(f"{name} must be shorter than t_max = {t_max:g}; got {time:g}")
     return time
 
 
 def positive(name: str, value: Any) -> float:
-    return float(_checks.positive(name, _checks.setting(name, value)))
+    return float(_arguments.positive(name, _arguments.setting(name, value)))
 
 
 def _checked_sizes(n_clones: Any) -> np.ndarray:
-    sizes = _checks.numbers("n_clones", _checks.setting("n_clones", n_clones))
+    sizes = _arguments.numbers("n_clones", _arguments.setting("n_clones", n_clones))
     if not sizes.size:
         raise ValueError("n_clones is empty: give at least one population size")
     for size in np.asarray(n_clones).ravel().tolist():
-        _checks.whole("n_clones", size, 1, choose.MOST_CLONES)
+        _arguments.whole("n_clones", size, 1, build.MOST_CLONES)
     return sizes.astype(np.int64)
 
 
@@ -121,12 +120,12 @@ def _default_dt(
 ) -> float:
     """One ``dt`` serves the sweep: that of its most extreme ``s``, made to divide ``t_max``."""
     dt = min(
-        float(choose.default_dt(model, end, t_max, method, most_clones))
+        float(build.default_dt(model, end, t_max, method, most_clones))
         for end in (s.min(), s.max())
     )
     if not dt > 0:
         raise ValueError(f"s is too large for this model: its rates overflow at {abs(s).max():g}")
-    if model.discrete or isinstance(model, Diffusion):
+    if model.discrete or build.pace_of(model, 0.0).quantum is not None:
         return dt
     steps = np.ceil(t_max / dt - 1e-6)
     return dt if abs(steps * dt - t_max) < 1e-9 * t_max else t_max / steps

@@ -1,25 +1,27 @@
 """Cut a sweep into tiles: stacks of populations that one compiled program advances together."""
 
 import collections
-import os
-import pathlib
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxldf._population import choose, random
-from jaxldf._population.chains import Occupation
+from jaxldf._contract import Form, Origin, build
+from jaxldf._numerics import platform, random
 from jaxldf._population.layout import Layout
 from jaxldf._population.step import Setup
-from jaxldf._processes.guides import Form
-from jaxldf._processes.starts import started_from
+from jaxldf._sweep import loops
 from jaxldf._sweep.settings import Settings
 
 #: 32-bit words in a tile: on a CPU it stays in a core's cache, on an accelerator it fills it.
 _CPU_WORDS, _ACCELERATOR_WORDS = 5 * 2**16, 2**27
 _FEWEST_EVENT_POPULATIONS = 64
+#: Two tiles run at once, and each may hold as much again in its tables.
+_TILES_IN_MEMORY = 8
+#: That of this block and the last, and the copies that selection makes.
+_COPIES_OF_A_TALLY = 6
 #: Small sweeps of the smallest chains all take one shape, and so share one compilation.
 _LIGHT_WORDS, _FEW_TRIPLES, _LIGHT_SHAPE = 2**9, 512, (1, 16)
 _MOST_SHARED_SLOTS, _PARTS = 2**20, 4
@@ -44,11 +46,16 @@ class Tile(NamedTuple):
 class Group:
     """The (s, N_c) pairs that share a compiled program."""
 
-    def __init__(self, pairs: list[int], setups: list[Setup], capacity: int, width: int) -> None:
-        self.setups, self.capacity, self.width = setups, capacity, width
+    def __init__(self, pairs: list[int], setups: list[Setup], room: Room, width: int) -> None:
+        self.pairs, self.setups, self.room, self.width = pairs, setups, room, width
         #: Where its triples stand in the sweep.
         self.triples = (np.array(pairs)[:, None] * width + np.arange(width)).ravel()
-        self.words = setups[0].layout.cost() * capacity
+        self.words = _words_of(setups[0], room.capacity)
+        layouts, largest = [x.layout for x in setups], max(int(x.n_clones) for x in setups)
+        #: On an accelerator, the turns that have sufficed so far.
+        self.fixed_turns = (
+            loops.first_turns(layouts, largest) if platform.is_accelerated() else None
+        )
         self.shape: tuple[int, ...] = (1, 1)
         #: The leaves of its populations, a row per triple, where they rest between rounds.
         self.rested: list[np.ndarray] = []
@@ -61,41 +68,46 @@ class Group:
 
     def best_shape(self, devices: Sequence[Any]) -> tuple[int, int]:
         """On a CPU the shape ignores the number of devices, so the bits of a result do too."""
-        on_cpu = devices[0].platform == "cpu"
+        on_cpu = not platform.is_accelerated()
         if on_cpu and self.is_light:
             return _LIGHT_SHAPE
-        room = (_CPU_WORDS if on_cpu else _ACCELERATOR_WORDS) // self.words
+        most = min(_ACCELERATOR_WORDS, device_memory(devices[0]) / 4 / _TILES_IN_MEMORY)
+        room = (_CPU_WORDS if on_cpu else most) // self.words
         if self.setups[0].layout.selects_itself:  # an event touches one clone of each population
-            room = max(room, min(_FEWEST_EVENT_POPULATIONS, _ACCELERATOR_WORDS // self.words))
+            room = max(room, min(_FEWEST_EVENT_POPULATIONS, most // self.words))
         share = -(-len(self.triples) // (2 if on_cpu else len(devices)))
         room = max(int(min(room, share)), 1)
         columns = _even_part(self.width, room)
-        return _even_part(len(self.setups), room // columns), columns
+        rows = min(room // columns, max(int(most // max(_size(self.setups[0]), 1)), 1))
+        return _even_part(len(self.setups), rows), columns
 
-    def tiles(self) -> list[Tile]:
-        rows, columns = map(_parts, (len(self.setups), self.width), self.shape)
-        return [Tile(row, row[:, None] * self.width + column) for row in rows for column in columns]
+    def tiles(self, wanted: np.ndarray) -> list[Tile]:
+        """For the triples that ``wanted`` marks."""
+        strips = [
+            (row, row * self.width + own[columns])
+            for row, own in enumerate(map(np.flatnonzero, wanted.reshape(-1, self.width)))
+            for columns in _parts(len(own), self.shape[1])
+        ]
+        if not strips:
+            return []
+        rows, members = map(np.array, zip(*strips, strict=True))
+        return [Tile(rows[part], members[part]) for part in _parts(len(rows), self.shape[0])]
 
-    def stacked_setups(self, rows: np.ndarray, fix_turns: bool) -> Setup:
+    def stacked_setups(self, rows: np.ndarray) -> Setup:
         setup = jax.tree.map(lambda *leaves: np.stack(leaves), *(self.setups[k] for k in rows))
-        if not fix_turns:
-            return setup
-        # Rounding up lets nearby values of s share a program.
-        turns = round_up(max(int(other.layout.turns) for other in self.setups))
-        return setup._replace(layout=setup.layout._replace(fixed_turns=turns))
+        return setup._replace(layout=setup.layout._replace(fixed_turns=self.fixed_turns))
 
 
 def make_layouts(
-    model: Any, settings: Settings, forms: Sequence[Form | None], starts: Sequence[str]
+    model: Any, settings: Settings, forms: Sequence[Form | None], origins: Sequence[Origin]
 ) -> list[Layout]:
     """One for each ``s``."""
     largest, method = int(settings.n_clones.max()), settings.method
-    grouped = choose.is_grouped(model, method, largest)
     return [
-        choose.checked_layout(
-            started_from(model, s, start), s, settings.dt, form, method, grouped, n_clones=largest
+        origin.placed(
+            build.layout_of(origin.model(model, s), s, settings.dt, form, method, largest)
         )
-        for s, form, start in zip(settings.s.ravel().tolist(), forms, starts, strict=True)
+        for s, form, origin in zip(settings.s.ravel().tolist(), forms, origins, strict=True)
     ]
 
 
@@ -103,32 +115,37 @@ def make_rooms(settings: Settings, layout: Layout, on_cpu: bool) -> dict[int, Ro
     """For each N_c. In a small sweep, compiling costs more than a few spare slots."""
     sizes = sorted(set(settings.n_clones.ravel().tolist()))
     rooms: dict[int, Room] = {}
-    if isinstance(layout, Occupation):
-        return dict.fromkeys(sizes, Room(len(layout.first)))
     is_small = np.prod(settings.shape) * sizes[-1] <= _MOST_SHARED_SLOTS
     reach = _PARTS if on_cpu and is_small and not layout.selects_itself else 1
     while sizes:
-        capacity = capacity_for(sizes[-1], layout)
+        capacity = layout.capacity(sizes[-1])
         sharing = [size for size in sizes if size * reach >= sizes[-1]]
-        is_cut = capacity_for(sharing[0], layout) < capacity
+        is_cut = layout.capacity(sharing[0]) < capacity
         rooms |= dict.fromkeys(sharing, Room(capacity, _PARTS if is_cut else 1))
         del sizes[-len(sharing) :]
     return rooms
+
+
+def sorts_of(layouts: list[Layout]) -> list[list[int]]:
+    """The indices of the layouts that one program can serve."""
+    found = collections.defaultdict(list)
+    for i, (leaves, structure) in enumerate(map(jax.tree.flatten, layouts)):
+        found[structure, tuple(map(np.shape, leaves))].append(i)
+    return list(found.values())
 
 
 def make_groups(
     settings: Settings, layouts: list[Layout], rooms: dict[int, Room], watch: Any
 ) -> list[Group]:
     sizes, found = settings.n_clones.ravel().tolist(), collections.defaultdict(list)
-    structures = [jax.tree.flatten(layout) for layout in layouts]
-    kinds = [(structure, tuple(map(np.shape, leaves))) for leaves, structure in structures]
-    for j in np.argsort(sizes, kind="stable")[::-1]:  # by size, so that a tile's rows are alike
+    sorts = sorts_of(layouts)
+    for j in np.argsort(sizes, kind="stable")[::-1].tolist():  # so that a tile's rows are alike
         size, room = sizes[j], rooms[sizes[j]]
-        for i, (layout, kind) in enumerate(zip(layouts, kinds, strict=True)):
-            setup = Setup(layout._replace(n_parts=room.n_parts), np.int32(size), watch)
-            found[kind, room].append((i * len(sizes) + j, setup))
+        for k, i in ((k, i) for k, sort in enumerate(sorts) for i in sort):
+            setup = Setup(layouts[i]._replace(n_parts=room.n_parts), np.int32(size), watch)
+            found[k, room].append((i * len(sizes) + j, setup))
     return [
-        Group([pair for pair, _ in own], [x for _, x in own], room.capacity, settings.shape[2])
+        Group([pair for pair, _ in own], [x for _, x in own], room, settings.shape[2])
         for (_, room), own in found.items()
     ]
 
@@ -155,37 +172,25 @@ def require_memory(what: str, needed: float, available: float, advice: str) -> N
         )
 
 
-def host_memory() -> float:
-    """Bytes of memory, within the limit of a container or batch job."""
-    total = (
-        float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        if os.name == "posix"
-        else np.inf
-    )
-    try:
-        return min(total, float(pathlib.Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
-
-
 def device_memory(device: Any) -> float:
-    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+    return (device.memory_stats() or {}).get("bytes_limit") or platform.host_memory()
 
 
-def capacity_for(n_clones: int, layout: Layout) -> int:
-    """Nearby sizes share a program, and leave its last slots spare."""
-    capacity = round_up(max(n_clones, 16))
-    return capacity + layout.stagger * (capacity % 256 == 0)
+def _words_of(setup: Setup, capacity: int) -> float:
+    """What a population needs while it runs."""
+    watched = 0 if setup.watch is None else _size(setup.watch.result)
+    return (setup.layout.cost() + _COPIES_OF_A_TALLY * watched) * capacity
 
 
-def round_up(count: int) -> int:
-    """To three significant bits."""
-    unit = 2 ** max(count.bit_length() - 3, 0)
-    return -(-count // unit) * unit
+def _size(tree: Any) -> int:
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def _even_part(total: int, most: int) -> int:
-    return -(-total // -(-total // most))
+    """The size of parts, from half of ``most`` up, that leaves the fewest places spare."""
+    counts = -(-total // most) + np.arange(min(-(-total // most), 8) + 1)
+    sizes = [size for size in -(-total // counts) if 2 * size > min(most, total)]
+    return int(min(sizes, key=lambda size: -total % size // (1 + total // 32)))
 
 
 def _parts(total: int, size: int) -> np.ndarray:

@@ -11,6 +11,7 @@ Example:
     3.600
 """
 
+import contextlib
 import functools
 from typing import Any
 
@@ -19,13 +20,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf import _checks
-from jaxldf._processes import FiniteChain, Process
-from jaxldf._processes.enumeration import TooManyStates, as_graph, known
-from jaxldf._tree import Numbers, is_traced
+from jaxldf import _arguments
+from jaxldf._contract import MAX_STATES, Process, TooManyStates, require_process
+from jaxldf._numerics import platform, precise
+from jaxldf._tree import Numbers, is_traced, known
 from jaxldf.exact import _legendre
 from jaxldf.exact._eigenvalue import psi
-from jaxldf.exact._problem import Problem, warn_if_reducible
+from jaxldf.exact._problem import Problem
 
 __all__ = ["rate_function", "scgf", "tilted_generator"]
 
@@ -40,7 +41,7 @@ def scgf(model: Process, s: Any) -> Array:
     ``n``-th cumulant of ``A_t`` per unit time.
 
     Args:
-        model: a `FiniteChain`, a `Lattice` of up to 2,097,152 states, or a `JumpProcess` of up to
+        model: a finite chain, a lattice of up to 2,097,152 states, or a jump process of up to
             524,288.
         s: a number or an array.
 
@@ -50,12 +51,9 @@ def scgf(model: Process, s: Any) -> Array:
         -0.10774
     """
     s = _argument("s", s)
-    graph = as_graph(model, up_to_rotation=True)
-    if isinstance(model, FiniteChain):
-        model._warn_if_reducible()
-    warn_if_reducible(model, graph)
-    problem = Problem(graph, model.discrete)
-    return _require_numbers("s", s, _scgf(problem, s, is_traced(problem, s)))
+    with _where_it_fits():
+        problem = _problem_of(model)
+        return _require_numbers("s", s, _scgf(problem, s, is_traced(problem, s)))
 
 
 def rate_function(model: Process, B: Any) -> Array:
@@ -72,11 +70,8 @@ def rate_function(model: Process, B: Any) -> Array:
         [0.0, 0.7, inf]
     """
     B = _argument("B", B)
-    graph = as_graph(model, up_to_rotation=True)
-    if isinstance(model, FiniteChain):
-        model._warn_if_reducible()
-    warn_if_reducible(model, graph)
-    return _require_numbers("B", B, _rate_function(Problem(graph, model.discrete), B))
+    with _where_it_fits():
+        return _require_numbers("B", B, _rate_function(_problem_of(model), B))
 
 
 def tilted_generator(model: Process, s: Any) -> Array:
@@ -95,12 +90,25 @@ def tilted_generator(model: Process, s: Any) -> Array:
          [ 0.75 -1.75]]
     """
     s = _argument("s", s)
-    problem = Problem(as_graph(model, _MAX_MATRIX_STATES), model.discrete)
+    with _where_it_fits():
+        problem = Problem(require_process(model)._graph(_MAX_MATRIX_STATES), model.discrete)
     alive = np.ones(len(problem.b), bool) if is_traced(problem.alive) else problem.alive
     if alive.sum() > _MAX_MATRIX_STATES:
         raise TooManyStates(model, f"has more than the {_MAX_MATRIX_STATES:,} of a dense matrix")
     place = np.where(alive, np.cumsum(alive) - 1, len(alive))
-    return _generator(problem, s, place, int(alive.sum()))
+    with _where_it_fits():
+        return _generator(problem, s, place, int(alive.sum()))
+
+
+def _where_it_fits() -> contextlib.AbstractContextManager[None]:
+    lacks_bits = jax.enable_x64.value and platform.default_platform() == "tpu"
+    return platform.on_the_host() if lacks_bits else contextlib.nullcontext()
+
+
+def _problem_of(model: Process) -> Problem:
+    graph = require_process(model)._graph(MAX_STATES, symmetric=True)
+    graph.warn_if_reducible(stacklevel=3)
+    return Problem(graph, model.discrete)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -124,7 +132,7 @@ def _generator(problem: Problem, s: Array, place: Array, size: int) -> Array:
         exponent = -s * added
         exponent = jnp.where(problem.rate > 0, exponent, jnp.minimum(exponent, 80))  # not 0 * inf
         matrix = jnp.zeros((size, size), s.dtype)
-        matrix = matrix.at[rows, columns].add(problem.rate * jnp.exp(exponent), mode="drop")
+        matrix = matrix.at[rows, columns].add(problem.rate * precise.exp(exponent), mode="drop")
         if problem.discrete:
             return matrix
         matrix = matrix.at[rows, rows].add(-problem.rate, mode="drop")
@@ -134,7 +142,7 @@ def _generator(problem: Problem, s: Array, place: Array, size: int) -> Array:
 
 
 def _argument(name: str, value: Any) -> Numbers:
-    array, dtype = _checks.numbers(name, value), jnp.result_type(float)
+    array, dtype = _arguments.numbers(name, value), jnp.result_type(float)
     if not is_traced(array) and np.any(abs(array) > jnp.finfo(dtype).max):
         raise ValueError(f"{name} is too large for 32 bits; got {abs(array).max():g}")
     return array.astype(dtype)

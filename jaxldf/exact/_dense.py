@@ -4,25 +4,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array, lax
 from jax.scipy.linalg import lu_solve
 
+from jaxldf._numerics import precise
 from jaxldf.exact import _noda
-from jaxldf.exact._matrix import Leading, Matrix, Tilted
+from jaxldf.exact._matrix import Leading, Matrix, Tilted, library, sum_by
 
 MAX_STATES = 400
 
 
 def leading(tilted: Tilted, u: Array, vectors: bool) -> Leading:
-    return _noda.finish(tilted, _noda.approach(tilted, u, _pivoted), _subtraction_free)
+    return _noda.finish(tilted, _noda.approach(tilted, u, _pivoted), subtraction_free)
 
 
 def solve_singular(matrix: Matrix, right: Array, left: Array, y: Array, transpose: bool) -> Array:
-    return _noda.solve_singular(matrix, right, left, y, transpose, _subtraction_free)
+    return _noda.solve_singular(matrix, right, left, y, transpose, subtraction_free)
 
 
 def _weights(matrix: Matrix) -> Array:
-    return jnp.zeros(matrix.v.shape * 2, matrix.w.dtype).at[matrix[:2]].add(matrix.w)
+    size = len(matrix.v)
+    return sum_by(matrix.source * size + matrix.target, matrix.w, size**2).reshape(size, size)
 
 
 def _pivoted(matrix: Matrix) -> Callable[[Array, bool], Array]:
@@ -30,21 +34,26 @@ def _pivoted(matrix: Matrix) -> Callable[[Array, bool], Array]:
     square = jnp.diag(weights.sum(axis=1) - matrix.v) - weights
     # Rows dominate their diagonal, so the transpose needs no exchanges, which would mix scales.
     inverse = jnp.linalg.inv(square.T)
-    return lambda y, transpose: (inverse if transpose else inverse.T) @ y
+    return lambda y, transpose: precise.matmul(inverse if transpose else inverse.T, y)
 
 
-def _subtraction_free(matrix: Matrix) -> Callable[[Array, bool], Array]:
+def subtraction_free(matrix: Matrix) -> Callable[[Array, bool], Array]:
     """LU factors whose pivots are sums of rates, so that they keep their digits however stiff."""
-    size = len(matrix.v)
-    index = jnp.arange(size + 1, dtype=jnp.int32)
+    xp, size = library(matrix.v), len(matrix.v)
+    index = xp.arange(size + 1, dtype=xp.int32)
 
-    def eliminate(k: Array, table: Any) -> Array:
-        row = jnp.where(index > k, table[k], 0)
-        return table + jnp.outer(jnp.where(index[:-1] > k, table[:, k], 0) / row.sum(), row)
+    def eliminate(k: Any, table: Any) -> Array:
+        row = xp.where(index > k, table[k], 0)
+        return table + xp.outer(xp.where(index[:-1] > k, table[:, k], 0) / row.sum(), row)
 
     # The last column holds what each row leaks.
-    table = jnp.column_stack([_weights(matrix), -matrix.v])
-    table = lax.fori_loop(jnp.int32(0), jnp.int32(size - 1), eliminate, table)
-    pivots = jnp.triu(table, 1).sum(axis=1)
-    factors = jnp.diag(pivots) - jnp.triu(table[:, :-1], 1) - jnp.tril(table[:, :-1], -1) / pivots
-    return lambda y, transpose: lu_solve((factors, index[:-1]), y, trans=int(transpose))
+    table = xp.column_stack([_weights(matrix), -matrix.v])
+    if xp is jnp:
+        table = lax.fori_loop(jnp.int32(0), jnp.int32(size - 1), eliminate, table)
+    for k in range((size - 1) * (xp is not jnp)):
+        row = table[k, k + 1 :]
+        table[k + 1 :, k + 1 :] += np.outer(table[k + 1 :, k] / row.sum(), row)
+    pivots = xp.triu(table, 1).sum(axis=1)
+    factors = xp.diag(pivots) - xp.triu(table[:, :-1], 1) - xp.tril(table[:, :-1], -1) / pivots
+    solve = lu_solve if xp is jnp else scipy.linalg.lu_solve
+    return lambda y, transpose: solve((factors, index[:-1]), y, int(transpose), check_finite=False)

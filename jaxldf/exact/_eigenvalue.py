@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxldf._numerics import precise
 from jaxldf.exact import _dense, _sparse
 from jaxldf.exact._cycles import best_cycle
 from jaxldf.exact._matrix import Leading, Matrix, Tilted, sum_by
@@ -18,17 +19,17 @@ from jaxldf.exact._rule import lasting_jvp
 def psi(problem: Problem, s: Array, differentiable: bool = True) -> Array:
     """``psi`` at one ``s``; NaN if the numbers are invalid."""
     tilted, u, offset = _tilt(problem, s)
-    backend = _backend(u)
+    backend = _sparse if problem.is_stiff else _backend(u)
     found = backend.leading(*lax.stop_gradient((tilted, u)), differentiable)
     value = found.value
     if differentiable:
         matrix = tilted.twisted(found.twist)
         value = _value(matrix, found)
     if problem.discrete:
-        value = offset + jnp.log1p(value)
+        value = offset + precise.log1p(value)
     else:
         # In two factors, since the unit may overflow where the product does not.
-        half = jnp.exp(tilted.log_unit / 2)
+        half = precise.exp(tilted.log_unit / 2)
         value = jnp.where(value == 0, jnp.nan_to_num(half), half) * value * half
     return value * jnp.where(problem.valid(), 1, jnp.nan)
 
@@ -46,13 +47,13 @@ def _tilt(problem: Problem, s: Array) -> tuple[Tilted, Array, Array]:
     tilt = jnp.where(alive[target], tilt, -jnp.inf)
 
     live = (rate > 0) & alive[target]
-    weight = lax.stop_gradient(jnp.where(live, jnp.log(rate) + tilt, -jnp.inf))
+    weight = lax.stop_gradient(jnp.where(live, precise.log(rate) + tilt, -jnp.inf))
     steep = jnp.any(live & (abs(tilt) > (1 if problem.discrete else 8)))
     if problem.discrete:
         floor = jnp.where(steep, jnp.where(live, weight, jnp.inf).min(), 0)
     else:
         largest = lax.stop_gradient((escape + abs(s * b)).max())
-        floor = jnp.log(jnp.where(largest > 0, largest, 1))
+        floor = precise.log(jnp.where(largest > 0, largest, 1))
     offset, u = best_cycle(source, target, weight, size, floor, needed=steep)
 
     if problem.discrete:
@@ -61,7 +62,7 @@ def _tilt(problem: Problem, s: Array) -> tuple[Tilted, Array, Array]:
         potential = surplus - lax.stop_gradient(jnp.where(is_rounding, surplus, 0))
         tilt, log_unit = tilt - offset, jnp.zeros_like(offset)
     else:
-        potential, log_unit = -s * b * jnp.exp(-offset), offset
+        potential, log_unit = -s * b * precise.exp(-offset), offset
     potential = jnp.where(alive, potential, -2)  # below every eigenvalue
     return Tilted(source, target, rate, tilt, potential, log_unit), u, offset
 

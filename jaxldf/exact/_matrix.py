@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxldf._numerics import precise
 from jaxldf._tree import Numbers
 
 
@@ -47,10 +48,10 @@ class Tilted(NamedTuple):
 
     def twisted(self, twist: Numbers) -> Matrix:
         xp = library(self.rate)
-        exponent, plain = self.tilt + twist, self.rate * xp.exp(-self.log_unit)
-        cap = xp.log(xp.finfo(self.rate.dtype).max) - 8  # met only where the rate is zero
-        w = self.rate * xp.exp(xp.minimum(exponent - self.log_unit, cap))
-        excess = xp.where(exponent < 1, plain * xp.expm1(xp.minimum(exponent, 2)), w - plain)
+        exponent, plain = self.tilt + twist, self.rate * precise.exp(-self.log_unit)
+        cap = precise.log(xp.finfo(self.rate.dtype).max) - 8  # met only where the rate is zero
+        w = self.rate * precise.exp(xp.minimum(exponent - self.log_unit, cap))
+        excess = xp.where(exponent < 1, plain * precise.expm1(xp.minimum(exponent, 2)), w - plain)
         v = sum_by(self.source, excess, len(self.potential)) + self.potential
         return Matrix(self.source, self.target, xp.where(self.source == self.target, 0, w), v)
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
+from jaxldf._numerics import precise
 from jaxldf._tree import Numbers
 from jaxldf.exact._matrix import Leading, Matrix, Tilted, library, sum_by
 
@@ -35,7 +36,7 @@ def approach(tilted: Tilted, u: Numbers, factor: Factor) -> Numbers:
         noise = 4 * eps * (matrix.escape() * (1 + abs(u)) + abs(matrix.v)) + eps**4
         gaps = xp.maximum((matrix.v - noise).max() - matrix.v, noise)
         step = _step(matrix, gaps - lead, factor)
-        moved = u + xp.log(step.x / step.x[step.share.argmax()])
+        moved = u + precise.log(step.x / step.x[step.share.argmax()])
         close = step.distance < 8 * (step.share * noise).sum()
         # Along a long chain the bound creeps, so try shifts below it: a positive x vouches for one.
         bolder = xp.where(step.distance > distance / 2, xp.maximum(2 * lead, step.distance), 0)
@@ -47,7 +48,9 @@ def approach(tilted: Tilted, u: Numbers, factor: Factor) -> Numbers:
             xp.where(step.positive, close, lead == 0),
         )
 
-    return _repeat(iterate, (u, xp.zeros_like(u[0]), xp.full_like(u[0], xp.inf)))[0]
+    found = _repeat(iterate, (u, xp.zeros_like(u[0]), xp.full_like(u[0], xp.inf)))[0]
+    # Fast rates amplify the rounding of a gauge, which may then be worse than the first one.
+    return xp.where(abs(tilted.gauged(found).v).max() > 8 * abs(tilted.gauged(u).v).max(), u, found)
 
 
 def finish(tilted: Tilted, u: Numbers, factor: Factor, blur: float = 0.0) -> Leading:
@@ -66,7 +69,7 @@ def finish(tilted: Tilted, u: Numbers, factor: Factor, blur: float = 0.0) -> Lea
         # In the new gauge the gaps are 1 / x: no subtraction of rates is needed to find them.
         drop = 1 / step.x.max()
         bound = xp.where(step.positive, bound + (shift - drop), xp.nan)
-        twist = twist + xp.log(step.x[matrix.target] / step.x[matrix.source])
+        twist = twist + precise.log(step.x[matrix.target] / step.x[matrix.source])
         done = ~step.positive | (step.distance < 4 * shift)
         return twist, bound, xp.maximum(1 / step.x - drop, 0), step.share, done
 

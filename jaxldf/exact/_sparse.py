@@ -1,4 +1,4 @@
-"""Large matrices, by SciPy on the host, always in 64 bits."""
+"""Large or stiff matrices, by SciPy on the host, always in 64 bits."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csgraph, linalg
 
-from jaxldf.exact import _noda
+from jaxldf.exact import _dense, _noda
 from jaxldf.exact._host import on_host
 from jaxldf.exact._matrix import Leading, Matrix, Tilted
 
@@ -22,19 +22,21 @@ _CHEAP, _BEARABLE = 1e9, 1e12
 def leading(tilted: Tilted, u: Array, vectors: bool) -> Leading:
     """Without ``vectors``, only the value need be right."""
     like = Leading(tilted.log_unit, tilted.rate, u, u, u)
-    return on_host(functools.partial(_leading, vectors=vectors), like, tilted, u)
+    return on_host(functools.partial(host_leading, vectors=vectors), like, tilted, u)
 
 
 def solve_singular(matrix: Matrix, right: Array, left: Array, y: Array, transpose: bool) -> Array:
-    solve = functools.partial(_solve_singular, transpose=transpose)
+    solve = functools.partial(host_solve_singular, transpose=transpose)
     return on_host(solve, y, matrix, right, left, y)
 
 
-def _leading(tilted: Tilted, u: np.ndarray, vectors: bool) -> Leading:
+def host_leading(tilted: Tilted, u: np.ndarray, vectors: bool) -> Leading:
     failed = Leading(np.nan, np.zeros_like(tilted.rate), u, u, u)
     matrix = _csr(tilted.gauged(u))
     if not np.isfinite(matrix.data).all():
         return failed
+    if len(u) <= _dense.MAX_STATES:
+        return _noda.finish(tilted, _noda.approach(tilted, u, _factor), _dense.subtraction_free)
     cost = _lu_cost(matrix)
     del matrix
     found = _by_arnoldi(tilted, u, vectors, patient=cost > _BEARABLE) if cost > _CHEAP else None
@@ -146,12 +148,14 @@ def _perron_vector(square: Any, guess: np.ndarray, patient: bool) -> np.ndarray:
     return abs(vector[:, 0]) / abs(vector).max()
 
 
-def _solve_singular(
+def host_solve_singular(
     matrix: Matrix, right: np.ndarray, left: np.ndarray, y: np.ndarray, transpose: bool
 ) -> np.ndarray:
     square = _csr(matrix)
     if not y.any() or not np.isfinite(y).all() or not np.isfinite(square.data).all():
         return y
+    if len(y) <= _dense.MAX_STATES:
+        return _noda.solve_singular(matrix, right, left, y, transpose, _dense.subtraction_free)
     cost = _lu_cost(square)
     if cost > _CHEAP:
         square, x, z = (square.T, left, right) if transpose else (square, right, left)

@@ -9,12 +9,22 @@ import scipy.optimize
 import scipy.sparse
 from jax import Array
 
-from jaxldf import _checks, exact
-from jaxldf._processes import FiniteChain, Process
+from jaxldf import _arguments, exact
+from jaxldf._contract import Process, StateGraph
 from jaxldf._tree import is_traced
 from jaxldf.theory import _clone, _occupations, _spectrum, _step
 
 _MAX_STATES = 2**13  # even one clone on more states would not fit
+
+
+class _Listed(Process):
+    """A process that is only its graph, which is all that `exact` asks for."""
+
+    def __init__(self, graph: StateGraph) -> None:
+        self.graph = graph
+
+    def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
+        return self.graph
 
 
 class BirthDeath:
@@ -28,7 +38,7 @@ class BirthDeath:
     enters through ``w = rates exp(-s a)`` and ``f = s b + sum_j (rates - w)_ij``.
 
     Args:
-        chain: a `FiniteChain` in continuous time, or a small `Lattice` or `JumpProcess`.
+        chain: a finite chain in continuous time, or a small lattice or jump process.
         s: one number.
         n_clones: ``N_c``. On ``M`` states there are ``S = binomial(N_c + M - 1, M - 1)``
             populations; ``S`` may be 2,097,152, and ``S M`` or the number of moves 33,554,432.
@@ -46,9 +56,9 @@ class BirthDeath:
     """
 
     def __init__(self, chain: Process, s: float, n_clones: int) -> None:
-        self.s = _checks.scalar("s", _checks.setting("s", s))
-        self.n_clones = _checks.whole("n_clones", n_clones, 1)
-        graph = _clone.on_host(_clone.graph_of(_checks.setting("chain", chain), _MAX_STATES))
+        self.s = _arguments.scalar("s", _arguments.setting("s", s))
+        self.n_clones = _arguments.whole("n_clones", n_clones, 1)
+        graph = _clone.on_host(_clone.graph_of(_arguments.setting("chain", chain), _MAX_STATES))
         self._w, self._f = _clone.host_tilt(graph, self.s)
         _occupations.require_room(len(self._f), self.n_clones, self._w.nnz)
         self._reached = _clone.reachable(self._w, graph.start > 0)
@@ -100,7 +110,7 @@ class BirthDeath:
 
         ``G(1, s)`` is the limit of the second estimator, the log of the mean over realizations.
         """
-        h = _checks.numbers("h", h)
+        h = _arguments.numbers("h", h)
         if is_traced(h):
             return exact.scgf(self._as_chain(), -h)
         return _clone.each(lambda h: self._cgf_and_slope(h)[0] if h else 0.0, h)
@@ -111,7 +121,7 @@ class BirthDeath:
         The estimator takes the value ``psi`` with a probability near ``exp(-t I(psi))``. It is
         ``inf`` outside the range of ``-f``.
         """
-        values = _checks.numbers("psi", psi)
+        values = _arguments.numbers("psi", psi)
         if is_traced(values):
             return exact.rate_function(self._as_chain(), values)
         eps = np.finfo(np.float32 if np.asarray(psi).dtype == np.float32 else float).eps
@@ -135,12 +145,14 @@ class BirthDeath:
             [[0.93 0.07]
              [0.03 0.97]]
         """
-        dt = _checks.positive("dt", _checks.setting("dt", dt))
+        dt = _arguments.positive("dt", _arguments.setting("dt", dt))
         mutate = _step.exact_mutation if exact_mutation else _step.linear_mutation
         return _step.step(self.states, mutate(self._mutation, dt), -dt * self._f)
 
-    def _as_chain(self) -> FiniteChain:
-        return FiniteChain(self._rates, b=self._estimator)
+    def _as_chain(self) -> Process:
+        moves, size = self._rates.tocsr().tocoo(), len(self._estimator)
+        edges = moves.row, moves.col, moves.data, 0 * moves.data
+        return _Listed(StateGraph(*edges, self._estimator, np.full(size, 1 / size)))
 
     def _cgf_and_slope(self, h: float, centre: float = 0.0) -> tuple[float, float]:
         """``G`` and its derivative, for the estimator less ``centre``."""

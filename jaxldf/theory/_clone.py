@@ -9,21 +9,20 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csgraph
 
-from jaxldf._processes import require_process
-from jaxldf._processes.enumeration import Graph, as_graph
+from jaxldf._contract import StateGraph, reached, require_process
 from jaxldf._tree import Numbers, is_traced, namespace
 
 
-def graph_of(chain: Any, max_states: int) -> Graph:
+def graph_of(chain: Any, max_states: int) -> StateGraph:
     if require_process(chain).discrete:
         raise ValueError(
             "chain must run in continuous time, where the birth-death theory holds; this one "
             "counts steps. For its psi, use ldf.exact.scgf"
         )
-    return as_graph(chain, max_states)
+    return chain._graph(max_states)
 
 
-def tilt(graph: Graph, s: Numbers) -> tuple[Numbers, Numbers]:
+def tilt(graph: StateGraph, s: Numbers) -> tuple[Numbers, Numbers]:
     """``w`` by move and ``f`` by state. What jumps add to ``A`` goes into their rates."""
     xp = namespace(graph, s)
     exponent = -s * graph.a
@@ -38,7 +37,7 @@ def tilt(graph: Graph, s: Numbers) -> tuple[Numbers, Numbers]:
     return w, f
 
 
-def host_tilt(graph: Graph, s: float) -> tuple[Any, np.ndarray]:
+def host_tilt(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
     """`tilt`, with ``w`` as a sparse matrix that has neither a diagonal nor stored zeros."""
     w, f = tilt(graph, s)
     kept = (w > 0) & (graph.source != graph.target)
@@ -46,7 +45,7 @@ def host_tilt(graph: Graph, s: float) -> tuple[Any, np.ndarray]:
     return scipy.sparse.csr_array((w[kept], ends), shape=(len(f),) * 2), f
 
 
-def on_host(graph: Graph) -> Graph:
+def on_host(graph: StateGraph) -> StateGraph:
     """The graph with float64 numbers, as it has unless its model went through JAX."""
     numbers = {name: np.asarray(getattr(graph, name), float) for name in ("rate", "a", "b")}
     return graph._replace(**numbers)
@@ -54,10 +53,8 @@ def on_host(graph: Graph) -> Graph:
 
 def reachable(rates: Any, first: np.ndarray) -> np.ndarray:
     """The indices of the states that the mask ``first`` leads to."""
-    if first.all():
-        return np.arange(len(first))
-    steps = csgraph.dijkstra(rates, indices=np.flatnonzero(first), min_only=True, unweighted=True)
-    return np.flatnonzero(np.isfinite(steps))
+    source, target = rates.nonzero()
+    return np.flatnonzero(first if first.all() else reached(source, target, slice(None), first))
 
 
 def restrict(rates: Any, kept: np.ndarray) -> Any:

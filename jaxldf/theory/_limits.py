@@ -8,10 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxldf import _checks, exact
-from jaxldf._processes import Process
-from jaxldf._processes.enumeration import MAX_STATES, Graph, known
-from jaxldf._tree import Numbers, is_traced
+from jaxldf import _arguments, exact
+from jaxldf._contract import MAX_STATES, Process, StateGraph
+from jaxldf._tree import Numbers, is_traced, known
 from jaxldf.theory import _clone, _spectrum, _step
 
 
@@ -24,8 +23,8 @@ def variance_coefficient(chain: Process, s: Any) -> Array:
         ``kappa = sum_ij p_i [w_ij + p_j max(alpha_j, 0) + p_j max(-alpha_i, 0)] (h_j - h_i)^2``
 
     Args:
-        chain: an irreducible `FiniteChain` in continuous time, or a small `Lattice` or
-            `JumpProcess`. Under ``jit``, ``vmap`` or ``grad`` it may have 2,048 states.
+        chain: an irreducible finite chain in continuous time, or a small lattice or
+            jump process. Under ``jit``, ``vmap`` or ``grad`` it may have 2,048 states.
         s: a number or an array, whose shape the result has.
 
     Example:
@@ -68,10 +67,10 @@ def interval_psi(chain: Process, s: Any, dt: float, scheme: str) -> Array:
         -0.1045
         -0.1077
     """
-    _checks.choice("scheme", scheme, ("euler", "endpoint", "path"))
-    s = _checks.numbers("s", _checks.setting("s", s))
-    dt = _checks.positive("dt", _checks.setting("dt", dt))
-    graph = _clone.on_host(_clone.graph_of(_checks.setting("chain", chain), _step.MAX_DENSE))
+    _arguments.choice("scheme", scheme, ("euler", "endpoint", "path"))
+    s = _arguments.numbers("s", _arguments.setting("s", s))
+    dt = _arguments.positive("dt", _arguments.setting("dt", dt))
+    graph = _clone.on_host(_clone.graph_of(_arguments.setting("chain", chain), _step.MAX_DENSE))
 
     def at(s: float) -> float:
         w, f = _irreducible_tilt(graph, s)
@@ -90,7 +89,7 @@ def interval_psi(chain: Process, s: Any, dt: float, scheme: str) -> Array:
 
 
 def _coefficient(chain: Process, s: Any, bias: bool) -> Array:
-    s = _checks.numbers("s", s)
+    s = _arguments.numbers("s", s)
     traced = is_traced(chain, s)
     graph = _clone.graph_of(chain, _step.MAX_DENSE if traced else MAX_STATES)
     if traced:
@@ -124,7 +123,7 @@ def _formula(
     return -kappa / 2 - (turnover * g).sum() if bias else kappa
 
 
-def _irreducible_tilt(graph: Graph, s: float) -> tuple[Any, np.ndarray]:
+def _irreducible_tilt(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
     """``w`` and ``f`` on the states that the start can reach."""
     w, f = _clone.host_tilt(graph, s)
     kept = _clone.reachable(w, graph.start > 0)
@@ -137,7 +136,7 @@ def _irreducible_tilt(graph: Graph, s: float) -> tuple[Any, np.ndarray]:
     return w, f[kept]
 
 
-def _traced(graph: Graph, s: Numbers, psi: Array, bias: bool) -> Array:
+def _traced(graph: StateGraph, s: Numbers, psi: Array, bias: bool) -> Array:
     """Given ``psi``, the eigenvectors solve linear systems, which JAX can differentiate."""
     size, source, target = len(graph.start), graph.source, graph.target
     if size > _step.MAX_DENSE:

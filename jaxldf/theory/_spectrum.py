@@ -87,5 +87,5 @@ def _solve(rates: Any, potential: np.ndarray, iterate_first: bool = False) -> Le
     with np.errstate(all="ignore"):
         gauge = np.zeros(len(potential))
         found = _sparse._by_arnoldi(tilted, gauge, True, patient=False) if iterate_first else None
-        found = found or _sparse._leading(tilted, gauge, vectors=True)
+        found = found or _sparse.host_leading(tilted, gauge, vectors=True)
     return found._replace(value=found.value * unit)

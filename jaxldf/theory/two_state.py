@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf import _checks
+from jaxldf import _arguments
 from jaxldf._tree import Numbers, is_traced, namespace
 from jaxldf.theory._clone import result
 
@@ -113,7 +113,7 @@ def G_tilde(h: Any, c: Any, d: Any, s: Any, b: Any = (0, 1)) -> Array:
 
     ``-(sqrt((1 - x) (d + D x)) - sqrt(c x))^2 - s h [x b[0] + (1 - x) b[1]]``.
     """
-    h = _checks.numbers("h", h)
+    h = _arguments.numbers("h", h)
     c, d, D, f0 = _parameters(c, d, s, b)
     least = f0 + namespace(D).where(D < 0, D, 0)
     return _supremum(*map(result, (h, *_oriented(c, d, D)))) - result(h * least)
@@ -137,14 +137,14 @@ def printed_systematic_error(c: Any, d: Any, s: Any, n_clones: Any, b: Any = (0,
 
 
 def _positive(name: str, value: Any) -> Numbers:
-    array = _checks.numbers(name, value)
+    array = _arguments.numbers(name, value)
     if not is_traced(array) and (array <= 0).any():
         raise ValueError(f"{name} must be positive; got {array.min():g}")
     return array
 
 
 def _fraction(x: Any, closed: bool) -> Numbers:
-    x = _checks.numbers("x", x)
+    x = _arguments.numbers("x", x)
     if not is_traced(x) and (bad := (x < 0) | (x > 1) if closed else (x <= 0) | (x >= 1)).any():
         raise ValueError(
             f"x must lie {'' if closed else 'strictly '}between 0 and 1; got {x[bad][0]:g}"
@@ -154,7 +154,7 @@ def _fraction(x: Any, closed: bool) -> Numbers:
 
 def _parameters(c: Any, d: Any, s: Any, b: Any) -> tuple[Numbers, Numbers, Numbers, Numbers]:
     """``c``, ``d``, ``D`` and ``s b[0]``."""
-    s, b = _checks.numbers("s", s), _checks.numbers("b", b)
+    s, b = _arguments.numbers("s", s), _arguments.numbers("b", b)
     if b.shape != (2,):
         raise ValueError(f"b must have one value per state, (2,); got {b.shape}")
     return _positive("c", c), _positive("d", d), (b[1] - b[0]) * s, b[0] * s

@@ -1,0 +1,112 @@
+"""The mean and the variance of ``A`` along ancestral lines, which are -psi' and psi''."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxldf._analysis.course import Measured, over_realizations
+from jaxldf._analysis.extrapolation import CURVATURE
+from jaxldf._analysis.fit import as_normal, chance_above, fit_sizes
+
+#: Lines are cut into blocks of 1, 2, 4 and 8 chunks.
+N_LEVELS = 4
+#: Longer blocks show more variance if chance would give such a rise less often than this.
+_RISES = 0.01
+
+
+class Derivatives(NamedTuple):
+    """``-psi'`` and ``psi''``, with their errors."""
+
+    mean: float = np.nan
+    mean_error: float = np.nan
+    susceptibility: float = np.nan
+    susceptibility_error: float = np.nan
+    #: Whether only the longest blocks, or none, outlast the memory of the lines.
+    is_short: bool = False
+
+
+def weighed(ancestors: np.ndarray, added: np.ndarray) -> np.ndarray:
+    """For each chunk, what was added a few chunks before along the lines that end there.
+
+    Selection has had time to weigh that, so its mean hardly depends on the guide.
+    """
+    found = np.empty_like(added)
+    for end in range(len(added)):
+        line, lag = np.arange(added.shape[1]), min(end // 2, 2)
+        for k in range(lag):
+            line = ancestors[end - k][line]
+        found[end] = added[end - lag][line]
+    return found
+
+
+def moments(ancestors: np.ndarray, added: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """From ``(chunks, slots)`` records: ``(levels, 7, populations)`` sums over readings.
+
+    A reading follows each line back through four blocks, and leaves out the latest, which selection
+    has not yet weighed. It gives 1, the mean of the other three, the middle one, the same read one
+    block sooner, and their mean products at distances 0, 1 and 2.
+    """
+    sizes = np.diff(firsts, append=added.shape[1])
+    sums = np.zeros((N_LEVELS, 7, len(firsts)))
+    for level in range(N_LEVELS):
+        for end in range(3, len(added)):
+            line, blocks = ancestors[end], []
+            for k in (end - 1, end - 2, end - 3):
+                blocks.append(added[k][line])
+                line = ancestors[k][line]
+            x, y, z = blocks
+            sooner = added[end - 2][ancestors[end - 1]]
+            terms = np.ones_like(x), (x + y + z) / 3, y, sooner, (x * x + y * y + z * z) / 3
+            terms += (y * (x + z) / 2, x * z)  # type: ignore[assignment]
+            sums[level] += np.add.reduceat(terms, firsts, axis=1) / sizes
+        early, late = slice(len(added) % 2, None, 2), slice(len(added) % 2 + 1, None, 2)
+        added = added[late] + np.take_along_axis(added[early], ancestors[late], 1)
+        ancestors = np.take_along_axis(ancestors[early], ancestors[late], 1)
+    return sums
+
+
+def derivatives(sums: np.ndarray, sizes: np.ndarray, chunk: float) -> Derivatives:
+    """From `moments` as ``(sizes, realizations, levels, 7)``, for chunks that last ``chunk``.
+
+    It takes blocks twice as long as the shortest that no longer ones contradict.
+    """
+    sums = np.moveaxis(sums[:, :, sums[0, 0, :, 0] > 0], (3, 2), (0, 1))
+    mean, middle, sooner, square, near, far = sums[1:] / sums[0]
+    times = chunk * 2.0 ** np.arange(len(mean))[:, None, None]
+    centre, blur, _ = (np.expand_dims(x, -1) for x in over_realizations(mean))
+    variance = square + 2 * (near + far) - centre * (11 * mean - middle - 5 * centre)
+    variance, revision = (variance + 5 * blur**2) / times, (middle - sooner) / times
+
+    def pooled(values: np.ndarray) -> Measured:
+        return over_realizations(sizes @ values / sizes.sum())
+
+    def differs(level: int, longer: int) -> bool:
+        change = pooled(variance[longer] - variance[level])
+        is_clear = chance_above(change._replace(value=abs(change.value))) < _RISES
+        return bool(is_clear and abs(change.value) > 0.01 * abs(pooled(variance[longer]).value))
+
+    top = len(mean) - 1
+    enough = next(k for k in range(top + 1) if not any(differs(k, j + 1) for j in range(k, top)))
+    level = min(enough + 1, top)
+    value, error = size_limit(mean[level] / times[level] + revision[level] / 3, sizes)
+    spread, spread_error = size_limit(variance[level], sizes)
+    lag = pooled(revision[level])
+    lag_error = max(abs(lag.value) - lag.error, 0) / 3
+    # A weak slow change shows only as a slight rise, below these blocks or above them.
+    below, above = (pooled(variance[min(k + 1, top)] - variance[k]) for k in (enough, level))
+    lost = max(abs(float(below.value)) / 2, float(above.value - above.error))
+    if enough == top > 0:  # more may lie beyond the longest blocks
+        lag_error, lost = (
+            2 * abs(lag.value),
+            2 * float(pooled(variance[top] - variance[top - 1]).value),
+        )
+    errors = np.hypot(error, lag_error), np.hypot(spread_error, lost)
+    return Derivatives(value, errors[0], spread, errors[1], enough >= top - 1)
+
+
+def size_limit(samples: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
+    """Of ``(sizes, realizations)``: the value for infinitely many clones, and its error."""
+    rounding = 1e-7 * abs(samples).mean()
+    line = fit_sizes(samples, sizes, rounding)
+    bend = CURVATURE * line.slope.value / sizes.max()
+    return float(line.limit.value), float(np.linalg.norm([as_normal(line.limit), bend, rounding]))

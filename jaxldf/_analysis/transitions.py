@@ -1,0 +1,209 @@
+"""Jumps of the mean observable, and sharp peaks of the susceptibility.
+
+Two phases with slopes ``B_1`` and ``B_2`` that turn into each other at a rate ``g`` give
+
+    psi = (psi_1 + psi_2) / 2 + sqrt((psi_1 - psi_2)^2 + g^2) / 2.
+
+A peak's height and width tell ``g``. It is sharp if ``g`` is slow beside the model's own moves.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from jaxldf._analysis.neighbours import Points
+from jaxldf._tree import chosen
+
+#: ``g`` is this times the height of the peak times the square of its half width.
+_RATE_OF_PEAK = 3.4
+#: Times the time in which a part changes: the largest ``g`` of a sharp peak.
+_SHARP = 0.8
+#: The mean jumps where it falls so many times faster than the susceptibility at both ends allows.
+_JUMP = 3
+#: The errors of a point that has not converged count so many times.
+_UNCONVERGED = 3
+#: Fits take the points within so many half widths, and at least so many on each side. The first two
+#: give the place, and the last the means of the two phases.
+_REACHES = (2, 2), (4, 3), (8, 4)
+
+
+class Transition(NamedTuple):
+    """A dynamical phase transition, at ``s +- stderr``.
+
+    ``below`` and ``above`` are the mean observable of the phases at lower and at higher ``s``,
+    continued to there. If ``is_jump``, no point of the curve lies between them; otherwise the
+    susceptibility has a sharp peak.
+    """
+
+    s: float
+    stderr: float
+    below: float
+    above: float
+    is_jump: bool = False
+
+
+class Peak(NamedTuple):
+    s: float
+    height: float
+    #: Where the susceptibility has fallen to half, or the curve ends.
+    left: float
+    right: float
+    #: The half width on the steeper side.
+    width: float
+    is_jump: bool
+
+
+def transitions(points: Points, unit: float) -> list[Transition]:
+    """``unit`` is how long one part of the model takes to change."""
+    points = _trusted(points)
+    found = [x for x in peaks(points) if x.is_jump or rate_of(x) * unit < _SHARP]
+    sure = points.s[points.converged]
+    found = [x for x in found if sure.min(initial=np.inf) < x.s < sure.max(initial=-np.inf)]
+    ends = [-np.inf, *((x.s + y.s) / 2 for x, y in itertools.pairwise(found)), np.inf]
+    return [
+        _located(chosen(points, (low < points.s) & (points.s < high)), peak)
+        for peak, low, high in zip(found, ends, ends[1:], strict=False)
+    ]
+
+
+def rate_of(peak: Peak) -> float:
+    return _RATE_OF_PEAK * peak.height * peak.width**2
+
+
+def jumps(points: Points) -> np.ndarray:
+    """For each interval. Where the susceptibility is not known, the next interval stands in."""
+    slope, error = _steepness(points)
+    beside = np.pad(slope + 2 * error, 1, constant_values=np.inf)
+    own = points.susceptibility + 2 * points.susceptibility_error
+    ends = (
+        np.where(np.isfinite(own[:-1]), own[:-1], beside[:-2]),
+        np.where(np.isfinite(own[1:]), own[1:], beside[2:]),
+    )
+    return slope - 3 * error > _JUMP * np.maximum(np.maximum(*ends), 0)
+
+
+def peaks(points: Points) -> Iterator[Peak]:
+    """Those that fall to half on one side, and clearly on the other, before any higher one."""
+    if len(points.s) < 2:
+        return
+    slope, slope_error = _steepness(points)
+    place, value, error = (
+        np.insert(x, np.arange(1, len(x)), y)
+        for x, y in [
+            (points.s, (points.s[1:] + points.s[:-1]) / 2),
+            (points.susceptibility, slope),
+            (points.susceptibility_error, slope_error),
+        ]
+    )
+    is_jump = np.insert(np.zeros(len(points.s), bool), np.arange(1, len(points.s)), jumps(points))
+    low, high = value - 2 * error, value + 2 * error
+    for k in np.flatnonzero(low > 0).tolist():
+        widths, depths = [], []
+        for side in (np.arange(k - 1, -1, -1), np.arange(k + 1, len(place))):
+            is_higher = (low[side] > low[k]) | ((low[side] == low[k]) & (side < k))
+            side = side[np.cumsum(is_higher) == 0]
+            depths.append(high[side].min(initial=np.inf) / low[k])
+            widths.append(_half_width(place, value, k, side[np.isfinite(error[side])]))
+        if min(depths) < 0.5 and max(depths) < 0.8:
+            left, right = np.clip(place[k] + np.multiply(widths, [-1, 1]), place[0], place[-1])
+            yield Peak(place[k], value[k], left, right, min(widths), bool(is_jump[k]))
+
+
+def crossing(points: Points, k: int) -> tuple[float, float]:
+    """Where the tangents at the ends of an interval meet, and the error of that."""
+    own = chosen(points, slice(k, k + 2))
+    fall = own.mean[0] - own.mean[1]
+    s = np.clip(-np.diff(own.psi + own.mean * own.s)[0] / fall, *own.s)
+    return float(s), float(np.linalg.norm([own.psi_error, own.mean_error * (own.s - s)]) / fall)
+
+
+def _trusted(points: Points) -> Points:
+    """A point right at a kink may have the mean of either phase, and would hide the jump."""
+    is_tied = np.isinf(points.susceptibility_error)
+    falls = np.full(len(points.s), np.inf)
+    falls[1:-1] = abs(points.mean[2:] - points.mean[:-2])
+    points = chosen(points, ~(is_tied & (points.mean_error > falls / 10)))
+    wider = np.where(points.converged, 1, _UNCONVERGED)
+    names = "psi_error", "mean_error", "susceptibility_error"
+    return points._replace(**{name: getattr(points, name) * wider for name in names})
+
+
+def _steepness(points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """The mean susceptibility over each interval, and its error."""
+    widths = np.diff(points.s)
+    errors = np.hypot(points.mean_error[1:], points.mean_error[:-1])
+    return -np.diff(points.mean) / widths, errors / widths
+
+
+def _half_width(place: np.ndarray, value: np.ndarray, k: int, side: np.ndarray) -> float:
+    path = np.append(k, side)
+    if not (is_below := value[path] < value[k] / 2).any():
+        return np.inf
+    pair = path[[is_below.argmax(), is_below.argmax() - 1]]
+    return abs(np.interp(value[k] / 2, value[pair], place[pair]) - place[k])
+
+
+def _located(points: Points, peak: Peak) -> Transition:
+    """By fits to the nearest points. The error allows for how they differ with their number."""
+    first = np.searchsorted(points.s, peak.s)
+
+    def nearest(widths: float, fewest: int) -> Points:
+        low, high = np.searchsorted(points.s, peak.s + widths * peak.width * np.array([-1, 1]))
+        return chosen(points, slice(max(min(low, first - fewest), 0), max(high, first + fewest)))
+
+    (s, error, *_), (other, *_), (*_, below, above) = (_fitted(nearest(*x), peak) for x in _REACHES)
+    low, high = points.s[[first - 1, first]] if peak.is_jump else (peak.left, peak.right)
+    error = np.hypot(error, s - other)
+    if not (low <= s <= high and error < (high - low) / 2):
+        s, error = peak.s, (high - low) / 4
+    below, above = np.clip([below, above], points.mean.min(), points.mean.max())
+    return Transition(float(s), float(error), float(below), float(above), peak.is_jump)
+
+
+def _fitted(points: Points, peak: Peak) -> tuple[float, float, float, float]:
+    """Two parabolas that cross at the rate ``g``: the peak's place, its error, and their slopes."""
+    width, fall = np.ptp(points.s), np.ptp(points.mean)
+    x, units = (points.s - peak.s) / width, fall * width ** np.array([[1.0], [0], [-1]])
+    centre = np.interp(peak.s, points.s, points.mean)
+    values = points.values + np.array([centre * (points.s - peak.s), centre + 0 * x, 0 * x])
+    values = (values - [[values[0].min()], [0], [0]]) / units
+    # No such model is exact, however small the errors.
+    errors = np.hypot(
+        points.errors / units, [1e-4 + 0 * x, 2e-3 + 0 * x, 0.02 + 0.02 * abs(values[2])]
+    )
+
+    def curve(numbers: np.ndarray, x: np.ndarray) -> np.ndarray:
+        place, height, slope, bend, apart, skew, rate = numbers
+        y = x - place
+        gap, gap_slope = apart * y + skew * y**2 / 2, apart + skew * y
+        root = np.hypot(gap, rate) + 1e-30
+        return np.array(
+            [
+                height + slope * y + bend * y**2 / 2 + root / 2,
+                slope + bend * y + gap * gap_slope / root / 2,
+                bend + (gap * skew + (gap_slope * rate / root) ** 2) / root / 2,
+            ]
+        )
+
+    def misfits(numbers: np.ndarray) -> np.ndarray:
+        return np.append((curve(numbers, x) - values) / errors, numbers[5] / 10)
+
+    place, rate = 0.0, rate_of(peak) / units[0, 0]
+    if peak.is_jump:
+        place, rate = (
+            (crossing(points, int(points.s.searchsorted(peak.s)) - 1)[0] - peak.s) / width,
+            rate / 100,
+        )
+    found = scipy.optimize.least_squares(
+        misfits, [place, -rate / 2, 0, 0, 1, 0, rate], x_scale="jac"
+    )
+    place, _, slope, _, apart, _, rate = found.x
+    spread = max(2 * found.cost / max(len(found.fun) - len(found.x), 1), 1) ** 0.5
+    error = spread * np.linalg.norm(np.linalg.pinv(found.jac)[0])
+    near = place + np.linspace(-0.5, 0.5, 1001) * min(abs(rate / apart), 1)
+    top = near[curve(found.x, near)[2].argmax()]
+    means = centre - fall * (slope + np.array([-1, 1]) * abs(apart) / 2)
+    return peak.s + top * width, error * width, *means

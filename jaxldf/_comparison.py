@@ -1,0 +1,78 @@
+"""Compare a simulated rate function with the exact one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxldf import exact
+from jaxldf._analysis.course import Measured
+from jaxldf._analysis.fit import FALSE_ALARMS, chance_above
+from jaxldf._contract import Identity, Process, require_known
+from jaxldf._numerics.platform import on_the_host
+from jaxldf._results import tables
+from jaxldf._results.result import RateFunction, Result
+
+
+class Comparison(NamedTuple):
+    """Each array is shaped like ``result.psi``. The whole is true if every point agrees."""
+
+    s: np.ndarray
+    n_clones: np.ndarray
+    simulated: RateFunction
+    exact_B: np.ndarray
+    exact_I: np.ndarray
+    agrees: np.ndarray
+
+    def __bool__(self) -> bool:
+        return bool(self.agrees.all())
+
+    def __repr__(self) -> str:
+        B, I, B_error, I_error = self.simulated
+        columns = {
+            "s": [f"{s:g}" for s in self.s.flat],
+            "N_c": list(map(str, self.n_clones.flat)),
+            "B": list(map(tables.with_error, B.flat, B_error.flat)),
+            "exact B": [f"{x:.6g}" for x in self.exact_B.flat],
+            "I(B)": list(map(tables.with_error, I.flat, I_error.flat)),
+            "exact I(B)": [f"{x:.6g}" for x in self.exact_I.flat],
+            "agrees": ["yes" if flag else "NO" for flag in self.agrees.flat],
+        }
+        return "\n".join(tables.aligned(columns))
+
+
+def check_rate_function(model: Process, result: Result) -> Comparison:
+    """Test ``result.rate_function()`` against ``B = -dpsi/ds`` and ``I = -s B - psi`` from autodiff
+    of `exact.scgf`. Use it on a small version of a model, to see whether the settings suffice.
+
+    A sound run fails about once in 500 times, however many points it has.
+
+    Example:
+        >>> import jaxldf as ldf
+        >>> model = ldf.models.two_state(0.3, 0.7)
+        >>> bool(ldf.check_rate_function(model, ldf.run(model, s=[-1, 0.5], t_max=200)))
+        True
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be what ldf.run returned; got {result!r:.80}")
+    model = require_known(model)
+    described_alike = model._description() == result.settings["model"]
+    if not result._identities["model"].matches(Identity.of(model), "model", described_alike):
+        raise ValueError(f"result is of another model: {result.settings['model']}")
+    psi, slope = psi_and_slope(model, result.s)
+    sizes = (..., *(None,) * result.n_clones.ndim)
+    B, I = 0 - slope, result.s * slope - psi
+    s, n_clones, B, I = np.broadcast_arrays(result.s[sizes], result.n_clones, B[sizes], I[sizes])
+    found, chances = result.rate_function(), []
+    for value, error, wanted in [(found.B, found.B_stderr, B), (found.I, found.I_stderr, I)]:
+        excess = abs(value - wanted) - 1e-6 * (abs(wanted) + abs(s * B))  # clones have 32 bits
+        chances.append(chance_above(Measured(excess, error, result.n_realizations - 1)))
+    return Comparison(s, n_clones, found, B, I, np.minimum(*chances) > FALSE_ALARMS / 4 / s.size)
+
+
+def psi_and_slope(model: Process, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Exact, in 64 bits."""
+    with on_the_host(), jax.enable_x64():
+        psi, slope = jax.jvp(lambda s: exact.scgf(model, s), (jnp.asarray(s),), (np.ones_like(s),))
+        return np.asarray(psi), np.asarray(slope)

@@ -1,0 +1,35 @@
+"""What a kind of process provides, and all that the drivers know of it."""
+
+from jaxldf._contract.build import (
+    Origin,
+    blank_states,
+    extreme_starts,
+    opposite_start,
+    pace_of,
+    warn_of_slips,
+)
+from jaxldf._contract.function import Function, example_key, numeric, returning_floats, unlist
+from jaxldf._contract.graph import (
+    MAX_DEPTH,
+    MAX_MOVES,
+    MAX_STATES,
+    StateGraph,
+    TooManyStates,
+    reached,
+)
+from jaxldf._contract.guides import FORMS, Family, Form, Given, Problem, Wishes
+from jaxldf._contract.identity import Identity
+from jaxldf._contract.operations import rewritten, with_quick_sines
+from jaxldf._contract.process import (
+    SPREAD,
+    Pace,
+    Process,
+    Start,
+    longest_time,
+    require_known,
+    require_observable,
+    require_process,
+    state_size,
+    typical_time,
+)
+from jaxldf._contract.score import Outcome, Score

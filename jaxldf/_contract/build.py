@@ -1,0 +1,155 @@
+"""From a process to a layout that is known to run, its default ``dt``, and its starts."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import numpy as np
+
+from jaxldf import _arguments
+from jaxldf._contract.guides import Form
+from jaxldf._contract.process import SPREAD, Pace, Process, Start
+from jaxldf._population import events
+from jaxldf._population.layout import Layout
+from jaxldf._population.selection import SCHEMES
+from jaxldf._tree import Numbers, is_traced, namespace
+
+METHODS = ("interval", *events.METHODS)
+#: float32 holds whole numbers up to here.
+MOST_CLONES = 2**24
+MOST_WORK_PER_STEP = 1e6
+_FEWEST_STEPS = 20
+_EVENTS_PER_STEP = 2e4
+
+
+def check_options(method: str, selection: str, guided: bool) -> None:
+    _arguments.choice("selection", selection, SCHEMES)
+    if _arguments.choice("method", method, METHODS) == "interval":
+        return
+    if guided or selection != "systematic":
+        option = "guide" if guided else "selection"
+        raise ValueError(f"method={method!r} has its own rules for cloning and takes no {option}")
+
+
+def layout_of(
+    model: Process,
+    s: Numbers,
+    dt: Numbers,
+    guide: Form | None,
+    method: str = "interval",
+    n_clones: int = 0,
+) -> Layout:
+    """``n_clones`` is as in `Process._layout`."""
+    with np.errstate(all="ignore"):
+        if method == "interval":
+            built = model._layout(s, dt, guide, n_clones)
+        else:
+            built = events.METHODS[method](model._moves(s), dt)
+    return checked(built, s, guide, n_clones)
+
+
+def checked(layout: Layout, s: Numbers, guide: Form | None, n_clones: int = 0) -> Layout:
+    """``layout``, unless its numbers are known and 32 bits cannot hold them."""
+    chex.assert_rank(list(layout.clock), 0)
+    if is_traced(layout, s, guide):
+        return layout
+    culprit = "the size of s" + (", the range of the guide" if guide else "")
+    if layout.overflows():
+        raise ValueError(f"rates or weights overflow at s = {s:g}: lower {culprit}")
+    if (work := layout.work(max(n_clones, 1))) > MOST_WORK_PER_STEP:
+        raise ValueError(
+            f"at s = {s:g} one cloning step holds {work:.1e} moves; the limit is "
+            f"{MOST_WORK_PER_STEP:.0e}. Lower dt, {culprit} or the fastest rate"
+        )
+    return layout
+
+
+def pace_of(model: Process, s: Numbers) -> Pace:
+    with np.errstate(all="ignore"):
+        pace = model._pace(s)
+    chex.assert_rank(jax.tree.leaves(pace), 0)
+    return pace
+
+
+def default_dt(
+    model: Process, s: Numbers, t_max: float, method: str = "interval", n_clones: int = 1
+) -> Numbers:
+    """As long as weights stay comparable. At infinite N_c, ``dt`` causes no error."""
+    with np.errstate(all="ignore"):
+        dt = 1.0 if model.discrete else _even_weights_dt(pace_of(model, s), t_max)
+        if method == "interval":
+            return dt
+        # A 32-bit clock must resolve the events of a step.
+        rate = events.METHODS[method](model._moves(s), 1.0).work(n_clones)
+        xp = namespace(dt, rate)
+        return xp.minimum(dt, round_down(_EVENTS_PER_STEP / xp.maximum(rate, 1e-30)))
+
+
+def _even_weights_dt(pace: Pace, t_max: float) -> Numbers:
+    xp = namespace(pace.spread, pace.quantum)
+    spread = xp.minimum(pace.spread, SPREAD * pace.most_steps / t_max)
+    spread = xp.nan_to_num(spread, nan=0.0, posinf=1e30)
+    dt = SPREAD / xp.maximum(spread, SPREAD / (t_max / _FEWEST_STEPS))
+    if pace.quantum is None:
+        return round_down(dt)
+    return pace.quantum * xp.maximum(xp.floor(dt / pace.quantum + 1e-9), 1)
+
+
+def round_down(value: Numbers) -> Numbers:
+    """To 1, 2 or 5 times a power of ten, which divides a round ``t_max``."""
+    xp = namespace(value)
+    decade = 10 ** xp.floor(xp.log10(value * 1.001))
+    digit = value * 1.001 / decade
+    return decade * xp.where(digit >= 5, 5, xp.where(digit >= 2, 2, 1))
+
+
+def extreme_starts(model: Process, s: float) -> list[Start]:
+    with np.errstate(all="ignore"):
+        return model._starts(s)
+
+
+def telling_starts(model: Process, s: float) -> list[Start]:
+    """A few unlike ones: the best growing, the quietest, the busiest."""
+    starts = extreme_starts(model, s)
+    by_floor = sorted(starts, key=lambda start: start.floor)
+    chosen = [*sorted(starts, key=lambda x: (x.local, x.floor))[-1:], *by_floor[-1:], *by_floor[:1]]
+    return list({start.name: start for start in chosen}.values())
+
+
+def opposite_start(model: Process, s: float, used: str) -> str | None:
+    """Where a missed phase would lie: at the best growing start, or else at the model's own."""
+    names = ["", *(start.name for start in telling_starts(model, s))]
+    return next((name for name in names if s and name != used), None)
+
+
+class Origin(NamedTuple):
+    """Where populations begin: at the `Start` of this name, or among these stacked states."""
+
+    name: str = ""
+    states: Any = None
+
+    def model(self, model: Process, s: Numbers) -> Process:
+        """From its own start, if it cannot reach this one."""
+        starts = extreme_starts(model, s) if self.name else []
+        return next((start.model for start in starts if start.name == self.name), model)
+
+    def placed(self, layout: Layout) -> Layout:
+        return (
+            layout
+            if self.states is None or layout.grouped
+            else layout._replace(first_states=self.states)
+        )
+
+
+def warn_of_slips(model: Process, states: Any, stacklevel: int) -> None:
+    for slip in model._slips(states):
+        warnings.warn(slip, stacklevel=stacklevel + 1)
+
+
+def with_scheme(model: Process, scheme: str | None) -> Process:
+    return model if scheme is None else model._with_step(None, scheme)
+
+
+def blank_states(model: Process) -> Any:
+    return jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), model._state)

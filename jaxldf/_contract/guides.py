@@ -1,0 +1,153 @@
+"""A guide ``h`` at one ``s``, and families of them. It multiplies a rate by ``h(new) / h(old)``.
+
+That leaves ``psi`` as it is. Weights then follow the local eigenvalue ``(L_s h) / h``, which is
+the same in every state if ``h`` is the leading eigenvector.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxldf._contract.function import Function
+from jaxldf._contract.graph import StateGraph
+from jaxldf._tree import Node, Numbers
+
+#: The forms that a file can hold, by their tags.
+FORMS: dict[str, type["Form"]] = {}
+
+
+class Form(Node):
+    """One that has a ``tag`` is saved as the arrays that its constructor takes."""
+
+    tag: ClassVar[str] = ""
+    #: An estimate of psi, if there is one: weights are taken relative to it.
+    psi: Numbers | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "tag" in vars(cls):
+            FORMS[cls.tag] = cls
+
+    def log_h(self, state: Any) -> Array:
+        raise NotImplementedError
+
+    def arrays(self) -> dict[str, Any]:
+        return {k: x for k, x in vars(self).items() if x is not None and not isinstance(x, Node)}
+
+    def effort(self, n_numbers: int) -> float:
+        """Roughly the operations in `log_h`, for a state of so many numbers."""
+        parts = jax.tree.leaves(self, is_leaf=lambda x: isinstance(x, Function))
+        functions = sum(x.size for x in parts if isinstance(x, Function))
+        return 8 * n_numbers + sum(map(np.size, self.arrays().values())) / 2 + functions
+
+    def bound(self, state: Any, about: dict[str, Any], features: Any, model: Any = None) -> Self:
+        """With the functions that no file holds, for states like this one."""
+        return self
+
+
+class Given(Form):
+    """The user's own ``log_h(state, s)``."""
+
+    def __init__(self, function: Function, s: Numbers) -> None:
+        self.function, self.s = function, s
+
+    def log_h(self, state: Any) -> Array:
+        return self.function(state, self.s)
+
+
+class Problem:
+    """The local eigenvalue of some sampled states, as a function of a family's numbers."""
+
+    def local(self, theta: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def jacobian(self, theta: np.ndarray) -> Any:
+        """Of `local`: ``(samples, numbers)``, dense or SciPy sparse."""
+        raise NotImplementedError
+
+    def features(self, theta: np.ndarray) -> Any:
+        """The same of ``log h``."""
+        raise NotImplementedError
+
+    def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
+        """Half the mean rate at which the guided moves add to the covariance of the features."""
+        return None
+
+    def listed(self) -> tuple[StateGraph, Callable[[np.ndarray], np.ndarray]] | None:
+        """If the best guide is a graph's eigenvector: that graph, and how ``log h`` gives theta."""
+        return None
+
+    def traceable(self) -> Any:
+        """`local` as a JAX pytree function, for a family that is not linear in its numbers."""
+        raise NotImplementedError
+
+
+class Family(Node):
+    """Guides with ``size`` numbers. Where those are zero, ``h`` is 1."""
+
+    size: int
+    #: Whether ``log h`` is linear in its numbers.
+    is_linear = True
+    #: Whether ``h`` stays within bounds. If not, it may drive the clones away.
+    is_bounded = True
+    #: Whether ``h`` knows nothing of some states that the clones can reach.
+    is_partial = False
+    #: Whether a fit is judged on other samples, as it need not be if it sees every state.
+    holds_out = True
+    #: Whether its problems have a `Problem.dirichlet`.
+    can_be_polished = False
+    #: How large its numbers may plausibly be.
+    prior = 1.0
+    #: A fit on more states than this would take too long.
+    most_samples = 2**31
+
+    def form(self, theta: Numbers) -> Form:
+        raise NotImplementedError
+
+    def problem(self, model: Any, s: float, states: Any) -> Problem:
+        raise NotImplementedError
+
+    def subsets(self) -> dict[str, np.ndarray]:
+        """Named masks of its numbers, from few to all. A larger one must earn its place."""
+        return {repr(self): np.ones(self.size, bool)}
+
+    def adapted(self, states: Any) -> "Family":
+        """The same family in units that suit these states; itself, if its units still do."""
+        return self
+
+    def suited(self, states: Any) -> "Family":
+        """Itself, or the family that takes its place near these states."""
+        return self
+
+    def restrained(self, wandering: np.ndarray) -> "Family":
+        """Without the terms that can drive the clones away along these numbers of the state."""
+        return self
+
+    def like(self, lower: Any) -> "Family":
+        """With the units and restraints of a lower rung."""
+        return self
+
+    def taken_over(self, other: "Family", theta: np.ndarray) -> np.ndarray | None:
+        """Its numbers for the guide that ``theta`` is in ``other``, if they follow at once."""
+        return theta if other is self else None
+
+    def trimmed(self, theta: np.ndarray) -> tuple["Family", np.ndarray]:
+        """The same guide, without the costly parts whose numbers are zero."""
+        return self, theta
+
+    def about(self) -> dict[str, Any]:
+        """What `Form.bound` needs to know."""
+        return {}
+
+
+class Wishes(NamedTuple):
+    """What the caller asks of a ladder of families."""
+
+    features: Any = None
+    window: int | None = None
+    pairs: bool = False
+    #: Whether the guide must be whole without the model, and keep to ``window`` and ``pairs``.
+    is_plain: bool = False

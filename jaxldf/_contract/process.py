@@ -1,0 +1,229 @@
+"""The contract that a kind of process fulfils. Three methods are required; see `Process`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxldf
+from jaxldf import _arguments
+from jaxldf._contract.graph import StateGraph
+from jaxldf._contract.guides import Family, Form, Wishes
+from jaxldf._contract.score import Score
+from jaxldf._population.events import Moves
+from jaxldf._population.layout import Layout
+from jaxldf._tree import Node, Numbers, is_traced, namespace
+
+#: The spread of log-weights that a default step aims at.
+SPREAD = 0.8
+_MOST_LABELS = 12
+
+
+class Pace(NamedTuple):
+    """How fast things happen at one ``s``."""
+
+    #: How much the local eigenvalue varies among typical states.
+    spread: Numbers
+    #: How long one part of the system takes to change: a first guess at the relaxation time.
+    natural_time: Numbers
+    #: The longest time that the model states, or its unit of time if that is longer.
+    slowest_time: Numbers = 1.0
+    #: If given, ``dt`` is a multiple of this.
+    quantum: Numbers | None = None
+    #: If a long ``dt`` spreads the weights no further, a run needs no more steps than this.
+    most_steps: float = np.inf
+
+
+class Start(NamedTuple):
+    """An extreme state. It bounds psi, and may lead to a phase of its own."""
+
+    name: str
+    #: The same process, started from this state.
+    model: "Process"
+    #: The growth rate of the paths that never leave it, which is at most psi.
+    floor: float
+    #: The growth rate of the weight while it lasts.
+    local: float
+    state: Any
+
+
+class Process(Node):
+    """A Markov process with an observable ``A_t``.
+
+    A kind defines `_state`, `_pace` and `_layout`. The rest has a generic version, or refuses.
+    """
+
+    #: Whether time counts steps.
+    discrete = False
+    #: Whether it runs the user's functions on clones that are states, which may hold slips.
+    _has_functions = False
+    #: The call that built a model of the catalogue.
+    _name = ""
+
+    @property
+    def _state(self) -> Any:
+        """The shapes and types of one state, as the user's functions receive it."""
+        raise NotImplementedError
+
+    def _pace(self, s: Numbers) -> Pace:
+        raise NotImplementedError
+
+    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+        """For up to ``n_clones`` clones. Where that is 0, each clone needs a slot of its own."""
+        raise NotImplementedError
+
+    def _moves(self, s: Numbers) -> Moves:
+        """For the event-driven methods."""
+        raise ValueError(f"{self!r} cannot be cloned event by event: use method='interval'")
+
+    def _starts(self, s: float) -> list[Start]:
+        """Only states that the model's own start is known to reach."""
+        return []
+
+    def _families(self, wishes: Wishes) -> list[Family]:
+        """The guides to learn among, from cheap to dear."""
+        return []
+
+    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
+        """Unguided, and quick rather than exact. If ``heated``, rare moves are common, the more so
+        the later the slot; but every move is one that the model allows."""
+        return self._layout(s, dt, None, 0)
+
+    def _with_step(self, step: Numbers | None, scheme: str | None) -> Self:
+        """For a process whose `Pace` has a quantum. None keeps what it has."""
+        raise ValueError(f"scheme is for a process with a time step; got {self!r}")
+
+    def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
+        """For each sort of move: its rate where it is open, and its mean over these states."""
+        return np.zeros(0), np.zeros(0)
+
+    def _change_time(self, states: Any) -> float:
+        """How long one part of the system takes to change, among these states if they are given."""
+        return float(self._pace(0.0).natural_time)
+
+    def _slips(self, states: Any) -> list[str]:
+        """What the user's functions get wrong at these states, without any error from JAX."""
+        return []
+
+    def _rounding(self, states: Any) -> float:
+        """The relative error of its dynamics, from the digits that these states have."""
+        return 0.0
+
+    def _as_state(self, state: Any, name: str) -> Any:
+        """A state from the user, checked and in the types of `_state`."""
+        return conformed(name, state, self._state)
+
+    def _score(self, varied: tuple[int, ...]) -> Score:
+        """For the derivatives in these leaves of ``(model, s)``."""
+        return Score(self, varied)
+
+    def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
+        """If ``symmetric``, states that a symmetry exchanges may count as one."""
+        raise TypeError(
+            f"model must have states that can be listed; got a {type(self).__name__}. Simulate it "
+            "with ldf.estimate or ldf.run"
+        )
+
+    def _listed(self) -> tuple[StateGraph, Callable[[np.ndarray], Form]] | None:
+        """If its graph is at hand and small enough to solve: that, and how values make a guide."""
+        return None
+
+    def _painter(self) -> Callable[[Any, np.ndarray, Any], None]:
+        """A function that draws a path, given axes, times, and the states at those times."""
+        return _draw_curves
+
+    def _is_valid(self) -> Any:
+        """Traced numbers escape the checks of the constructors."""
+        return True
+
+    def _warn_if_reducible(self) -> None:
+        """On behalf of the caller's caller, where that is cheap to tell."""
+
+    def _states_text(self) -> str:
+        """Models with the same text can share a guide."""
+        return f"arrays of shapes {[list(x.shape) for x in jax.tree.leaves(self._state)]}"
+
+    def _description(self) -> str:
+        return self._name or repr(self)
+
+    def __repr__(self) -> str:
+        size = state_size(self._state)
+        return f"{type(self).__name__}(state of {size} number{'s' * (size != 1)})"
+
+
+def require_process(model: Any) -> Process:
+    if isinstance(model, Process):
+        return model
+    hint = "wrap a rate matrix or your functions in one of those, or see ldf.models"
+    if callable(model):
+        hint = f"call it to build the model: {getattr(model, '__name__', 'factory')}(...)"
+    kinds = sorted({kind.__name__ for kind in _descendants(Process)} & set(jaxldf.__all__))
+    raise TypeError(f"model must be one of {', '.join(kinds)}; got {type(model).__name__}: {hint}")
+
+
+def require_known(model: Any) -> Process:
+    """The model with NumPy arrays for numbers, which the host computes with in 64 bits."""
+    if is_traced(require_process(model)):
+        raise TypeError("model holds numbers traced by jit, vmap or grad: there, use ldf.scgf")
+    return jax.tree.map(np.asarray, model)._replace(_name=model._name)
+
+
+def require_observable(a: Any, b: Any) -> None:
+    if a is None and b is None:
+        raise ValueError(
+            "the model has no observable: give b (integrated over time), a (added at each move), "
+            "or both"
+        )
+
+
+def state_size(state: Any) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
+
+
+def typical_time(rates: Numbers) -> float:
+    """One over the median rate. Only the host needs it, so it is NaN for traced rates."""
+    if is_traced(rates):
+        return np.nan
+    rates = np.asarray(rates, float)
+    rates = rates[(rates > 0) & (rates < np.inf)]
+    return float(1 / np.median(rates)) if rates.size else 1.0
+
+
+def longest_time(rates: Numbers) -> Numbers:
+    return 1 / namespace(rates).where(rates > 0, rates, 1).min(initial=1)
+
+
+def _descendants(kind: Any) -> list[Any]:
+    return [x for child in kind.__subclasses__() for x in (child, *_descendants(child))]
+
+
+def _draw_curves(ax: Any, times: np.ndarray, path: Any) -> None:
+    values = np.hstack([leaf.reshape(len(times), -1) for leaf in jax.tree.leaves(path)])
+    lines = ax.plot(
+        times, values, drawstyle="default" if values.dtype.kind == "f" else "steps-post"
+    )
+    if isinstance(path, dict) and len(path) == len(lines) <= _MOST_LABELS:
+        for text in ax.legend(lines, map(str, sorted(path))).get_texts():
+            text.set_parse_math(False)
+
+
+def conformed(name: str, state: Any, like: Any) -> Any:
+    wanted = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", like)
+    try:
+        structure: Any = jax.tree.structure(like)
+        parts = structure.flatten_up_to(state)
+    except (TypeError, ValueError):
+        parts = None
+    leaves = jax.tree.leaves(like)
+    arrays = [_arguments.numbers(name, part) for part in parts or ()]
+    if parts is None or not all(
+        x.shape == y.shape
+        and (jnp.issubdtype(y.dtype, jnp.inexact) or np.all(x.astype(y.dtype) == x))
+        for x, y in zip(arrays, leaves, strict=True)
+    ):
+        raise ValueError(f"{name} must be a state of the model, {wanted}; got {state!r:.80}")
+    typed = [x.astype(y.dtype) for x, y in zip(arrays, leaves, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(like), typed)

@@ -1,0 +1,71 @@
+"""From tallies along ancestral lines to derivatives.
+
+The derivative of psi is the tilted mean, per unit time, of the derivative of a path's log-weight.
+A `Score` builds a layout whose flux holds what that needs, and is the only one to read that flux.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxldf._contract.guides import Form
+from jaxldf._population.layout import Clock, Layout
+from jaxldf._tree import Node, Numbers
+
+
+class Outcome(NamedTuple):
+    """Means over the steps after the burn-in."""
+
+    growth: Array
+    tally: Any
+    fault: Array
+
+
+class Score(Node):
+    """For the ``varied`` leaves of ``(model, s)``. This one serves any process, in ``s`` alone."""
+
+    _static = ("varied",)
+
+    def __init__(self, model: Any, varied: tuple[int, ...]) -> None:
+        """It refuses what it would get wrong, by the model's structure alone."""
+        self.varied = varied
+        paths = [path for path, _ in jax.tree.leaves_with_path(model)]
+        reached: dict[str, set[int]] = {}
+        for path in (paths[k] for k in varied if k < len(paths)):
+            reached.setdefault(path[0].name, set()).add(getattr(path[-1], "idx", 0))
+        for name, numbers in reached.items():
+            if name != "init" and (why := self.objection(model, name, numbers)):
+                raise NotImplementedError(f"scgf cannot differentiate the numbers in {name}: {why}")
+
+    def objection(self, model: Any, name: str, numbers: set[int]) -> str:
+        """Why these numbers in the attribute ``name`` cannot vary, or ""."""
+        return "a black-box step has no log-probability. Only s can be differentiated"
+
+    def layout(self, model: Any, s: Numbers, dt: Numbers, guide: Form | None, lag: Any) -> Layout:
+        """Lines are read every ``lag`` steps."""
+        return model._layout(s, dt, guide, 0)
+
+    def derivatives(self, model: Any, s: Numbers, clock: Clock, outcome: Outcome) -> list[Array]:
+        """One for each varied leaf; NaN where it cannot be told."""
+        mean = outcome.tally.flux * clock.steps_per_time(outcome.growth)
+        mean += 0 if outcome.tally.sampled is None else outcome.tally.sampled
+        return jax.grad(self.of_varied(lambda model, s: -s * mean, model, s))(self.values(model, s))
+
+    def values(self, model: Any, s: Numbers) -> list[Array]:
+        leaves = jax.tree.leaves((model, s))
+        return [jnp.asarray(leaves[k]) for k in self.varied]
+
+    def of_varied(
+        self, function: Callable[[Any, Any], Array], model: Any, s: Numbers
+    ) -> Callable[[list[Array]], Array]:
+        """``function(model, s)`` as a function of `values`."""
+        leaves, structure = jax.tree.flatten((model, s))
+
+        def at(values: list[Array]) -> Array:
+            replaced = dict(enumerate(leaves)) | dict(zip(self.varied, values, strict=True))
+            return function(*jax.tree.unflatten(structure, replaced.values()))
+
+        return at

@@ -1,0 +1,153 @@
+"""`curve`: searches at values of ``s`` that it chooses, each begun from its neighbours."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxldf import _arguments, _files
+from jaxldf._analysis.transitions import transitions
+from jaxldf._contract import Process
+from jaxldf._estimate import grid
+from jaxldf._estimate.answer import Answer
+from jaxldf._estimate.study import Call, Study, opened
+from jaxldf._population.layout import SimulationError, slots
+from jaxldf._results.estimate import Estimate
+from jaxldf._tree import chosen, joined
+
+#: Points are added so many at a time, so that later ones can learn from them.
+_ROUND = 8
+#: In each pass, a point may take this share of the time that is left.
+_PATIENCES = 0.12, 0.3, np.inf
+
+
+def curve(
+    model: Process,
+    s_min: float,
+    s_max: float,
+    rtol: float = 1e-3,
+    atol: float = 0.0,
+    max_seconds: float = 300,
+    seed: int = 0,
+    *,
+    starts: Sequence[Any] | None = None,
+    guide: Any = None,
+    features: Callable[[Any], Any] | None = None,
+    t: float | None = None,
+    checkpoint: _files.Path | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """``psi``, ``-dpsi/ds`` and ``d2psi/ds2`` from ``s_min`` to ``s_max``, and the transitions.
+
+    It takes some twenty values of ``s``, both ends among them, densest where ``psi`` bends. The
+    phases on both sides of a new value compete there, so a first-order transition is found where
+    its branches meet. Points at which ``psi`` is infinite are not converged, and say so.
+
+    The other arguments are those of `estimate`.
+
+    Returns:
+        An `Estimate` at ascending ``s``, with its ``transitions``.
+
+    Example:
+        >>> import jaxldf as ldf
+        >>> found = ldf.curve(ldf.models.two_state(1, 1e-6), 0, 2.5)
+        >>> [f"{x.below:.1f} to {abs(x.above):.1f} at s = {x.s:.3f}" for x in found.transitions]
+        ['1.0 to 0.0 at s = 1.000']
+    """
+    call = Call.of(model, rtol, atol, seed, starts, guide, features, t)
+    low, high = (
+        _arguments.scalar(name, _arguments.setting(name, x))
+        for name, x in [("s_min", s_min), ("s_max", s_max)]
+    )
+    if not high - low > 1e-9 * max(abs(low), abs(high)):
+        raise ValueError(f"s_min must be below s_max; got {low:g} and {high:g}")
+    call.model._warn_if_reducible()
+    with opened(call, max_seconds, checkpoint, devices, progress) as study:
+        study.patience = _PATIENCES[0]
+        _begin(study, low, high)
+        _refine(study)
+        for study.patience in _PATIENCES[1:]:
+            _take_up(study)
+            _refine(study)
+    is_kept = {
+        s: np.isfinite(x.derivatives.mean) or not x.lacks_time for s, x in study.answers.items()
+    }
+    values = sorted(s for s, kept in is_kept.items() if kept or s in grid.first_values(low, high))
+    points = study.points()
+    visited = [x for s in points.s if (x := study.answers[s].visited) is not None]
+    thinned = [chosen(x, slice(None, None, slots(x) // 64 + 1)) for x in visited]
+    found = transitions(points, call.model._change_time(joined(thinned) if thinned else None))
+    return study.estimate(np.array(values), transitions=found)._warned()
+
+
+def _begin(study: Study, low: float, high: float) -> None:
+    """Scouts go out at the first values. Those in a checkpoint need none."""
+    first, errors = grid.first_values(low, high), []
+
+    def answer(s: float) -> None:
+        if (error := _tried(study, grid.Step(s, ()), True)) is not None:
+            errors.append(error)
+
+    stored = [s for s in study.saved.values if low < s < high] if study.saved else []
+    values = list(dict.fromkeys(first + stored))
+    study.board.map(answer, values, max(grid.USUAL_POINTS // 2 - len(values), 0))
+    if len(errors) >= np.count_nonzero(values):
+        raise errors[0]
+
+
+def _refine(study: Study) -> None:
+    seconds, scouted = 0.0, set[float]()
+    while True:
+        study.recheck()
+        infinite = [s for s, x in study.answers.items() if x.may_be_infinite]
+        steps = grid.next_steps(study.points(), study.answers, infinite)
+        steps = [x for x in steps if not _is_beyond(study, x.s)]
+        affordable = int(0.7 * study.runner.seconds_left() / max(seconds, 1e-3))
+        if not (due := {x.s: x for x in steps[: max(min(affordable, _ROUND), 0)]}):
+            return
+        # Once in each jump, scouts look for a third phase.
+        scouts = [x.s for x in due.values() if x.is_at_jump and scouted.isdisjoint(x.beside)][:1]
+        scouted |= {x.s for x in due.values() if x.is_at_jump}
+        began, later = time.monotonic(), max(grid.USUAL_POINTS - len(study.answers) - len(due), 2)
+        study.board.map(functools.partial(_one_of, study, due, scouts), [*due], later // 2)
+        seconds = (time.monotonic() - began) / max(len(due), 2)
+
+
+def _one_of(study: Study, steps: dict[float, grid.Step], scouts: list[float], s: float) -> None:
+    _tried(study, steps[s], s in scouts)
+
+
+def _take_up(study: Study) -> None:
+    """The points that lacked time go on. In the last pass they are then tried one at a time."""
+
+    def answer(s: float) -> None:
+        with contextlib.suppress(SimulationError):
+            study.answer(s, scouts=False)
+
+    def waiting(may_be_infinite: bool = False) -> list[float]:
+        lacking = [s for s, x in study.answers.items() if x.lacks_time and not _is_beyond(study, s)]
+        return [s for s in lacking if study.answers[s].may_be_infinite == may_be_infinite]
+
+    study.board.map(answer, waiting())
+    if study.patience == np.inf:
+        for s in waiting() + waiting(may_be_infinite=True):
+            study.board.map(answer, [s] * (study.runner.seconds_left() > 0))
+
+
+def _is_beyond(study: Study, s: float) -> bool:
+    """Whether psi runs away here or nearer to zero. A convex psi is infinite from there on."""
+    return s != 0 and any(x.runs_away and 0 <= own / s <= 1 for own, x in study.answers.items())
+
+
+def _tried(study: Study, step: grid.Step, scouts: bool) -> SimulationError | None:
+    """A failure at one value is that value's reason, and is returned."""
+    try:
+        study.answer(step.s, step.beside, scouts)
+    except SimulationError as error:
+        study.answers[step.s] = Answer(np.nan, np.nan, f"The run failed {error}.", {})
+        return error
+    return None

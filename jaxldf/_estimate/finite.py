@@ -1,0 +1,263 @@
+"""The search at a finite time. The time is given, so only clones and realizations can be added."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+from jaxldf._analysis import fit, lines
+from jaxldf._analysis.lines import Derivatives
+from jaxldf._contract import Form
+from jaxldf._estimate.answer import Answer, settings_of
+from jaxldf._estimate.plan import MARGIN, OUT_OF_TIME, PILOT, ROUNDING, ZERO, shapes_from, wide
+from jaxldf._estimate.search import Search
+from jaxldf._guiding.guide import Lesson
+from jaxldf._population.poisson import in_exact_time
+from jaxldf._search.derivatives import at_no_step, with_true_paths
+from jaxldf._search.passage import Leg, Passage, passage
+from jaxldf._search.phase import SAMPLES_PER_UNIT
+from jaxldf._search.point import width_for
+from jaxldf._search.seen import COARSENING, without_step
+from jaxldf._search.trial import Extent, Failure, require_room
+from jaxldf._sweep.runner import in_threads
+
+#: In natural times: over which a guide fades in and out. Zero stands for no guide.
+_FADES = (0.0, 0.5, 4.0)
+_STRENGTHS = 8
+_PILOT_HERDS, _FEWEST_REALIZATIONS, _MOST_GROWTH = 2, 48, 30
+_LAW = "The populations are too small for the 1 / N_c law."
+
+
+class Batch(NamedTuple):
+    """Alike passages, and those at a longer step if the model has one."""
+
+    shape: Extent
+    fade: float
+    step: float | None
+    parts: tuple[Passage, ...] = ()
+    #: How many herds have run since the pilots, so that none shares its seed.
+    n_run: int = 0
+
+
+class Summary(NamedTuple):
+    psi: float
+    noise: float
+    bend: float
+    step_error: float
+    p_value: float
+    #: Whether the variance falls with the number of clones as it should.
+    is_lawful: bool
+    derivatives: Derivatives
+
+
+class FiniteSearch(Search):
+    """It explores as any search does: for a guide, and to know what its clones may miss."""
+
+    def __init__(self, *arguments: Any, t: float) -> None:
+        super().__init__(*arguments)
+        self.t = t
+        self.batch: Batch | None = None
+        self._visited: Any = None
+
+    def answer(self, patience: float = np.inf) -> Answer:
+        obstacle, pause = "", self.point.runner.seconds_left() - patience
+        try:
+            self.batch = self.batch or self._piloted()
+            while isinstance(plan := self._planned(self.batch), tuple):
+                if self.point.runner.seconds_left() < pause:
+                    raise TimeoutError
+                self.batch = self._run(*plan)
+                self.report("measuring", [])
+            obstacle = plan
+        except TimeoutError:
+            obstacle = OUT_OF_TIME
+        except ValueError as error:
+            if self.batch is None:
+                raise error.examined() if isinstance(error, Failure) else error from None
+            obstacle = f"A larger run failed: {str(error).partition('. ')[0]}."
+        if self.batch is None:
+            return Answer(np.nan, np.nan, obstacle, settings_of(self.point.model, [0], self.t, 0.0))
+        return self._answer_from(self.batch, obstacle)
+
+    def _piloted(self) -> Batch:
+        """Among the ways to guide that do not fall short of another, the most efficient."""
+        point, batches = self.point, list[Batch]()
+        shape = Extent(width_for(point.layout(self._form(1), point.first_dt(), point.step)))
+        step, errors = point.step, []
+        while not batches:
+            for fade in _FADES if self._form(1) else _FADES[:1]:
+                try:
+                    batches.append(self._run(Batch(shape, fade, step), _PILOT_HERDS))
+                except ValueError as error:
+                    errors.append(error)
+            if not batches and (step is None or len(errors) > 2 * len(_FADES)):
+                raise errors[0]
+            step = step and step / COARSENING  # it may have been too long to be stable
+        seen = [self._summary(batch) for batch in batches]
+        assured = max(x.psi - 3 * x.noise - 5 * x.bend for x in seen)
+
+        def price(k: int) -> tuple[bool, float]:
+            own, part = seen[k], batches[k].parts[0]
+            variance = part.log_z[-1].var() * (1 if own.is_lawful else 10)
+            return own.psi + 3 * own.noise + 5 * own.bend < assured, variance * part.effort.sum()
+
+        return batches[min(range(len(batches)), key=price)]._replace(n_run=0)
+
+    def _planned(self, batch: Batch) -> tuple[Batch, int] | str:
+        """A batch to add so many herds to; or why it stops, which is "" if it is done."""
+        seen, part, goal = self._summary(batch), batch.parts[0], self.goal
+        wanted, done = goal.tolerance(seen.psi) / MARGIN, len(part.effort)
+        is_pilot = not batch.n_run
+        if not is_pilot and not self._doubt(seen):
+            return ""
+        if wanted < self._rounding(seen.psi) and seen.noise < 2 * self._rounding(seen.psi):
+            return ZERO if abs(seen.psi) < 5 * self._rounding(seen.psi) else ROUNDING
+        new = batch
+        if is_pilot or not seen.is_lawful or seen.bend - seen.noise / 2 > wanted / 4:
+            larger = (x for x in shapes_from(batch.shape) if x.n_clones > 2 * batch.shape.n_clones)
+            if (shape := next(larger, None)) is None:
+                return "No larger populations can be run."
+            new = new._replace(shape=shape._replace(n_herds=1), parts=())
+        if batch.step and seen.step_error - seen.noise / 7 > wanted / 3:
+            new = new._replace(step=batch.step / 2, parts=())
+        per_herd = new.shape.slots / batch.shape.slots
+        herds = done * min((seen.noise / (0.85 * wanted + 1e-300)) ** 2, _MOST_GROWTH) / per_herd
+        fewest = (
+            math.ceil(_FEWEST_REALIZATIONS / new.shape.per_herd) if not new.parts else done // 4 + 1
+        )
+        dearer = per_herd * (1 if new.step == batch.step else 2) / done
+        seconds = 0.8 * self.share() * self.point.runner.n_workers
+        affordable = seconds / (dearer * sum(x.seconds.sum() for x in batch.parts))
+        if affordable < fewest:
+            return OUT_OF_TIME
+        most = min(affordable, self.most_effort / (dearer * part.effort.sum()))
+        return new, max(int(min(herds - done * bool(new.parts), most)), fewest)
+
+    def _run(self, batch: Batch, n_herds: int) -> Batch:
+        parts = []
+        for factor in (1,) if batch.step is None else (1, COARSENING):
+            legs = self._legs(batch, factor)
+            require_room(self.point, legs[0].layout, batch.shape._replace(n_herds=4))
+
+            def one(k: int, legs: Any = legs, factor: int = factor) -> Passage:
+                found, self._visited = passage(
+                    self.point, legs, batch.shape, batch.n_run + k, factor, *batch[:2]
+                )
+                return found
+
+            parts.append(in_threads(one, range(n_herds), 2 * self.point.runner.n_workers))
+        earlier = [[x] for x in batch.parts] or [[] for _ in parts]
+        pooled = (Passage.pooled(x + y) for x, y in zip(earlier, parts, strict=True))
+        return batch._replace(parts=tuple(pooled), n_run=batch.n_run + n_herds)
+
+    def _form(self, strength: float) -> Form | None:
+        """A guide that is not in a family has only its full strength."""
+        if not self.tracks or self.findings.is_rising:
+            return None
+        phase = self.best.phase
+        if phase.form is None or phase.family is None or phase.theta is None:
+            return phase.form
+        return phase.family.form(strength * phase.theta)._replace(psi=phase.form.psi)
+
+    def _legs(self, batch: Batch, factor: int = 1) -> list[Leg]:
+        point, t = self.point, self.t
+        is_sampled = any(x.phase.seen.is_sampled for x in self.tracks)
+        longest = min(point.first_dt(), point.unit / (SAMPLES_PER_UNIT if is_sampled else 2))
+        longest = max(min(longest, t / 4), COARSENING * (batch.step or 0))
+        n_steps = round(t) if point.model.discrete else math.ceil(t / longest - 1e-9)
+        dt = t / n_steps
+        step = batch.step and factor * dt / COARSENING / math.ceil(
+            dt / COARSENING / batch.step - 1e-9
+        )
+        if not batch.fade:
+            return [Leg(in_exact_time(point.layout(None, dt, step)), n_steps)]
+        # The best guide looks ahead no further than to the end. At the start it may be steep.
+        times, fade = (np.arange(n_steps) + 0.5) * dt, batch.fade * point.unit
+        strengths = np.expm1(-times[::-1] / fade) * np.expm1(-0.5 - 2 * times / fade)
+        return [
+            Leg(in_exact_time(point.layout(self._form(level / _STRENGTHS), dt, step)), len([*own]))
+            for level, own in itertools.groupby(np.round(strengths * _STRENGTHS))
+        ]
+
+    def _summary(self, batch: Batch) -> Summary:
+        layout = self._legs(batch._replace(fade=0.0))[0].layout
+        fine, *coarse = (self._limits(x, batch.shape.sizes) for x in batch.parts)
+        roughness, dt = batch.parts[0].roughness.mean(), float(layout.clock.dt)
+        found = with_true_paths(fine.derivatives, layout, roughness)
+        trapezoid = dt * np.sqrt(2 * roughness) / 12 / self.t * (not layout.counts_steps)
+        found = found._replace(mean_error=np.hypot(found.mean_error, trapezoid))
+        if not coarse:
+            return fine._replace(derivatives=found)
+        psi, noise, left = without_step(layout.orders, fine[:2], coarse[0][:2])
+        found = at_no_step(layout.orders, found, coarse[0].derivatives)
+        return fine._replace(psi=psi, noise=noise, step_error=left, derivatives=found)
+
+    def _limits(self, part: Passage, sizes: np.ndarray) -> Summary:
+        samples, count = part.log_z / self.t, part.log_z.shape[1]
+        rounding = self._rounding(samples.mean())
+        line = fit.fit_sizes(samples, sizes, max(rounding, self.goal.slack(samples.mean())))
+        between = (part.mean - part.mean.mean(1, keepdims=True)) ** 2 * count / (count - 1)
+        found = [lines.size_limit(x / self.t, sizes) for x in (part.mean, part.variance + between)]
+        kappa = samples.var(1, ddof=1) * sizes + rounding**2 * sizes[-1]
+        is_heavy = scipy.special.fdtrc(count - 1, count - 1, kappa[-1] / kappa[1] / 1.5) < 0.01
+        is_harmless = np.ptp(samples) < self.goal.slack(samples.mean())
+        return Summary(
+            float(line.limit.value),
+            float(fit.as_normal(line.limit)),
+            abs(lines.CURVATURE * line.slope.value) / sizes[-1],
+            0.0,
+            line.p_value,
+            bool(is_harmless or (line.p_value > fit.FALSE_ALARMS and not is_heavy)),
+            Derivatives(*found[0], *found[1]),
+        )
+
+    def _rounding(self, psi: float) -> float:
+        coarseness = 0 if self._visited is None else self.point.model._rounding(self._visited)
+        return (1e-6 + coarseness) * abs(psi) + 1e-8 / self.t * (self.point.s != 0)
+
+    def _stderr(self, seen: Summary) -> float:
+        return math.hypot(seen.noise, seen.bend, seen.step_error, self._rounding(seen.psi))
+
+    def _doubt(self, seen: Summary) -> str:
+        return _LAW * (not seen.is_lawful) or wide(self.goal, seen.psi, self._stderr(seen))
+
+    def _missed(self, batch: Batch, psi: float) -> str:
+        """Paths that no clone took have a chance of about one over their number, at most."""
+        if not self.findings.is_explored:
+            return f"The scouts did not finish. {OUT_OF_TIME}"
+        best, part = self.best.phase, batch.parts[0]
+        lead, paths = best.seen.psi - psi, batch.shape.slots * len(part.effort)
+        could_count = lead * self.t > np.log(paths * max(self.goal.slack(psi) * self.t, 1 / paths))
+        is_unreached = best.seen.psi - part.late_psi.mean() > lead / 2
+        text = (
+            f"A phase with psi = {best.seen.psi:.4g} was not reached within this time. The rare "
+            "paths that reach it may outweigh the others."
+        )
+        return text * bool(could_count and is_unreached and (best.name or self.findings.is_rising))
+
+    def _answer_from(self, batch: Batch, obstacle: str) -> Answer:
+        point, seen, leg = self.point, self._summary(batch), self._legs(batch)[0]
+        is_pilot = PILOT * (not batch.n_run)
+        doubt = self._doubt(seen) or is_pilot
+        reasons = doubt, self._missed(batch, seen.psi), obstacle * bool(doubt)
+        settings = settings_of(point.model, batch.shape.sizes.tolist(), self.t, leg.layout.clock.dt)
+        settings |= {
+            "seeds": [point.seed],
+            "guide": self.best.phase.label if batch.fade else "none",
+            "burn_in": 0.0,
+            "n_realizations": batch.parts[0].log_z.shape[1],
+            **({} if batch.step is None else {"step": batch.step}),
+        }
+        has_lesson = self.ladder and self.tracks
+        return Answer(
+            seen.psi,
+            math.hypot(self._stderr(seen), self.goal.resolution(seen.psi)),
+            " ".join(filter(None, reasons)),
+            settings,
+            seen.p_value,
+            Lesson.of(point, self.best.phase, self.ladder[0]) if has_lesson else None,
+            self._visited,
+            seen.derivatives,
+        )

@@ -1,0 +1,286 @@
+"""The ladder of guides for a process that the user's functions give."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._contract import Family, Form, Problem, Wishes
+from jaxldf._kinds._shared.open_ended import OpenEnded
+from jaxldf._kinds._shared.options import refuse_windows
+from jaxldf._kinds._shared.terms import Reader, Terms, collective, flat, vector_of
+from jaxldf._numerics.platform import light_jit, once
+from jaxldf._population.layout import slots
+from jaxldf._tree import Numbers, chosen, joined, namespace, numbers_of
+
+_POWERS, _HIDDEN = 5, 16
+_MOST_PAIRED, _MOST_EARLY_PAIRS = 128, 2**14
+#: The samples that one call of a compiled fit takes.
+_BATCH = 1024
+#: With fewer numbers, slopes that are not needed cost less than a program without them.
+_FEW_TERMS = 64
+#: So few numbers get so many functions that a fit can swing wildly just outside its samples.
+_MOST_SUPPLE, _FEWEST_SAMPLES, _STRETCHES = 4, 100, (1.25, 1.6)
+
+
+class TermFamily(Family):
+    """`Terms`, with its numbers end to end: single, the upper half of pair, powers, network."""
+
+    _static = ("paired", "hidden", "names", "shape")
+    prior = 30.0
+
+    def __init__(
+        self, reader: Reader, state: Any, names: tuple[str, ...], paired: bool, hidden: int = 0
+    ) -> None:
+        count = jax.eval_shape(reader.numbers, state).shape[0]
+        n_extra = 0 if reader.extra is None else reader.extra.result.shape[0]
+        self.reader, self.names, self.paired, self.hidden = reader, names, paired, hidden
+        is_angle = reader.basis == "angle"
+        functions = {1: 24 if is_angle else 12, 2: 8, 3: 6, 4: 6}.get(
+            count, 4 if count <= 16 or is_angle else 3
+        )
+        depth = {1: 1, 2: 4, 3: 2, 4: 2}.get(count, 1)
+        #: Numbers, functions of each, those of them that are paired, and collective numbers.
+        self.shape = count, functions, paired * (depth + depth % 2 * is_angle), n_extra
+        self.units, self.extra_units = (np.outer([0.0, 1], np.ones(n)) for n in (count, n_extra))
+        #: The numbers of the state that the terms may depend on.
+        self.free = np.ones(count, bool)
+
+    @property
+    def is_linear(self) -> bool:  # type: ignore[override]
+        return not self.hidden
+
+    @property
+    def is_bounded(self) -> bool:  # type: ignore[override]
+        return self.reader.basis == "angle" or not self.free.any()
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return sum(self._sizes())
+
+    def _sizes(self) -> list[int]:
+        count, functions, depth, n_extra = self.shape
+        inputs = count * (1 + (self.reader.basis == "angle")) + n_extra + 1
+        pairs = depth * count * (depth * count + 1) // 2
+        return [functions * count, pairs, _POWERS * n_extra, self.hidden * inputs, self.hidden]
+
+    def form(self, theta: Numbers) -> Form:
+        xp, (count, _, depth, n_extra) = namespace(theta), self.shape
+        single, pair, powers, inner, outer = xp.split(theta, np.cumsum(self._sizes())[:-1])
+        form = Terms(self.units, single.reshape(-1, count))._replace(reader=self.reader)
+        if depth:
+            place = np.zeros((depth * count,) * 2, int)
+            place[np.triu_indices(len(place))] = np.arange(len(pair))
+            form.pair = pair[np.maximum(place, place.T)] / 2
+        if n_extra:
+            form.extra_units, form.powers = self.extra_units, powers.reshape(_POWERS, -1)
+        if self.hidden:  # its inner weights are counted from a fixed random point
+            start = np.random.default_rng(0).normal(size=len(inner)).reshape(self.hidden, -1)
+            start[:, :-1] *= 3 / np.sqrt(start.shape[1])
+            form.inner, form.outer = start + inner.reshape(self.hidden, -1), outer
+        return form
+
+    def subsets(self) -> dict[str, np.ndarray]:
+        count, functions, depth, n_extra = self.shape
+        k, i = np.divmod(np.arange(functions * count), count)
+        (k1, i1), (k2, i2) = (np.divmod(x, count) for x in np.triu_indices(depth * count))
+        lowest = 1 + (self.reader.basis == "angle")
+        linear = k == functions - 1 if self.reader.basis == "count" else k < lowest
+
+        def mask(single: Any, pair: Any, powers: bool, network: bool = False) -> np.ndarray:
+            parts = (
+                single & self.free[i],
+                pair & self.free[i1] & self.free[i2],
+                powers,
+                network,
+                network,
+            )
+            return np.concatenate([*map(np.broadcast_to, parts, self._sizes())])
+
+        of = "features" if self.reader.own is not None else "terms"
+        extras = " and ".join(self.names + ("features",) * (n_extra > len(self.names)))
+        if self.hidden:
+            return {"network": mask(True, True, True, True)}
+        found = {
+            f"linear {of}": mask(linear, False, False),
+            f"quadratic {of}": mask(linear, np.maximum(k1, k2) < lowest, False),
+            f"powers of {extras}": mask(False, False, True),
+            f"{'Fourier' if self.reader.basis == 'angle' else 'polynomial'} {of}": mask(
+                True, True, False
+            ),
+            f"{of}, and powers of {extras}": mask(True, True, True),
+        }
+        unique = {x.tobytes(): name for name, x in reversed(found.items()) if x.any()}
+        return {name: x for name, x in found.items() if name in unique.values()}
+
+    def problem(self, model: OpenEnded, s: float, states: Any) -> Problem:
+        is_supple = self.reader.basis == "line" and self.shape[0] <= _MOST_SUPPLE
+        if is_supple and self.reader.own is None and slots(states) > _FEWEST_SAMPLES:
+            further = _beyond(states)
+            local = TermProblem(self, model, s, further).local(np.zeros(self.size))
+            states = joined([states, chosen(further, np.isfinite(local))])
+        return TermProblem(self, model, s, states)
+
+    def adapted(self, states: Any) -> Family:
+        values = [numbers_of(states), np.zeros((1, 0))]
+        if self.reader.own is not None or self.reader.extra is not None:
+            values = in_batches(_read, self.reader, states=states)
+        units = [np.array([x.mean(0), x.std(0)]) for x in values]
+        for new, old in zip(units, (self.units, self.extra_units), strict=True):
+            # Counts that hardly ever change must not make each change look large.
+            least = 0.5 * (self.reader.basis == "count" and new is units[0])
+            new[1] = np.maximum(np.where(new[1] > 1e-6 * abs(new[0]), new[1], old[1]), least)
+        new, old = np.hstack(units), np.hstack([self.units, self.extra_units])
+        if np.all(abs(new[0] - old[0]) < old[1]) and np.all(abs(np.log(new[1] / old[1])) < 0.5):
+            return self
+        return self._replace(units=units[0], extra_units=units[1])
+
+    def restrained(self, wandering: np.ndarray) -> Family:
+        is_telling = self.reader.own is None and (wandering & self.free).any()
+        return self._replace(free=self.free & ~wandering if is_telling else self.free & False)
+
+    def like(self, lower: Any) -> Family:
+        if not isinstance(lower, TermFamily) or lower.reader is not self.reader:
+            return self
+        return self._replace(units=lower.units, extra_units=lower.extra_units, free=lower.free)
+
+    def taken_over(self, other: Family, theta: np.ndarray) -> np.ndarray | None:
+        if (
+            isinstance(other, TermFamily)
+            and other.shape == self.shape
+            and other.units is self.units
+        ):
+            return np.pad(theta, (0, self.size))[: self.size] * np.any(
+                [*self.subsets().values()], axis=0
+            )
+        return None
+
+    def trimmed(self, theta: np.ndarray) -> tuple[Family, np.ndarray]:
+        single, pair, powers, _, outer = np.split(theta, np.cumsum(self._sizes())[:-1])
+        if powers.any() or outer.any():
+            return self, theta
+        reader = self.reader._replace(extra=None, has_features=self.reader.own is not None)
+        shape = (*self.shape[:2], self.shape[2] * int(pair.any()), 0)
+        family = self._replace(reader=reader, names=(), shape=shape, hidden=0)
+        return family, np.concatenate([single, pair])[: family.size]
+
+    def about(self) -> dict[str, Any]:
+        reader = self.reader
+        period = None if reader.period is None else float(reader.period)
+        return {
+            "basis": reader.basis,
+            "period": period,
+            "replaces": reader.own is not None,
+            "collective": list(self.names),
+        }
+
+
+def ladder(
+    model: OpenEnded, wishes: Wishes, basis: str, period: Any = None, copies: int = 1
+) -> list[Family]:
+    """``log h`` is evaluated ``copies`` times for each move."""
+    refuse_windows(model, wishes)
+    state = model._state
+    count = jax.eval_shape(flat, state).shape[0]
+    features = None if wishes.features is None else vector_of(wishes.features, state)
+    # The terms in a single number already span its functions, so it gets the others later.
+    names = () if wishes.is_plain else tuple(model._collective())
+    is_single = count == 1 and features is None
+    families = []
+    if features is not None:
+        own = Reader("line" if basis == "angle" else basis, features, None, None, True)
+        families.append(TermFamily(own, state, (), features.result.shape[0] <= _MOST_PAIRED))
+    if features is None or not wishes.is_plain:
+        extra = collective(model, names, state, features) if names or features else None
+        reader = Reader(basis, None, extra, period, features is not None)
+        if is_single and names:
+            families.append(TermFamily(Reader(basis, None, None, period, False), state, (), True))
+        if copies * count**2 > _MOST_EARLY_PAIRS:
+            families.append(TermFamily(reader, state, names, False))
+        if count <= _MOST_PAIRED:
+            families.append(TermFamily(reader, state, names, True))
+    last = families[-1]
+    return [*families, TermFamily(last.reader, state, last.names, last.paired, _HIDDEN)]
+
+
+def _beyond(states: Any) -> Any:
+    """A few states past the extremes of each number, where clones will go in a longer run."""
+    leaves, structure = jax.tree.flatten(states)
+    numbers, found = numbers_of(states), []
+    for k, column in enumerate(numbers.T):
+        for end, stretch in itertools.product((column.argmin(), column.argmax()), _STRETCHES):
+            row = numbers[end].copy()
+            row[k] = column.mean() + stretch * (row[k] - column.mean())
+            if column.min() * column.max() > 0 and row[k] / column[end] < 1 / stretch:
+                row[k] = column[end] / stretch  # zero may be a wall
+            found.append(row)
+    parts = np.split(np.array(found), np.cumsum([x[0].size for x in leaves])[:-1], axis=1)
+    shaped = [
+        x.reshape(-1, *y.shape[1:]).astype(y.dtype) for x, y in zip(parts, leaves, strict=True)
+    ]
+    return jax.tree.unflatten(structure, shaped)
+
+
+class TermProblem(Problem):
+    def __init__(self, family: Family, model: OpenEnded, s: float, states: Any) -> None:
+        self._fixed, self._states = (family, model, s), states
+        self._last: tuple[bytes, list[np.ndarray]] = b"", []
+
+    def _at(self, theta: np.ndarray) -> list[np.ndarray]:
+        if self._last[0] != theta.tobytes():
+            found = in_batches(_linearised, *self._fixed, theta, states=self._states)
+            self._last = theta.tobytes(), found
+        return self._last[1]
+
+    def local(self, theta: np.ndarray) -> np.ndarray:
+        if len(theta) < _FEW_TERMS:
+            return self._at(theta)[0]
+        return in_batches(_evaluated, *self._fixed, theta, states=self._states)[0]
+
+    def jacobian(self, theta: np.ndarray) -> Any:
+        return self._at(theta)[1]
+
+    def features(self, theta: np.ndarray) -> Any:
+        return self._at(theta)[2]
+
+    def traceable(self) -> Any:
+        return jax.tree_util.Partial(_local, *self._fixed, self._states)
+
+
+def _local(family: Family, model: OpenEnded, s: Array, states: Any, theta: Array) -> Array:
+    return jax.vmap(lambda x: model._local_eigenvalue(s, family.form(theta), x))(states)
+
+
+@light_jit
+def _evaluated(family: Family, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
+    return [_local(family, model, s, states, theta)]
+
+
+@light_jit
+def _linearised(family: Family, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
+    def at(state: Any) -> Any:
+        both = jax.value_and_grad(lambda x: model._local_eigenvalue(s, family.form(x), state))(
+            theta
+        )
+        return *both, jax.grad(lambda x: family.form(x).log_h(state))(theta)
+
+    return jax.vmap(at)(states)
+
+
+@light_jit
+def _read(reader: Reader, states: Any) -> Any:
+    extra = jnp.zeros((_BATCH, 0)) if reader.extra is None else jax.vmap(reader.extra)(states)
+    return jax.vmap(reader.numbers)(states), extra
+
+
+def in_batches(program: Callable[..., Any], *args: Any, states: Any) -> list[np.ndarray]:
+    """``program`` on any number of states, with one compilation."""
+    count, parts = slots(states), []
+    for first in range(0, count, _BATCH):
+        index = np.minimum(first + np.arange(_BATCH), count - 1)
+        parts.append(once(program, *args, chosen(states, index)))
+    return [np.concatenate(column, dtype=float)[:count] for column in zip(*parts, strict=True)]

@@ -1,0 +1,103 @@
+"""Processes given by the user's own functions, and their clones as stacked pytrees."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxldf._contract import Form, Function, Process, example_key, state_size
+from jaxldf._kinds._shared.slips import rounding_of, slips_of
+from jaxldf._numerics import random
+from jaxldf._population.layout import Clock, Layout
+from jaxldf._tree import Numbers
+
+
+class OpenEnded(Process):
+    """A process whose functions are traced, and their shapes checked, when it is built."""
+
+    _has_functions = True
+    init: Function
+    #: A random move, as a function of a key and a state, if the user's functions make the moves.
+    _moved: Any = None
+
+    def _trace_init(self, init: Callable[..., Any]) -> Any:
+        self.init = Function("init", init, example_key())
+        if not jax.tree.leaves(self.init.result):
+            raise ValueError("init(key) must return a state: an array, or a pytree of arrays")
+        return self._state
+
+    @property
+    def _state(self) -> Any:
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.init.result)
+
+    def _require_state(self, name: str, returned: Any) -> None:
+        def kind(x: Any) -> str:
+            return f"{'float' if jnp.issubdtype(x.dtype, jnp.floating) else 'int'}{list(x.shape)}"
+
+        got, wanted = (jax.tree.map(kind, state) for state in (returned, self._state))
+        if got != wanted:
+            raise ValueError(
+                f"{name} must return a state with the shape and type that init gives, {wanted}; "
+                f"got {got}"
+            )
+
+    def _local_eigenvalue(self, s: Any, guide: Form, state: Any) -> Array:
+        """``(L_s h) / h``, from which guides are learned."""
+        raise NotImplementedError
+
+    def _collective(self) -> dict[str, Callable[[Any], Any]]:
+        """Named functions of the state whose powers make a good guide."""
+        return {}
+
+    def _uses(self, with_states: bool = True) -> dict[str, Callable[[Array, Any], Any]]:
+        """Each function as a run uses it, as one of a key and a state; perhaps without the states
+        that it returns."""
+        functions = {k: f for k, f in vars(self).items() if isinstance(f, Function) and k != "init"}
+        return {name: lambda key, x, f=f: f(x) for name, f in functions.items()}  # type: ignore[misc]
+
+    def _slips(self, states: Any) -> list[str]:
+        return slips_of(self, states)
+
+    def _rounding(self, states: Any) -> float:
+        return rounding_of(self, states)
+
+    def _like_state(self, state: Any) -> Any:
+        return jax.tree.map(lambda x, like: x.astype(like.dtype), state, self._state)
+
+
+class Stacked(Layout):
+    def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+        self.model, self.s, self.guide = model, s, guide
+        self.clock = Clock(dt, 0.0 if guide is None or guide.psi is None else guide.psi)
+
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Any:
+        return self.model._like_state(jax.vmap(self.model.init)(random.jax_keys(key, capacity)))
+
+    def log_preference(self, clones: Any) -> Array:
+        if self.guide is None:
+            return super().log_preference(clones)
+        return jax.vmap(self.guide.log_h)(clones)
+
+    def _size_of_guide(self) -> float:
+        return 0.0 if self.guide is None else self.guide.effort(state_size(self.model._state))
+
+    def overflows(self) -> bool:
+        return False  # the user's functions may hold infinities
+
+    def cost(self) -> float:
+        return 16 + 8 * state_size(self.model._state)
+
+
+def has_nan(tree: Any) -> Array:
+    return jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)]))
+
+
+def not_finite(tree: Any) -> Array:
+    return jnp.any(jnp.array([~jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
+
+
+def worst(*faults: Array) -> Array:
+    return functools.reduce(jnp.maximum, faults)

@@ -1,0 +1,1 @@
+"""Markov chains given by a matrix."""

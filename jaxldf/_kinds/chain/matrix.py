@@ -1,0 +1,90 @@
+"""A chain's numbers, and the growth rates of its states."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxldf._contract import Process, Start, reached
+from jaxldf._numerics import precise
+from jaxldf._tree import Frozen, Numbers, is_traced, namespace
+
+
+class Edges(NamedTuple):
+    """Transitions sorted by source. A dense chain lists every pair, with zero where it has none."""
+
+    source: np.ndarray
+    target: np.ndarray
+    rate: Numbers
+    a: Numbers
+
+
+class Chain(Process):
+    _static = ("n_states", "discrete", "labels", "_pattern", "_start")
+    n_states: int
+    labels: tuple[str, ...] | None
+    b: Numbers
+    #: The sources and targets of a sparse chain, along which ``_rates`` and ``_a`` lie.
+    _pattern: Frozen | None
+    _rates: Numbers
+    _a: Numbers
+    _start: Frozen
+
+    @property
+    def _state(self) -> Any:
+        return jax.ShapeDtypeStruct((), np.int32)
+
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._pattern is None:
+            return np.divmod(np.arange(self.n_states**2), self.n_states)
+        return self._pattern.array[0], self._pattern.array[1]
+
+    def _edges(self) -> Edges:
+        source, target = self._pairs()
+        rates = self._rates.ravel()
+        if not self.discrete:
+            rates = rates * (source != target)  # also keeps the diagonal out of gradients
+        return Edges(source, target, rates, self._a.ravel())
+
+    def _sum_by_source(self, values: Numbers) -> Numbers:
+        """``(M,)`` sums of one value per edge."""
+        source, _ = self._pairs()
+        if is_traced(values):
+            return namespace(values).zeros(self.n_states, values.dtype).at[source].add(values)
+        return np.bincount(source, values, minlength=self.n_states)
+
+
+def local_eigenvalues(chain: Chain, s: Numbers, log_h: Numbers) -> Numbers:
+    """``(L_s h) / h`` in each state, or its logarithm in discrete time."""
+    source, target, rate, a = chain._edges()
+    xp = namespace(chain, s, log_h)
+    exponent = log_h[target] - log_h[source] - s * a
+    exponent = xp.where(rate > 0, exponent, xp.minimum(exponent, 40))  # never 0 * inf
+    if chain.discrete:
+        tilted = rate * precise.exp(xp.clip(exponent, -80, 80))
+        return precise.log(chain._sum_by_source(tilted)) - s * chain.b
+    return chain._sum_by_source(rate * precise.expm1(exponent)) - s * chain.b
+
+
+def best_states(chain: Chain, s: float) -> list[Start]:
+    source, target, rate, a = chain._edges()
+    tilted = rate * np.exp(-s * np.where(rate > 0, a, 0))
+    if chain.discrete:
+        floor, local = (
+            np.log(chain._sum_by_source(x)) for x in (tilted * (source == target), tilted)
+        )
+    else:
+        floor, local = -chain._sum_by_source(rate), chain._sum_by_source(tilted - rate)
+    found = np.flatnonzero(reached(source, target, rate > 0, chain._start.array > 0))
+    states = np.arange(chain.n_states)
+    floor, local = floor - s * chain.b, local - s * chain.b
+    return [
+        Start(
+            f"state {chain.labels[i] if chain.labels else i}",
+            chain._replace(_start=Frozen(1.0 * (states == i))),
+            floor[i],
+            local[i],
+            np.int32(i),
+        )
+        for i in sorted({found[values[found].argmax()] for values in (floor, local)})
+    ]

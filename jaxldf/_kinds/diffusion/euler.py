@@ -1,0 +1,128 @@
+"""Diffusions, in Euler-Maruyama steps.
+
+A current or a guide pushes the noise towards the paths that count. The weight undoes the push
+exactly, so ``psi`` is that of the plain Euler-Maruyama chain whatever the guide.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxldf._contract import Form
+from jaxldf._kinds._shared.open_ended import Stacked, not_finite
+from jaxldf._kinds.diffusion.equation import (
+    Equation,
+    dot,
+    examine,
+    increment,
+    like,
+    noise_shape,
+    spread,
+    steering,
+    steps_in,
+    wrapped,
+)
+from jaxldf._numerics import random
+from jaxldf._numerics.arrays import compensated_add, fused_loop
+from jaxldf._population.layout import Move, slots
+from jaxldf._tree import Numbers, is_traced
+
+#: Normals come in pairs. A turn of two pairs needs fewer bits, but only one kernel can take it:
+#: across several, XLA repeats each step for all later ones.
+_SHORT_TURN, _LONG_TURN, _FEWEST_LONG_STEPS, _MOST_LONG_OPERATIONS = 2, 4, 7, 40
+
+
+class Euler(Stacked):
+    _static = (*Stacked._static, "steps_per_turn")
+    orders = (1, 1)
+
+    def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+        self.steps = steps_in(model, dt)
+        super().__init__(model, s, self.steps * model.step, guide)
+        functions = [f for f in (model.drift, model.noise, model.a, model.b) if f is not None]
+        is_light = (
+            guide is None
+            and [(x.shape, x.dtype) for x in jax.tree.leaves(model._state)] == [((), jnp.float32)]
+            and all(f.is_polynomial for f in functions)
+            and sum(f.size for f in functions) <= _MOST_LONG_OPERATIONS
+        )
+        is_long = is_light and not is_traced(self.steps) and self.steps >= _FEWEST_LONG_STEPS
+        self.steps_per_turn = _LONG_TURN if is_long else _SHORT_TURN
+        self.turns = -(-self.steps // self.steps_per_turn)
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+        size = slots(clones)
+
+        def advance(turn: Array, walk: tuple[Any, Any, Array, Any]) -> Any:
+            for k, kicks in enumerate(self._normals(key, size, turn)):
+                moved, low, *added = jax.vmap(self._step)(*walk[:2], kicks)
+                log_weight, flux = jax.tree.map(jnp.add, walk[2:], tuple(added))
+                # A clone whose functions fail stays put, to be examined afterwards.
+                due = self.steps_per_turn * turn + k < self.steps
+                sound = due & jnp.isfinite(added[0]) & ~jax.vmap(not_finite)(moved)
+                moved, low, flux = _where(sound, (moved, low, flux), (*walk[:2], walk[3]))
+                log_weight = jnp.where(sound, log_weight, jnp.where(due, jnp.nan, walk[2]))
+                walk = (moved, low, log_weight, flux)
+            return walk
+
+        low = jax.tree.map(jnp.zeros_like, clones)
+        start = (clones, low, jnp.zeros(size, jnp.float32), self.no_flux(size))
+        ends, low, log_weights, flux = fused_loop(self._loop_length(), advance, start)
+
+        def examine_all() -> Array:
+            ahead = jax.vmap(self._step)(ends, low, self._normals(key, size, 0)[0])[0]
+            return jax.vmap(functools.partial(examine, self.model, self.guide))(ends, ahead)
+
+        moved, fault = wrapped(self.model, ends), self._blame(log_weights, examine_all)
+        if self.guide is not None:
+            log_weights += self.log_preference(moved) - self.log_preference(clones)
+        return Move(moved, log_weights, flux, fault)
+
+    def _normals(self, key: Array, size: int, turn: Any) -> list[Any]:
+        """Standard normals for each step of a turn."""
+        leaves, structure = jax.tree.flatten(noise_shape(self.model))
+        normals = []
+        for k, leaf in enumerate(leaves):
+            lanes, index = random.lanes((size, *leaf.shape)), turn * len(leaves) + k
+            if self.steps_per_turn == _SHORT_TURN:
+                words = list(random.bits(key, lanes, index))
+            else:
+                words = random.cheap_words(key, index, _LONG_TURN, lanes)
+            half = len(words) // 2
+            pairs = (random.normal_pair(words[j], words[j + half], half > 1) for j in range(half))
+            normals.append([z.astype(leaf.dtype) for pair in pairs for z in pair])
+        return [jax.tree.unflatten(structure, z) for z in zip(*normals, strict=True)]
+
+    def _step(self, x: Any, low: Any, kick: Any) -> tuple[Any, Any, Array, Any]:
+        """One clone's next state, what rounding took from that, its log-weight, and its flux."""
+        model, root = self.model, jnp.sqrt(self.model.step)
+        log_weight: Any = -self.clock.shift * model.step
+        if model.a is not None or self.guide is not None:
+            push = jax.tree.map(lambda u: root * u, steering(model, self.s, self.guide, x))
+            log_weight -= dot(push, kick) + dot(push, push) / 2
+            kick = jax.tree.map(jnp.add, kick, push)
+        noise = spread(model, x, kick)
+        change = jax.tree.map(
+            lambda x, drift, noise: (model.step * drift + root * noise).astype(x.dtype),
+            x,
+            like(model.drift(x), x),
+            noise,
+        )
+        y, low = (
+            jax.tree.map(lambda *own, k=k: compensated_add(own[:2], own[2])[k], x, low, change)
+            for k in (0, 1)
+        )
+        added = increment(model, x, y, change)
+        return y, low, jnp.float32(log_weight - self.s * added), self._flux(x, change, kick, added)
+
+    def _flux(self, x: Any, change: Any, kick: Any, added: Array) -> Any:
+        return jnp.float32(added)
+
+
+def _where(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(
+        lambda x, y: jnp.where(jnp.expand_dims(condition, range(1, x.ndim)), x, y), new, old
+    )

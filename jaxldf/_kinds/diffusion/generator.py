@@ -1,0 +1,113 @@
+"""The tilted generator of a diffusion, on states that are laid out as vectors.
+
+``L_s = drift . D + (noise noise^T : D D) / 2 - s b``, with ``D = grad - s a``. Under a guide it is
+a diffusion with another drift, and a weight that grows at the local eigenvalue ``(L_s h) / h``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxldf._contract import Form
+from jaxldf._kinds._shared.terms import Terms
+from jaxldf._kinds.diffusion.equation import Equation, a_has_trace, like, mixes
+from jaxldf._kinds.diffusion.mutual import Mutual
+
+
+class Generator:
+    """A diagonal noise is a vector here, and any other a matrix."""
+
+    def __init__(self, model: Equation, s: Any, guide: Form | None, state: Any) -> None:
+        self.model, self.s, self.guide = model, s, guide
+        self.state_of = ravel_pytree(state)[1]
+
+    def drift(self, x: Array) -> Array:
+        return self._field(self.model.drift, x)
+
+    def a(self, x: Array) -> Array:
+        return self._field(self.model.a, x)
+
+    def b(self, x: Array) -> Any:
+        return 0.0 if self.model.b is None else self.model.b(self.state_of(x))
+
+    def noise(self, x: Array) -> Array:
+        noise = self.model.noise
+        return noise(self.state_of(x)) if mixes(self.model) else self._field(noise, x)
+
+    def push(self, x: Array) -> Array:
+        """``noise^T (grad log h - s a)``: the drift of ``dW`` in the guided process."""
+        force = self._of_guide(x, None)[0]
+        return unmixed(self.noise(x), force if self.model.a is None else force - self.s * self.a(x))
+
+    def guided_drift(self, x: Array) -> Array:
+        if self.guide is None and self.model.a is None:
+            return self.drift(x)
+        return self.drift(x) + mixed(self.noise(x), self.push(x))
+
+    def terms(self, x: Array) -> tuple[Array, Array, Array]:
+        """The guided drift, the local eigenvalue, and the mean rate at which ``A`` grows."""
+        drift, noise, b = self.drift(x), self.noise(x), self.b(x)
+        if self.guide is None and self.model.a is None:
+            return drift, -self.s * b, b
+        force, curvature = self._of_guide(x, noise)
+        if self.model.a is not None:
+            a, divergence = (
+                _with_trace(self.a, x, noise) if a_has_trace(self.model) else (self.a(x), 0)
+            )
+            force, curvature = force - self.s * a, curvature - self.s * divergence
+        push = unmixed(noise, force)
+        local = (drift * force).sum() + ((push**2).sum() + curvature) / 2 - self.s * b
+        guided = drift + mixed(noise, push)
+        return guided, local, b if self.model.a is None else b + (a * guided).sum() + divergence / 2
+
+    def _field(self, function: Any, x: Array) -> Array:
+        state = self.state_of(x)
+        return ravel_pytree(like(function(state), state))[0]
+
+    def _of_guide(self, x: Array, noise: Array | None) -> tuple[Array, Any]:
+        """``grad log h``; and, given the noise, ``noise noise^T : grad grad log h``."""
+        guide, gradient, trace = self.guide, jnp.zeros_like(x), 0.0
+        rest = None if guide is None else guide.log_h
+        if isinstance(guide, Mutual) and (noise is None or noise.ndim == 1):
+            gradient, bends = guide.derivatives(self.state_of(x))
+            return gradient, 0.0 if noise is None else (bends * noise**2).sum()
+        if isinstance(guide, Terms) and guide.reader.own is None:
+            covariance = (
+                None
+                if noise is None
+                else noise**2
+                if noise.ndim == 1
+                else jnp.matmul(noise, noise.T, precision="highest")
+            )
+            gradient, trace = guide.derivatives(x, covariance)
+            rest = None if guide.powers is None and guide.inner is None else guide.rest
+        if rest is None:
+            return gradient, trace
+        slope = jax.grad(lambda x: rest(self.state_of(x)))
+        more = (slope(x), 0.0) if noise is None else _with_trace(slope, x, noise)
+        return gradient + more[0], trace + more[1]
+
+
+def mixed(noise: Array, kick: Array) -> Array:
+    return noise * kick if noise.ndim == 1 else (noise * kick[None]).sum(1)
+
+
+def unmixed(noise: Array, force: Array) -> Array:
+    return noise * force if noise.ndim == 1 else (noise * force[:, None]).sum(0)
+
+
+def _with_trace(field: Callable[[Array], Array], x: Array, noise: Array) -> tuple[Array, Array]:
+    """``field(x)``, and ``noise noise^T : grad field``."""
+    if len(x) == 1 and noise.ndim == 1:
+        value, slope = jax.jvp(field, (x,), (jnp.ones_like(x),))
+        return value, (slope * noise**2).sum()
+    value, change = jax.linearize(field, x)
+    if noise.ndim == 1:
+        return value, (
+            jnp.diagonal(jax.vmap(change)(jnp.eye(len(x), dtype=x.dtype))) * noise**2
+        ).sum()
+    return value, (jax.vmap(change, 1, 1)(noise) * noise).sum()

@@ -1,0 +1,158 @@
+"""The ladder of guides for identical particles. Its numbers do not grow with theirs."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxldf._contract import Family, Problem
+from jaxldf._kinds._shared.guide import TermProblem, in_batches
+from jaxldf._kinds.diffusion.crowd import Crowd
+from jaxldf._kinds.diffusion.generator import Generator, unmixed
+from jaxldf._kinds.diffusion.mutual import N_CROSSED, N_FIELD, N_RADIAL, Mutual
+from jaxldf._numerics.platform import light_jit
+from jaxldf._population.layout import slots
+from jaxldf._tree import Numbers, chosen, namespace
+
+#: Pairs are coupled up to so many times the usual distance to the nearest neighbour.
+_REACH = 2.0
+#: Of an order parameter, which has width 1 among independent particles.
+_LEAST_WIDTH = 0.5
+#: The pairs that a fit looks at, over all its samples.
+_MOST_PAIRS = 2**22
+
+
+class MutualFamily(Family):
+    """`Mutual`, with its numbers end to end: field, cross, near."""
+
+    _static = ("n_near",)
+    prior, can_be_polished = 30.0, True
+
+    def __init__(self, crowd: Crowd, has_pairs: bool) -> None:
+        is_headed = len(crowd.place) == 2 and crowd.angle is not None
+        self.crowd, self.n_near, self.reach = crowd, has_pairs * (3 if is_headed else 1), 1.0
+        self.reach = min(self.reach, self._half_box())
+        self.units = np.tile([0.0, 1.0], (len(crowd.owners), 2, 1))
+        #: The coordinates that the terms may depend on.
+        self.free = np.ones(len(crowd.owners), bool)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return sum(self._sizes())
+
+    @property
+    def is_bounded(self) -> bool:  # type: ignore[override]
+        return not (self.free & self._is_line()).any()
+
+    @property
+    def most_samples(self) -> int:  # type: ignore[override]
+        return max(_MOST_PAIRS // self.crowd.n_particles ** (1 + bool(self.crowd.place)), 256)
+
+    def _sizes(self) -> list[int]:
+        count = len(self.crowd.owners)
+        return [count * N_FIELD, math.comb(count, 2) * N_CROSSED**2, self.n_near * N_RADIAL]
+
+    def _is_line(self) -> np.ndarray:
+        return np.array([x is None for x in self.crowd.speeds])
+
+    def form(self, theta: Numbers) -> Mutual:
+        field, cross, near = namespace(theta).split(theta, np.cumsum(self._sizes())[:-1])
+        pairs = (self.reach, near.reshape(-1, N_RADIAL)) if self.n_near else ()
+        return Mutual(self.units, field.reshape(-1, N_FIELD), cross, *pairs)._replace(
+            crowd=self.crowd
+        )
+
+    def subsets(self) -> dict[str, np.ndarray]:
+        first, second = np.triu_indices(len(self.free), 1)
+        crossed = np.repeat(self.free[first] & self.free[second], N_CROSSED**2)
+        mask = np.r_[np.repeat(self.free, N_FIELD), crossed, np.ones(self._sizes()[2], bool)]
+        return {
+            "particles and their pairs" if self.n_near else "particles in their mean field": mask
+        }
+
+    def problem(self, model: Any, s: float, states: Any) -> Problem:
+        return _MutualProblem(self, model, s, states)
+
+    def adapted(self, states: Any) -> Family:
+        states = chosen(states, slice(None, None, slots(states) // 512 + 1))
+        x, units = self.crowd.coordinates(states), self.units.copy()
+        for c, (own, speed) in enumerate(zip(x, self.crowd.speeds, strict=True)):
+            if speed is None:
+                units[c, 0] = _kept_units(own, units[c, 0])
+                order = ((own - units[c, 0, 0]) / units[c, 0, 1]).sum(1) ** 2
+            else:
+                order = abs(np.exp(1j * speed * own).sum(1)) ** 2
+            units[c, 1] = _kept_units(order / self.crowd.n_particles, units[c, 1], _LEAST_WIDTH)
+        reach = self._reach([own[:16] for own in x]) if self.n_near else self.reach
+        if np.array_equal(units, self.units) and abs(np.log(reach / self.reach)) < 0.2:
+            return self
+        return self._replace(units=units, reach=reach)
+
+    def _half_box(self) -> float:
+        side = (
+            self.crowd.periods[self.crowd.owners[self.crowd.place[0]]] if self.crowd.place else None
+        )
+        return np.inf if side is None else float(side) / 2
+
+    def _reach(self, x: list[np.ndarray]) -> float:
+        squares = sum(r * r for r in self.crowd.apart(x)) + np.diag(
+            [np.inf] * self.crowd.n_particles
+        )
+        return min(_REACH * float(np.median(squares.min(-1))) ** 0.5 or 1.0, self._half_box())
+
+    def restrained(self, wandering: np.ndarray) -> Family:
+        return self._replace(free=~self._is_line())
+
+    def like(self, lower: Any) -> Family:
+        return (
+            self._replace(units=lower.units, free=lower.free)
+            if isinstance(lower, MutualFamily)
+            else self
+        )
+
+    def taken_over(self, other: Family, theta: np.ndarray) -> np.ndarray | None:
+        if not isinstance(other, MutualFamily) or other.units is not self.units:
+            return None
+        return np.pad(theta, (0, self.size))[: self.size]
+
+    def about(self) -> dict[str, Any]:
+        return {"periods": [None if x is None else float(x) for x in self.crowd.periods]}
+
+
+def ladder(crowd: Crowd) -> list[Family]:
+    has_pairs = bool(crowd.place) and crowd.n_particles > 1
+    return [MutualFamily(crowd, x) for x in (False, True)[: 1 + has_pairs]]
+
+
+def _kept_units(values: np.ndarray, old: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """Their centre and width, unless the old ones still suit them."""
+    centre, width = values.mean(), max(values.std(), least)
+    width = width if width > 1e-6 * abs(centre) else old[1]
+    suits = abs(centre - old[0]) < old[1] and abs(np.log(width / old[1])) < 0.5
+    return old if suits else np.array([centre, width])
+
+
+class _MutualProblem(TermProblem):
+    def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
+        # It sums many particles, so a few states are enough.
+        drawn = np.searchsorted(np.cumsum(shares), (np.arange(1024) + 0.5) / 1024)
+        family, model, _ = self._fixed
+        pushes = in_batches(_pushes, family, model, states=chosen(self._states, drawn))[0]
+        pushes = pushes.reshape(-1, len(theta))
+        return pushes.T @ pushes / (2 * len(drawn))
+
+
+@light_jit
+def _pushes(family: MutualFamily, model: Any, states: Any) -> Any:
+    """``(states, noises, numbers)``: the drift of each noise under each term."""
+
+    def at(state: Any) -> Any:
+        noise = Generator(model, 0.0, None, state).noise(ravel_pytree(state)[0])
+        return jax.jacfwd(lambda theta: unmixed(noise, family.form(theta).derivatives(state)[0]))(
+            jnp.zeros(family.size)
+        )
+
+    return [jax.vmap(at)(states)]

@@ -1,0 +1,209 @@
+"""`Diffusion`: its checks, and its side of the contract."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxldf import _arguments
+from jaxldf._contract import (
+    SPREAD,
+    Family,
+    Form,
+    Function,
+    Pace,
+    Score,
+    Wishes,
+    example_key,
+    numeric,
+    require_observable,
+    returning_floats,
+    unlist,
+)
+from jaxldf._kinds._shared.guide import in_batches, ladder
+from jaxldf._kinds._shared.options import refuse_windows
+from jaxldf._kinds.diffusion.crowd import Crowd
+from jaxldf._kinds.diffusion.equation import Equation, dot, like
+from jaxldf._kinds.diffusion.euler import Euler
+from jaxldf._kinds.diffusion.generator import Generator
+from jaxldf._kinds.diffusion.guide import ladder as particle_ladder
+from jaxldf._kinds.diffusion.score import DiffusionScore
+from jaxldf._kinds.diffusion.scout import ScoutingEuler
+from jaxldf._kinds.diffusion.second_order import SecondOrder
+from jaxldf._numerics.platform import light_jit
+from jaxldf._population.layout import Layout
+from jaxldf._tree import Numbers, chosen, is_traced, namespace, numbers_of
+
+_STEPS_PER_CLONING = 10
+_SCHEMES = {"euler": Euler, "second-order": SecondOrder}
+
+
+class Diffusion(Equation):
+    """The Ito equation ``dx = drift(x) dt + noise(x) dW``.
+
+    ``A_t`` is the integral of ``b(x) dt`` plus the Stratonovich integral of ``a(x) . dx``.
+    `estimate` takes the step to zero. `run` and `scgf` keep to it, which shifts ``psi`` by
+    O(``step``), or by O(``step^2``) with ``scheme="second-order"``.
+
+    Args:
+        init: ``init(key)`` returns a first state: a number, an array or a pytree of arrays.
+        drift: ``drift(x)``, shaped like ``x``.
+        noise: ``noise(x)``, or its constant value: one number, one per component of ``x``, or for
+            a vector of ``D`` components a ``(D, W)`` matrix that mixes ``W`` independent noises.
+        step: the time step.
+        b: ``b(x)`` is one number.
+        a: ``a(x)``, shaped like ``x``, or one number for all components.
+        period: for angles: ``x`` is kept modulo ``period``, so that it never loses digits.
+            For particles it may be a dict, with a period for some arrays of the state.
+        particles: whether the rows of each array are identical particles. Guides then treat them
+            alike. An ``(N, k)`` array holds their places, a periodic ``(N,)`` one their headings.
+
+    Example:
+        >>> import jaxldf as ldf
+        >>> ldf.Diffusion(lambda key: 0.0, lambda x: x - x**3, 0.5, step=0.01, b=lambda x: x)
+        Diffusion(state of 1 number)
+    """
+
+    def __init__(
+        self,
+        init: Callable[..., Any],
+        drift: Callable[..., Any],
+        noise: Any,
+        step: float,
+        b: Callable[..., Any] | None = None,
+        a: Callable[..., Any] | None = None,
+        *,
+        period: Any = None,
+        particles: bool = False,
+    ) -> None:
+        require_observable(a, b)
+        _refuse_complex_states(init, drift, noise)
+        state = self._trace_init(returning_floats("init", init))
+        self.step = _arguments.positive("step", step)
+        if particles:
+            self.particles, period = Crowd.checked(state, period), None
+        elif isinstance(period, Mapping):
+            raise TypeError("period must be one number, unless particles=True")
+        self.period = None if period is None else _arguments.positive("period", period)
+        if not callable(noise):
+            noise = _constant(jax.tree.map(lambda x: _arguments.numbers("noise", x), unlist(noise)))
+        self.drift = self._field("drift", drift)
+        self.noise = self._field("noise", noise)
+        self.a = None if a is None else self._field("a", a)
+        self.b = None if b is None else numeric("b", b, state, shapes=[()])
+
+    def _field(self, name: str, function: Callable[..., Any]) -> Function:
+        """``function``, which must return the state's shape, or one number for all components."""
+        state = self._state
+        traced = Function(name, returning_floats(name, function), state)
+        got, wanted = (jax.tree.map(lambda x: list(x.shape), x) for x in (traced.result, state))
+        is_matrix = isinstance(got, list) and isinstance(wanted, list) and len(got) == 2
+        if got not in ([], wanted) and not (name == "noise" and is_matrix and got[:1] == wanted):
+            raise ValueError(f"{name}(x) must return the shape of x, {wanted}; got {got}")
+        return traced
+
+    def _pace(self, s: Numbers) -> Pace:
+        dt = _STEPS_PER_CLONING * self.step
+        natural = _STEPS_PER_CLONING**2 * self.step
+        return Pace(SPREAD / (1.01 * dt), natural, namespace(dt).maximum(natural, 1.0), self.step)
+
+    def _change_time(self, states: Any) -> float:
+        """For the noise to spread a typical coordinate as widely as it is spread."""
+        if states is None:
+            return super()._change_time(states)
+        x, spreading = numbers_of(states), self._spreading(states)
+        speed = self._speeds()
+        around = 1 - abs(np.exp(1j * speed * x).mean(0)) ** 2
+        variance = np.divide(around, speed**2, x.var(0), where=speed > 0)
+        times = variance[spreading > 0] / spreading[spreading > 0]
+        return float(np.median(times)) if times.size else super()._change_time(states)
+
+    def _speeds(self) -> np.ndarray:
+        """For each number of the state: ``2 pi`` over its period, or 0."""
+        leaves = jax.tree.leaves(self._state)
+        periods = self.particles.periods if self.particles else [self.period] * len(leaves)
+        return np.repeat(
+            [0 if x is None else 2 * np.pi / x for x in periods], [x.size for x in leaves]
+        )
+
+    def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Particles order as slowly as they diffuse round their periods."""
+        if self.particles is None:
+            return super()._slow_rates(states)
+        rates = self._spreading(states) * self._speeds() ** 2
+        return rates[rates > 0], rates[rates > 0]
+
+    def _painter(self) -> Callable[[Any, np.ndarray, Any], None]:
+        if self.particles is not None and self.particles.can_be_drawn:
+            return self.particles.draw
+        return super()._painter()
+
+    def _spreading(self, states: Any) -> np.ndarray:
+        """Each coordinate's mean diffusion constant."""
+        return in_batches(_diffusivities, self, states=chosen(states, slice(1024)))[0].mean(0)
+
+    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+        return _SCHEMES[self._scheme](self, s, dt, guide)
+
+    def _with_step(self, step: Numbers | None, scheme: str | None) -> Self:
+        model = self if step is None else self._replace(step=step)
+        if scheme is None or _arguments.choice("scheme", scheme, _SCHEMES) == self._scheme:
+            return model
+        return model._replace(_scheme=scheme)
+
+    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
+        return ScoutingEuler(self, s, dt, heated)
+
+    def _families(self, wishes: Wishes) -> list[Family]:
+        if self.particles is None:
+            return ladder(self, wishes, "line" if self.period is None else "angle", self.period)
+        if wishes.features is not None:
+            return ladder(self, wishes._replace(is_plain=True), "line")
+        refuse_windows(self, wishes._replace(pairs=False))
+        return particle_ladder(self.particles)
+
+    def _collective(self) -> dict[str, Callable[[Any], Any]]:
+        """The parts of the unguided local eigenvalue, where they have the slopes that it needs."""
+        found: dict[str, Any] = {"b": self.b} if self.b is not None and self.b.is_smooth else {}
+        if (a := self.a) is not None and a.is_smooth and self.drift.is_smooth:
+            found["the mean flux"] = lambda x: dot(like(a(x), x), like(self.drift(x), x))
+        return found
+
+    def _local_eigenvalue(self, s: Any, guide: Form, state: Any) -> Array:
+        return Generator(self, s, guide, state).terms(ravel_pytree(state)[0])[1]
+
+    def _score(self, varied: tuple[int, ...]) -> Score:
+        return DiffusionScore(self, varied)
+
+
+@light_jit
+def _diffusivities(model: Diffusion, states: Any) -> list[Array]:
+    def at(state: Any) -> Array:
+        x = ravel_pytree(state)[0]
+        return (Generator(model, 0.0, None, state).noise(x) ** 2).reshape(len(x), -1).sum(1) / 2
+
+    return [jax.vmap(at)(states)]
+
+
+def _refuse_complex_states(init: Any, drift: Any, noise: Any) -> None:
+    try:
+        state = jax.eval_shape(lambda key: unlist(init(key)), example_key())
+    except Exception:  # it is reported when init is traced
+        return
+    if not any(map(jnp.iscomplexobj, jax.tree.leaves(state))):
+        return
+    state = jax.tree.map(lambda x: x + 1, unlist(init(jax.random.key(0))))
+    values = jax.tree.leaves((state, drift(state), noise(state) if callable(noise) else noise))
+    if is_traced(values) or any(np.any(np.imag(x)) for x in values):
+        raise TypeError(
+            "a Diffusion cannot have complex states, since their noise is ambiguous: hold the real "
+            "and imaginary parts as two real numbers"
+        )
+
+
+def _constant(value: Any) -> Callable[..., Any]:
+    return lambda _: value

@@ -1,0 +1,75 @@
+"""Euler steps for scouts: with more noise, and never across a barrier that no path can cross."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxldf._contract import state_size
+from jaxldf._kinds._shared.open_ended import Stacked
+from jaxldf._kinds.diffusion.equation import Equation, noise_shape, steps_in, wrapped
+from jaxldf._kinds.diffusion.generator import Generator, mixed
+from jaxldf._numerics import precise, random
+from jaxldf._numerics.arrays import kept, loop
+from jaxldf._population.layout import Move, slots
+
+#: The factor on the noise in the last slot.
+_MOST_HEAT = 1000.0
+
+
+class ScoutingEuler(Stacked):
+    """A step over which the drift or the noise is far from linear is refused, and the next is
+    shorter. So no clone leaps a pole of the drift or a zero of the noise."""
+
+    def __init__(self, model: Equation, s: float, dt: float, heated: bool) -> None:
+        self.turns = steps_in(model, dt)
+        super().__init__(model, s, self.turns * model.step, None)
+        self.heat = np.float32(np.log(_MOST_HEAT) * heated)
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+        size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
+        own = Generator(self.model, self.s, None, jax.tree.map(lambda x: x[0], clones))
+        shape = size, sum(leaf.size for leaf in jax.tree.leaves(noise_shape(self.model)))
+        heat = precise.exp(self.heat * jnp.linspace(0, 1, size, dtype=jnp.float32) ** 2)
+
+        def advance(turn: Array, old: Any) -> Any:
+            kicks = random.normal_pair(*random.bits(key, random.lanes(shape), turn))[0]
+            new = jax.vmap(functools.partial(self._step, own))(old, kept(kicks), heat)
+            return self._unless_done(turn, new, old)
+
+        zeros = jnp.zeros(size, jnp.float32)
+        x, _, log_weights, flux = loop(self._loop_length(), advance, (x, zeros + 1, zeros, zeros))
+        return Move(wrapped(self.model, jax.vmap(own.state_of)(x)), log_weights, flux)
+
+    def _step(self, own: Generator, old: Any, kick: Array, heat: Array) -> Any:
+        x, share, log_weight, flux = old
+        drift, local, rate = own.terms(x)
+        h, noise = self.model.step * share, own.noise(x)
+        change = h * drift + jnp.sqrt(h) * heat * mixed(noise, kick)
+        size = jnp.sqrt((noise**2).reshape(len(x), -1).sum(1))
+        (here, middle, there), noises = jax.vmap(lambda x: (own.drift(x), own.noise(x)))(
+            x[None] + np.array([[0], [0.5], [1]], np.float32) * change[None]
+        )
+        bend = abs(middle - (here + there) / 2)
+        is_linear = (
+            bend
+            <= 0.1 * (abs(here) + abs(there)) + 0.01 * size / jnp.sqrt(h) + 1e-3 * abs(here).max()
+        )
+        is_stable = h * jnp.abs(there - here).max() <= jnp.abs(change).max()
+        variances = (noises**2).reshape(3, len(x), -1).sum(2)
+        is_kept = (noises[0] * noises[2]).reshape(len(x), -1).sum(1) >= variances[0] / 4
+        is_kept &= abs(variances[1] - (variances[0] + variances[2]) / 2) <= 0.1 * variances.max(0)
+        allowed = is_linear.all() & is_stable & is_kept.all() & jnp.isfinite(own.b(x + change))
+        return (
+            jnp.where(allowed, x + change, x).astype(x.dtype),
+            jnp.where(allowed, jnp.minimum(2 * share, 1), share / 8),
+            log_weight + jnp.float32(self.model.step * local),
+            flux + jnp.float32(self.model.step * rate),
+        )
+
+    def effort(self) -> float:
+        return 15 + 6 * state_size(self.model._state) + self.model.drift.size

@@ -1,0 +1,200 @@
+"""A scheme of weak order two, for Ito noise that may depend on the state and mix its components.
+
+The drift follows Heun, and the noise the weak Taylor expansion, with Levy areas from random signs.
+Clones follow the guided drift and are weighed by the trapezoid rule on the local eigenvalue, so the
+exact guide leaves neither variance nor any error from the step.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxldf._contract import Form, Function, state_size, with_quick_sines
+from jaxldf._kinds._shared.open_ended import Stacked
+from jaxldf._kinds._shared.terms import Terms
+from jaxldf._kinds.diffusion.equation import (
+    Equation,
+    a_has_trace,
+    examine,
+    noise_shape,
+    steps_in,
+    wrapped,
+)
+from jaxldf._kinds.diffusion.generator import Generator, mixed
+from jaxldf._kinds.diffusion.mutual import Mutual
+from jaxldf._numerics import random
+from jaxldf._numerics.arrays import compensated_add, kept, loop
+from jaxldf._numerics.lanes import map_lanes
+from jaxldf._population.layout import Move, slots
+from jaxldf._tree import Numbers
+
+
+class Walk(NamedTuple):
+    x: Array
+    #: What rounding took from ``x``.
+    low: Array
+    log_weight: Array
+    flux: Any
+
+
+class SecondOrder(Stacked):
+    _static = (*Stacked._static, "is_local", "orders")
+
+    def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+        self.steps = steps_in(model, dt)
+        super().__init__(model, s, self.steps * model.step, guide)
+        #: The local eigenvalue misses a kink of ``h`` or a step of ``a``. Then the weight undoes
+        #: a push on the noise, as in Euler's scheme.
+        self.is_local = (model.a is None or model.a.is_smooth) and _suits(model, guide)
+        self.turns = self.steps + np.int32(self.is_local)
+        functions = [f for f in (model.drift, model.noise, model.b) if f is not None]
+        is_smooth = all(f.is_smooth for f in functions) and (self.is_local or model.a is None)
+        self.orders = (2 if is_smooth else 1, 2)
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+        size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
+        n_noises = sum(leaf.size for leaf in jax.tree.leaves(noise_shape(self.model)))
+
+        def advance(turn: Array, old: Walk) -> Walk:
+            lanes = random.lanes((size, n_noises))
+            kicks = random.normal_pair(*random.bits(key, lanes, 2 * turn))[0].astype(x.dtype)
+            signs = random.bits(key, lanes, 2 * turn + 1)[0]
+            return jax.vmap(self._turn, (0, 0, 0, None))(old, kept(kicks), signs, turn)
+
+        def advance_in_lanes(turn: Array, old: Walk) -> Walk:
+            """Sums over particles are short, so the clones must fill the vector lanes."""
+            words = random.bits(key, random.lanes(((n_noises + 1) // 2, size)), 2 * turn)
+            kicks = jnp.concatenate(kept(random.normal_pair(*words)))[:n_noises].astype(x.dtype)
+            signs = random.bits(key, random.lanes((n_noises, size)), 2 * turn + 1)[0]
+            one = with_quick_sines(functools.partial(self._turn, turn=turn))
+            return map_lanes(one, old, kept(kicks), kept(signs))
+
+        start = Walk(x, jnp.zeros_like(x), jnp.zeros(size, jnp.float32), self.no_flux(size))
+        if self.model.particles is None:
+            end = loop(self._loop_length(), advance, start)
+        else:
+            end = loop(
+                self._loop_length(),
+                advance_in_lanes,
+                jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), start),
+            )
+            end = jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), end)
+        moved = jax.vmap(self._generator(self.model, self.s).state_of)(end.x)
+        fault = self._blame(
+            end.log_weight, lambda: jax.vmap(lambda x: examine(self.model, self.guide, x, x))(moved)
+        )
+        moved, log_weights = wrapped(self.model, moved), end.log_weight
+        if self.guide is not None and not self.is_local:
+            log_weights += self.log_preference(moved) - self.log_preference(clones)
+        return Move(moved, log_weights, end.flux, fault)
+
+    def effort(self) -> float:
+        model, count = self.model, state_size(self.model._state)
+        own = sum(f.size for f in (model.drift, model.noise, model.a, model.b) if f is not None)
+        if model.particles is not None and isinstance(self.guide, Mutual | None):
+            return 10 + 8 * count + (own + self._size_of_guide()) / 3
+        traced = self.guide is not None and getattr(self.guide, "powers", 0) is not None
+        return 10 + 6 * count + (own + self._size_of_guide()) * (1 + traced * count / 16)
+
+    def _generator(self, model: Equation, s: Any) -> Generator:
+        state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model._state)
+        return Generator(model, s, self.guide, state)
+
+    def _turn(self, old: Walk, kick: Array, signs: Array, turn: Array) -> Walk:
+        """For one clone. A last turn only weighs."""
+        moves = turn < self.steps
+        share = (jnp.float32(moves) + jnp.float32((turn > 0) & (turn <= self.steps))) / 2
+        change, log_weight, added = self._step(self.model, self.s, old.x, kick, signs, moves, share)
+        flux = self._flux(old.x, kick, signs, moves, share, added)
+        # A clone whose functions fail stays put, to be examined afterwards.
+        sound = jnp.isfinite(log_weight + added) & (jnp.isfinite(change).all() | ~moves)
+        x, low = compensated_add((old.x, old.low), jnp.where(sound & moves, change, 0))
+        flux = jax.tree.map(lambda total, x: total + jnp.where(sound, x, 0), old.flux, flux)
+        return Walk(
+            x, low, old.log_weight + jnp.where(sound, jnp.float32(log_weight), jnp.nan), flux
+        )
+
+    def _flux(
+        self, x: Array, kick: Array, signs: Array, moves: Array, share: Array, added: Array
+    ) -> Any:
+        return jnp.float32(added)
+
+    def _step(
+        self, model: Any, s: Any, x: Array, kick: Array, signs: Array, moves: Array, share: Array
+    ) -> tuple[Array, Array, Array]:
+        """The change of ``x``, and the gains of the log-weight and ``A``. Values at ``x`` count for
+        ``share`` of a step."""
+        own, h = self._generator(model, s), model.step
+        if not self.is_local:
+            push = own.push(x) * jnp.sqrt(h)
+            change = _change(own, own.drift, own.drift(x), x, kick + push, signs)
+            added = h * (own.b(x) + own.b(x + change)) / 2
+            added += 0 if model.a is None else (own.a(x + change / 2) * change).sum()
+            log_weight = -(push * (kick + push / 2)).sum() - s * added - self.clock.shift * h
+            return change, jnp.where(moves, log_weight, 0), jnp.where(moves, added, 0)
+        drift, local, rate = own.terms(x)
+        added = share * h * rate
+        if model.a is not None:  # A is one more coordinate, with the noise a . noise
+
+            def noise_of_a(x: Array, kick: Array) -> Array:
+                return (own.a(x) * mixed(own.noise(x), kick)).sum()
+
+            varies = model.a.reads() or model.noise.reads()
+            added += jnp.where(
+                moves, _noise_terms(own, noise_of_a, varies, drift, x, kick, signs), 0
+            )
+        change = _change(own, own.guided_drift, drift, x, kick, signs)
+        return change, share * h * (local - self.clock.shift), added
+
+
+def _change(
+    own: Generator, drift_at: Any, drift: Array, x: Array, kick: Array, signs: Array
+) -> Array:
+    h, varies = own.model.step, own.model.noise.reads()
+    noise = _noise_terms(own, lambda x, z: mixed(own.noise(x), z), varies, drift, x, kick, signs)
+    ahead = drift_at(x + (h * drift + noise))
+    return h * (drift + jnp.where(jnp.isfinite(ahead), ahead, drift)) / 2 + noise
+
+
+def _noise_terms(
+    own: Generator, effect: Any, varies: bool, drift: Array, x: Array, kick: Array, signs: Array
+) -> Array:
+    """The integral of ``effect(x, dW)`` over a step. It is linear in ``dW``."""
+    h = own.model.step
+    root, noise, first = jnp.sqrt(h), own.noise(x), effect(x, kick)
+    if not varies:
+        return root * first
+    alpha, beta = (1 - 2 * (signs >> k & 1).astype(x.dtype) for k in (30, 31))
+
+    def iterated(inner: Array, outer: Array) -> Array:
+        return jax.jvp(lambda x: effect(x, outer), (x,), (mixed(noise, inner),))[1]
+
+    units = jnp.eye(len(kick), dtype=x.dtype)
+    double = iterated(kick, kick)
+    if own.model.noise.reads() or a_has_trace(own.model):
+        double -= jax.vmap(iterated)(units, units).sum(0)
+    if len(kick) > 1:
+        double += (iterated(alpha, beta) - iterated(beta, alpha)) / np.sqrt(2)
+    aside = root * mixed(noise, alpha)
+    later = (effect(x + (h * drift + aside), kick) + effect(x + (h * drift - aside), kick)) / 2
+    correction = root * (later - first) / 2 + h * double / 2
+    # At the edge of its domain, as for a square root at zero, the noise has no slope.
+    return root * first + jnp.where(jnp.isfinite(correction), correction, 0)
+
+
+def _suits(model: Equation, guide: Form | None) -> bool:
+    """Whether ``log h`` is sure to be smooth, and to have the model's period."""
+    if isinstance(guide, Mutual):
+        return model.particles is not None
+    if not isinstance(guide, Terms):
+        parts = jax.tree.leaves(guide, is_leaf=lambda x: isinstance(x, Function))
+        functions = [x for x in parts if isinstance(x, Function)]
+        return guide is None or (not model._wraps and all(f.is_smooth for f in functions))
+    reader = guide.reader
+    is_periodic = not model._wraps or (reader.basis == "angle" and not reader.has_features)
+    return is_periodic and all(f.is_smooth for f in (reader.own, reader.extra) if f is not None)

@@ -1,0 +1,1 @@
+"""Any process in discrete time."""

@@ -1,0 +1,136 @@
+"""`DiscreteProcess`: its checks, its layout, and its side of the contract."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._contract import Form, Function, Pace, example_key, rewritten
+from jaxldf._kinds._shared.open_ended import OpenEnded, Stacked, has_nan, worst
+from jaxldf._numerics import random
+from jaxldf._numerics.arrays import fused_loop
+from jaxldf._population.layout import Clock, Fault, Layout, Move, fault_if, slots
+from jaxldf._tree import Numbers
+
+
+class Steps(Stacked):
+    """A process in discrete time. A guide cannot steer a black box, so it steers the selection."""
+
+    def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+        super().__init__(model, s, dt, guide)
+        self.clock, self.turns = Clock(dt), np.int32(round(dt))
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+        size = slots(clones)
+
+        def advance(turn: Array, old: tuple[Any, Array]) -> Any:
+            states, added = self._step(random.jax_keys(key, size, turn), old[0])
+            new = (self.model._like_state(states), old[1] + jnp.float32(added))
+            return self._unless_done(turn, new, old)
+
+        moved, flux = fused_loop(self._loop_length(), advance, (clones, self.no_flux(size)))
+        steering = self.log_preference(moved) - self.log_preference(clones)
+        log_weights = steering - self.s * flux
+        # An infinite increment that gives a zero weight is a way to kill a clone.
+        fault = worst(
+            fault_if(~(-self.s * flux < jnp.inf), Fault.INCREMENT),
+            fault_if(~jnp.isfinite(steering), Fault.GUIDE),
+            fault_if(jax.vmap(has_nan)(moved), Fault.STATE),
+        )
+        return Move(moved, log_weights, jnp.where(jnp.isfinite(flux), flux, 0), fault)
+
+    def _step(self, keys: Array, states: Any) -> Any:
+        return jax.vmap(self.model.step)(keys, states)
+
+    def effort(self) -> float:
+        return 15 + self.model.step.size / 4
+
+
+class ScoutingSteps(Steps):
+    """Heat moves the step's random bits towards either end of their range, and so into the tails
+    of its distributions. Any bits could have been drawn, so every step is a possible one."""
+
+    def __init__(self, model: Any, s: float, dt: float, heated: bool) -> None:
+        super().__init__(model, s, dt, None)
+        self.heated = np.bool_(heated)
+
+    def _step(self, keys: Array, states: Any) -> Any:
+        def step(key: Array, state: Any, power: Array) -> Any:
+            def heated(drawn: Array) -> Array:
+                if drawn.dtype != np.uint32:
+                    return drawn
+                # The lowest value is left out: some distributions are infinite there.
+                inward = jnp.uint32(random.uniform(drawn << 1) ** power * 2.0**31) | 2**9
+                return jnp.where(self.heated, jnp.where(drawn >> 31, ~inward, inward), drawn)
+
+            def hook(equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
+                result = apply(*inputs)
+                is_random = equation.primitive.name == "random_bits"
+                return jax.tree.map(heated, result) if is_random else result
+
+            return rewritten(self.model.step, hook)(key, state)
+
+        heat = jnp.asarray(np.geomspace(1, 40, len(keys), dtype=np.float32))
+        return jax.vmap(step)(keys, states, heat)
+
+
+class DiscreteProcess(OpenEnded):
+    """Any process in discrete time: a map, a process with memory, another JAX simulator.
+
+    ``A_t`` is the sum of the increments, and ``t`` counts steps.
+
+    Args:
+        init: ``init(key)`` returns a first state: any pytree of arrays.
+        step: ``step(key, state)`` returns the next state and one number to add to ``A``. Copies
+            of a clone part only by chance, so a deterministic map needs a little noise.
+
+    Example:
+        >>> import jax, jaxldf as ldf
+        >>> def step(key, x):
+        ...     x = 0.5 * x + jax.random.normal(key)
+        ...     return x, x
+        >>> ldf.DiscreteProcess(lambda key: 0.0, step)
+        DiscreteProcess(state of 1 number)
+    """
+
+    discrete = True
+
+    def __init__(self, init: Callable[..., Any], step: Callable[..., Any]) -> None:
+        state = self._trace_init(init)
+        self.step = Function("step", step, example_key(), state)
+        returned = self.step.result
+        if not isinstance(returned, tuple) or len(returned) != 2:
+            raise ValueError("step(key, state) must return a pair: (next state, increment)")
+        self._require_state("step(key, state)", returned[0])
+        shape = getattr(returned[1], "shape", type(returned[1]).__name__)
+        if shape != ():
+            raise ValueError(f"step(key, state) must return one number as increment; got {shape}")
+
+    def _pace(self, s: Numbers) -> Pace:
+        return Pace(spread=1.0, natural_time=2.0)
+
+    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+        return Steps(self, s, dt, guide)
+
+    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
+        return ScoutingSteps(self, s, dt, heated)
+
+    def _moved(self, key: Array, state: Any) -> Any:
+        return self._like_state(self.step(key, state)[0])
+
+    def _uses(self, with_states: bool = True) -> dict[str, Callable[[Array, Any], Any]]:
+        def step(key: Array, state: Any) -> Any:
+            after, added = self.step(key, state)
+            return (self._like_state(after), added) if with_states else added
+
+        return {"step": step}
+
+    def _slips(self, states: Any) -> list[str]:
+        unused = (
+            "the function step never uses its key, so copies of a clone never part: draw random "
+            "numbers from the key with jax.random, or add a little noise"
+        )
+        return [unused] * (not self.step.reads(1)) + super()._slips(states)

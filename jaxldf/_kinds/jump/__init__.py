@@ -1,0 +1,1 @@
+"""Jumps in continuous time, given by the user's functions."""

@@ -1,0 +1,174 @@
+"""A guide for a few whole numbers: the eigenvector on a box of states, as a table."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+from jax import Array
+
+from jaxldf._contract import Family, Form, Problem, StateGraph, reached, state_size
+from jaxldf._kinds._shared.guide import in_batches
+from jaxldf._kinds._shared.moves import MoveProblem, rows_of
+from jaxldf._kinds._shared.terms import flat
+from jaxldf._kinds.jump.exits import Jumping, exits
+from jaxldf._numerics.platform import light_jit
+from jaxldf._tree import Numbers, numbers_of
+
+MOST_NUMBERS, _FEW_NUMBERS = 16, 3
+_MOST_MOVES, _LEAST_MARGIN, _CHEAP_CELLS = 2**21, 12, 1024
+
+
+class Box(Form):
+    """``values`` of ``log h`` on the whole numbers from ``low`` to ``high``, and level beyond."""
+
+    tag = "box"
+
+    def __init__(self, low: Numbers, high: Numbers, values: Numbers) -> None:
+        self.low, self.high, self.values = low, high, values
+
+    def log_h(self, state: Any) -> Array:
+        numbers, cell = jnp.int32(jnp.clip(flat(state), self.low, self.high)), 0
+        for k in range(len(numbers)):
+            cell = cell * (self.high[k] - self.low[k] + 1) + numbers[k] - self.low[k]
+        return jnp.asarray(self.values).at[cell].get(mode="clip")
+
+    def effort(self, n_numbers: int) -> float:
+        return 4 + 4 * n_numbers
+
+
+class Boxes(Family):
+    """Where the states do not fit in a box, ``fallback`` takes its place."""
+
+    _static = ("size",)
+    is_bounded = False  # clones that drift for ever take long to cross it
+
+    def __init__(self, model: Jumping, fallback: Family) -> None:
+        count = state_size(model._state)
+        self.model, self.fallback, self.size = model, fallback, 2**12 if count == 1 else 2**16
+        self.low = self.high = np.zeros(count, np.int32)
+        #: The moves between the cells that the clones can reach, and the cells that they can leave.
+        self.graph: Any = None
+        self.is_edge: Any = None
+
+    @property
+    def is_partial(self) -> bool:  # type: ignore[override]
+        return self.graph is None or bool(self.is_edge[self.graph.start > 0].any())
+
+    def form(self, theta: Numbers) -> Form:
+        return Box(self.low, self.high, theta)
+
+    def adapted(self, states: Any) -> Family:
+        return self._fitted(states) or self.fallback.adapted(states)
+
+    def _fitted(self, states: Any) -> "Boxes | None":
+        numbers = numbers_of(states)
+        low, high = numbers.min(0), numbers.max(0)
+        if (numbers % 1).any() or abs(numbers).max() > 2**22 or not self._holds(low, high):
+            return None
+        if self.graph is not None and (low >= self.low).all() and (high <= self.high).all():
+            cells = self._cells(numbers)
+            if (self.graph.start[cells] > 0).all() and not self.is_edge[cells].any():
+                return self
+        margin = np.maximum(_LEAST_MARGIN + high - low, _CHEAP_CELLS ** (1 / len(low)) // 2)
+        floor, ceiling, growth = low - margin, high + margin, 1
+        while True:  # only the faces through which clones leak move outwards
+            box, lowest, highest = self._on(low, high, numbers)
+            wider = (
+                np.maximum(low + growth * np.minimum(lowest - low, 0), floor),
+                np.minimum(high + growth * np.maximum(highest - high, 0), ceiling),
+            )
+            if np.array_equal(wider, (low, high)):
+                return box
+            if not self._holds(*wider):
+                return box if growth > 4 else None
+            (low, high), growth = wider, 2 * growth
+
+    def suited(self, states: Any) -> Family:
+        if len(self.low) <= _FEW_NUMBERS and not (numbers_of(states) % 1).any():
+            return self
+        return self if self._fitted(states) else self.fallback
+
+    def restrained(self, wandering: np.ndarray) -> Family:
+        return self.fallback.restrained(wandering)
+
+    def problem(self, model: Jumping, s: float, states: Any) -> Problem:
+        return _BoxProblem(self, s, self._cells(numbers_of(states)))
+
+    def __repr__(self) -> str:
+        return "table"
+
+    def _holds(self, low: np.ndarray, high: np.ndarray) -> bool:
+        cells = math.prod(high - low + 1.0)
+        return cells <= self.size and cells * self.model.rates.result.shape[0] <= _MOST_MOVES
+
+    def _cells(self, numbers: np.ndarray) -> np.ndarray:
+        places = np.moveaxis(numbers.astype(int) - self.low, -1, 0)
+        return np.ravel_multi_index(tuple(places), tuple(self.high - self.low + 1), "clip")
+
+    def _on(self, low: Any, high: Any, samples: np.ndarray) -> tuple["Boxes", Any, Any]:
+        """On this box; and the range of the states to which its moves lead."""
+        box = self._replace(low=low.astype(np.int32), high=high.astype(np.int32))
+        numbers = np.indices((box.high - box.low + 1).tolist()).reshape(len(low), -1).T + box.low
+        rates, a, b, after = in_batches(_moves_from, self.model, states=numbers)
+        is_sound = np.isfinite(b + np.where(rates != 0, rates * a, 0).sum(1)) & (rates >= 0).all(1)
+        source, jump = np.nonzero((rates > 0) & is_sound[:, None])
+        after = np.nan_to_num(after[source, jump])
+        leaks = ((after < low) | (after > high)).any(1)
+        target = np.where(leaks, source, box._cells(after))
+        start = np.bincount(box._cells(samples), minlength=len(b)) > 0
+        alive = reached(source, target, is_sound[target], start)
+        kept = alive[source] & alive[target]
+        moves = source[kept], jump[kept]
+        box.graph = StateGraph(
+            moves[0], target[kept], rates[moves], a[moves], np.where(alive, b, 0), alive * 1.0
+        )
+        box.is_edge = np.bincount(source[leaks], minlength=len(b)) > 0
+        ends = np.vstack([after[kept], samples])
+        return box, ends.min(0), ends.max(0)
+
+
+class _BoxProblem(MoveProblem):
+    def __init__(self, box: Boxes, s: float, cells: np.ndarray) -> None:
+        self._box, graph = box, box.graph
+        first, counts = (
+            np.searchsorted(graph.source, cells),
+            np.bincount(graph.source, None, box.size),
+        )
+        sample = np.repeat(np.arange(len(cells)), counts[cells])
+        edge = first[sample] + np.arange(len(sample)) - np.searchsorted(sample, sample)
+        super().__init__(
+            sample,
+            graph.rate[edge] * np.exp(-s * graph.a[edge]),
+            rows_of(np.stack([graph.target[edge], graph.source[edge]], 1), [1, -1], box.size),
+            -s * graph.b[cells] - np.bincount(sample, graph.rate[edge], len(cells)),
+            lambda: rows_of(cells[:, None], 1, box.size),
+        )
+
+    def listed(self) -> Any:
+        box = self._box
+        is_empty = (box.graph.start == 0).reshape(box.high - box.low + 1)
+
+        def numbers(log_h: np.ndarray) -> np.ndarray:
+            nearest = scipy.ndimage.distance_transform_edt(is_empty, None, False, True)
+            filled = log_h.reshape(is_empty.shape)[tuple(nearest)].ravel()
+            return np.pad(filled, (0, box.size - len(filled)))
+
+        return box.graph, numbers
+
+
+@light_jit
+def _moves_from(model: Jumping, numbers: Array) -> Any:
+    leaves, structure = jax.tree.flatten(model._state)
+    jumps = jnp.arange(model.rates.result.shape[0], dtype=jnp.int32)
+
+    def at(own: Array) -> Any:
+        parts = jnp.split(own, np.cumsum([x.size for x in leaves])[:-1])
+        shaped = [x.reshape(like.shape) for x, like in zip(parts, leaves, strict=True)]
+        state = model._like_state(jax.tree.unflatten(structure, shaped))
+        rates, _, _, a, b = exits(model, 0.0, None, state)
+        return rates, a, b, jax.vmap(lambda k: flat(model.jump(state, k)))(jumps)
+
+    return jax.vmap(at)(numbers)

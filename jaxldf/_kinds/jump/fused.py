@@ -1,0 +1,102 @@
+"""The fast path for a state of a few numbers with a few jumps: a turn is a single kernel."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxldf._contract import state_size
+from jaxldf._kinds.jump.layouts import Jumps, Progress
+from jaxldf._numerics import random
+from jaxldf._numerics.arrays import interleave, loop
+from jaxldf._numerics.scalars import in_scalars
+
+_MOST_NUMBERS, _MOST_JUMPS, _MOST_OPERATIONS = 5, 8, 400
+
+
+class FusedJumps(Jumps):
+    """A clone is a row of 32-bit words: the numbers of its `Progress`."""
+
+    jumps_per_turn = 2
+
+    @classmethod
+    def takes(cls, model: Any) -> bool:
+        functions = [f for f in (model.rates, model.jump, model.a, model.b) if f is not None]
+        is_small = (
+            state_size(model._state) <= _MOST_NUMBERS
+            and model.rates.result.shape[0] <= _MOST_JUMPS
+            and sum(f.size for f in functions) <= _MOST_OPERATIONS
+        )
+        types = {x.dtype.name for x in jax.tree.leaves((model._state, model.rates.result))}
+        leaves, structure = jax.tree.flatten(model)
+        shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+        is_plain = types <= {"bool", "int32", "uint32", "float32"}
+        return is_small and is_plain and _comes_apart(structure, shapes)
+
+    def cost(self) -> float:
+        return 12 + 3 * len(self._types())
+
+    def effort(self) -> float:
+        return 1.5 * super().effort()
+
+    def _stored(self, progress: Progress) -> Array:
+        leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(progress)]
+        return _table([x[:, k] for x in leaves for k in range(x.shape[1])])
+
+    def _read(self, rows: Array) -> Progress:
+        return jax.vmap(self._together)(self._columns(rows))
+
+    def _turns(self, key: Array, rows: Array, clone: Array, first: Array, count: Any) -> Array:
+        jump = jax.jit(jax.vmap(in_scalars(self._jump_apart)))  # traced once for a turn
+
+        def turn(index: Array, rows: Array) -> Array:
+            words = random.cheap_words(key, first + index, 4, jnp.uint32(clone))
+            return _table(jump(jump(self._columns(rows), words[::2]), words[1::2]))
+
+        return loop(count, turn, rows)
+
+    def _jump_apart(self, numbers: list[Array], words: list[Array]) -> list[Array]:
+        leaves = jax.tree.leaves(self._jump(self._together(numbers), words))
+        return [x[index] for x in leaves for index in np.ndindex(x.shape)]
+
+    @property
+    def _one(self) -> Progress:
+        number: Any = jax.ShapeDtypeStruct((), jnp.float32)
+        return Progress(self.model._state, number, number, number)
+
+    def _types(self) -> list[Any]:
+        return [x.dtype for x in jax.tree.leaves(self._one) for _ in range(x.size)]
+
+    def _columns(self, rows: Array) -> list[Array]:
+        return [
+            rows[:, k] > 0 if dtype == np.bool_ else lax.bitcast_convert_type(rows[:, k], dtype)
+            for k, dtype in enumerate(self._types())
+        ]
+
+    def _together(self, numbers: list[Array]) -> Progress:
+        each = iter(numbers)
+        return jax.tree.map(
+            lambda x: jnp.array([next(each) for _ in range(x.size)], x.dtype).reshape(x.shape),
+            self._one,
+        )
+
+
+def _table(columns: list[Array]) -> Array:
+    return interleave([jnp.uint32(x) if x.dtype == np.bool_ else x for x in columns])
+
+
+@functools.lru_cache(maxsize=64)
+def _comes_apart(structure: Any, shapes: tuple[Any, ...]) -> bool:
+    def jump(model: Any) -> Any:
+        layout = FusedJumps(model, np.float32(1), 1.0, None)
+        numbers = [np.zeros((), dtype) for dtype in layout._types()]
+        return in_scalars(layout._jump_apart)(numbers, [np.uint32(0)] * 2)
+
+    try:
+        jax.eval_shape(jump, jax.tree.unflatten(structure, shapes))
+    except NotImplementedError:
+        return False
+    return True

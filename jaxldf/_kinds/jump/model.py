@@ -1,0 +1,163 @@
+"""`JumpProcess`: its checks, and its side of the contract."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxldf._contract import (
+    SPREAD,
+    Family,
+    Form,
+    Function,
+    Pace,
+    Score,
+    StateGraph,
+    Wishes,
+    numeric,
+    require_observable,
+    state_size,
+    typical_time,
+)
+from jaxldf._kinds._shared.guide import ladder
+from jaxldf._kinds.jump.box import MOST_NUMBERS, Boxes
+from jaxldf._kinds.jump.exits import Jumping, exits
+from jaxldf._kinds.jump.fused import FusedJumps
+from jaxldf._kinds.jump.layouts import Jumps, ScoutingJumps
+from jaxldf._kinds.jump.score import JumpScore
+from jaxldf._kinds.jump.states import jump_graph
+from jaxldf._numerics import random
+from jaxldf._numerics.platform import light_jit
+from jaxldf._population.layout import Layout
+from jaxldf._tree import Numbers, is_traced
+
+
+class JumpProcess(Jumping):
+    """A continuous-time process with ``K`` possible jumps from each state, simulated exactly.
+
+    ``A_t`` is the sum of ``a(state)[k]`` over jumps plus the integral of ``b(state)``.
+
+    Args:
+        init: ``init(key)`` returns a first state: any pytree of arrays.
+        rates: ``rates(state)`` has shape ``(K,)``, with zero for jumps that cannot happen.
+        jump: ``jump(state, k)`` is the state after jump ``k``.
+        a: ``a(state)`` has shape ``(K,)``: what each jump out of ``state`` adds.
+        b: ``b(state)`` is one number.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxldf as ldf
+        >>> ldf.JumpProcess(
+        ...     init=lambda key: 0,
+        ...     rates=lambda n: jnp.array([2.0, n]),  # birth, death
+        ...     jump=lambda n, k: n + 1 - 2 * k,
+        ...     b=lambda n: n,
+        ... )
+        JumpProcess(state of 1 number)
+    """
+
+    def __init__(
+        self,
+        init: Callable[..., Any],
+        rates: Callable[..., Any],
+        jump: Callable[..., Any],
+        a: Callable[..., Any] | None = None,
+        b: Callable[..., Any] | None = None,
+    ) -> None:
+        require_observable(a, b)
+        state = self._trace_init(init)
+        self.rates = numeric("rates", rates, state)
+        shape = self.rates.result.shape
+        if len(shape) != 1 or not shape[0]:
+            raise ValueError(f"rates(state) must return shape (K,), a rate per jump; got {shape}")
+        self.jump = Function("jump", jump, state, jax.ShapeDtypeStruct((), jnp.int32))
+        self._require_state("jump(state, k)", self.jump.result)
+        self.a = None if a is None else numeric("a", a, state, shapes=[shape])
+        self.b = None if b is None else numeric("b", b, state, shapes=[()])
+
+    def _pace(self, s: Numbers) -> Pace:
+        spread, rates, responses = _near_the_start(self, s)
+        if is_traced(spread):
+            return Pace(spread, np.nan)
+        # Among many particles jumps are frequent, but it takes many of them to change the rates.
+        factor = 2 * typical_time(responses) / typical_time(rates) if np.any(responses) else 1
+        return Pace(float(spread), typical_time(rates) * float(np.clip(factor, 1 / 16, 1e4)))
+
+    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+        layout = FusedJumps if guide is None and FusedJumps.takes(self) else Jumps
+        return layout(self, s, dt, guide)
+
+    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
+        return ScoutingJumps(self, s, dt, heated)
+
+    def _families(self, wishes: Wishes) -> list[Family]:
+        families = ladder(self, wishes, "count", copies=self.rates.result.shape[0])
+        count, types = state_size(self._state), {x.dtype.kind for x in jax.tree.leaves(self._state)}
+        if wishes.features is None and count <= MOST_NUMBERS and "c" not in types:
+            return [Boxes(self, families[0]), *families]
+        return families
+
+    def _collective(self) -> dict[str, Callable[[Any], Any]]:
+        """The unguided local eigenvalue is ``-s b`` plus a sum of rates, weighted by ``a``."""
+        found: dict[str, Any] = {} if self.b is None else {"b": self.b}
+        if (a := self.a) is not None:
+            found["the mean flux"] = lambda x: jnp.where(
+                self.rates(x) > 0, self.rates(x) * a(x), 0
+            ).sum()
+        return found
+
+    def _moved(self, key: Array, state: Any) -> Any:
+        is_open = self.rates(state) > 0
+        k = jnp.int32(jnp.argmax(is_open * jax.random.uniform(key, is_open.shape, minval=0.1)))
+        after = self._like_state(self.jump(state, k))
+        return jax.tree.map(lambda x, y: jnp.where(is_open[k], x, y), after, state)
+
+    def _uses(self, with_states: bool = True) -> dict[str, Callable[[Array, Any], Any]]:
+        uses = super()._uses()
+        del uses["jump"]
+        if (a := self.a) is not None:  # a closed jump may add anything
+            uses["a"] = lambda key, x: jnp.where(lax.stop_gradient(self.rates(x)) > 0, a(x), 0)
+        return uses | {"jump": self._moved} if with_states else uses
+
+    def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
+        rates = np.asarray(_rates_at(self.rates, states), float)
+        rates = rates[:, (rates > 0).any(0)]
+        return rates.sum(0) / (rates > 0).sum(0), rates.mean(0)
+
+    def _local_eigenvalue(self, s: Any, guide: Form, state: Any) -> Array:
+        return exits(self, s, guide, state).local_eigenvalue(s)
+
+    def _score(self, varied: tuple[int, ...]) -> Score:
+        return JumpScore(self, varied)
+
+    def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
+        return jump_graph(self, max_states)
+
+
+@jax.jit
+def _near_the_start(model: Any, s: Numbers) -> tuple[Array, Array, Array]:
+    """How the local eigenvalue varies, if each jump's share were independent; the rates; and how
+    much one jump changes them."""
+
+    def at(key: Array) -> tuple[Array, Array, Array]:
+        state = model._like_state(model.init(key))
+        plain, tilted, gained, _, b = exits(model, s, None, state)
+        shares = gained / 2
+        if model.b is not None:
+            targets = jnp.arange(len(plain), dtype=jnp.int32)
+            after = jax.vmap(lambda k: model.b(model.jump(state, k)))(targets)
+            shares = jnp.hypot(shares, jnp.where(plain > 0, s * (after - b), 0))
+        # The start may be untypical, so a step also holds no more than about 32 jumps.
+        spread = jnp.maximum(jnp.sqrt(jnp.sum(shares**2)), SPREAD * tilted.sum() / 32)
+        moved = model._like_state(model.jump(state, jnp.int32(jnp.argmax(plain))))
+        return spread, plain, jnp.where(plain.max() > 0, abs(model.rates(moved) - plain).sum(), 0)
+
+    spreads, rates, responses = jax.vmap(at)(random.jax_keys(np.zeros(2, np.uint32), 32))
+    return spreads.mean(), rates, responses
+
+
+@light_jit
+def _rates_at(rates: Function, states: Any) -> Array:
+    return jnp.asarray(jax.vmap(rates)(states))

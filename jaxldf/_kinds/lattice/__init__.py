@@ -1,0 +1,1 @@
+"""One-dimensional lattices of two-valued sites with local rules."""

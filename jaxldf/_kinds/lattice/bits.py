@@ -1,0 +1,160 @@
+"""A ring of sites packed into 32-bit words, and how the words of many clones lie in memory."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxldf._numerics import random
+from jaxldf._numerics.arrays import add_at, kept, take
+from jaxldf._tree import namespace
+
+_SMALL_COUNTS = np.uint32(sum(k.bit_count() << 2 * k for k in range(8)))
+
+
+class Words:
+    """Sites shared evenly among words, so that a window of up to 17 sites lies in two of them."""
+
+    def __init__(self, n_sites: int) -> None:
+        self.n_sites, self.count = n_sites, -(-n_sites // 32)
+        self.longest = -(-n_sites // self.count)
+        self.n_long = n_sites - self.count * (self.longest - 1)
+        self.lengths = (self.longest - (np.arange(self.count) >= self.n_long)).astype(np.uint32)
+        self.widest_window = n_sites if self.count == 1 else int(self.lengths[-1]) + 1
+        #: Attempts choose among these; the last place of a short word is empty.
+        self.n_places = self.count * self.longest
+        self.word_of_site = np.repeat(np.arange(self.count), self.lengths)
+        self.starts = np.cumsum(self.lengths, dtype=int) - self.lengths
+        self.bit_of_site = (np.arange(n_sites) - self.starts[self.word_of_site]).astype(np.uint32)
+
+    def pack(self, sites: Any) -> Any:
+        """``(..., L)`` zeros and ones to ``(..., W)`` words."""
+        xp, bit = namespace(sites), np.arange(self.longest, dtype=np.uint32)
+        site = np.minimum(self.starts[:, None] + bit, self.n_sites - 1)
+        values = (bit < self.lengths[:, None]).astype(np.uint32) << bit
+        chosen = xp.asarray(sites)[..., site] > 0
+        return xp.where(chosen, xp.broadcast_to(values, chosen.shape), 0).sum(-1, dtype=np.uint32)
+
+    def unpack(self, words: Array) -> Array:
+        def sites(part: Array, length: int) -> Array:
+            bit = lax.broadcasted_iota(jnp.uint32, (*part.shape, length), part.ndim)
+            return jnp.int32(part[..., None] >> bit & 1).reshape(*part.shape[:-1], -1)
+
+        long = sites(words[..., : self.n_long], self.longest)
+        if self.n_long == self.count:
+            return long
+        return jnp.concatenate([long, sites(words[..., self.n_long :], self.longest - 1)], axis=-1)
+
+    def ahead(self, words: Array, distance: int) -> Array:
+        """``(N, W)`` words in which each site holds the value ``distance`` sites further on."""
+        if distance == 0:
+            return words
+        return words >> distance | jnp.roll(words, -1, axis=1) << (self.lengths[None] - distance)
+
+    def locate(self, place: Array) -> "Cursor":
+        if self.count == 1:
+            return Cursor(np.uint32(0), np.uint32(0), place, np.uint32(self.longest))
+        word = place * (2**22 // self.longest + 1) >> 22  # a division would split the fused loop
+        following = jnp.where(word == self.count - 1, np.uint32(0), word + 1)
+        length: Any = np.uint32(self.longest)
+        if self.n_long < self.count:
+            length = length - jnp.uint32(word >= self.n_long)
+        return Cursor(word, following, place - word * self.longest, length)
+
+    def site_at(self, cursor: "Cursor") -> Array:
+        short_words = jnp.maximum(cursor.word, self.n_long) - self.n_long
+        return cursor.word * self.longest - short_words + cursor.bit
+
+
+class Cursor:
+    """Where each clone's window begins."""
+
+    def __init__(self, word: Any, following: Any, bit: Array, length: Any) -> None:
+        self.word, self.following, self.bit, self.length = word, following, bit, length
+        # Shifts that are plainly below 32 need no test for it.
+        self._behind, self._ahead = bit & 31, length - 1 - bit & 31
+
+    def window(self, low: Any, high: Any) -> Array:
+        return low >> self._behind | high << 1 << self._ahead
+
+    def read(self, words: Any) -> Array:
+        """Each clone's window on a few words."""
+        low, high = words[-1], words[0]
+        for k in range(len(words) - 1):
+            here = self.word == k
+            low, high = jnp.where(here, words[k], low), jnp.where(here, words[k + 1], high)
+        return self.window(low, high)
+
+    def split(self, flip: Array) -> tuple[Array, Array]:
+        """A change to the window as changes to its two words."""
+        mask = np.uint32(0xFFFFFFFF) >> (32 - self.length)
+        return flip << self._behind & mask, flip >> 1 >> self._ahead
+
+    def applied(self, flip: Array, word: Array, index: Any) -> Array:
+        """The word at ``index`` after a change to the window."""
+        (low, high), none = self.split(flip), np.uint32(0)
+        here, next_door = self.word == index, self.following == index
+        return word ^ jnp.where(here, low, none) ^ jnp.where(next_door, high, none)
+
+
+def count(words: Array, n_bits: int = 32) -> Array:
+    """The ones in words of which only the lowest ``n_bits`` can be set."""
+    if n_bits <= 3:  # a table in a word, as many CPUs cannot count on their vector lanes
+        return jnp.int32(jnp.right_shift(_SMALL_COUNTS, 2 * words) & 3)
+    return jnp.int32(lax.population_count(words))
+
+
+MOST_SCANNED_WORDS = 8
+#: Each clone's window, and a function that gives the words after some bits of it have flipped.
+Opened = tuple[Array, Callable[[Array], Array]]
+
+
+class Rows:
+    """A row of clones for each word. An attempt scans all the words, on the vector lanes."""
+
+    def stored(self, clones: Array) -> Array:
+        return clones.T
+
+    def clones(self, words: Array) -> Array:
+        return words.T
+
+    def window(self, words: Array, cursor: Cursor) -> Opened:
+        applied = jax.vmap(cursor.applied, (None, 0, 0))
+        window = kept(cursor.read(list(words)))
+        return window, lambda flip: applied(flip, words, random.lanes(len(words)))
+
+
+class Flat(NamedTuple):
+    """Clone after clone. An attempt touches two words, so it costs the same at any length."""
+
+    size: int
+    width: int
+
+    def stored(self, clones: Array) -> Array:
+        return clones.ravel()
+
+    def clones(self, words: Array) -> Array:
+        return words.reshape(self)
+
+    def window(self, words: Array, cursor: Cursor) -> Opened:
+        firsts = random.lanes(self.size) * self.width
+        places = kept(_pair(cursor.word, cursor.following) + firsts[None])
+        window = kept(cursor.window(*kept(take(words, places))))
+
+        def flipped(flip: Array) -> Array:
+            (low, high), (new_low, new_high) = cursor.split(window), cursor.split(window ^ flip)
+            changes = kept(_pair(new_low - low, new_high - high))
+            return add_at(words, jnp.int32(places).ravel(), changes.ravel())
+
+        return window, flipped
+
+
+def storage_for(size: int, width: int) -> Rows | Flat:
+    return Rows() if width <= MOST_SCANNED_WORDS else Flat(size, width)
+
+
+def _pair(first: Array, second: Array) -> Array:
+    return jnp.where(np.array([[True], [False]]), first[None], second[None])

@@ -1,0 +1,74 @@
+"""`LocalMoves` on a few words: several attempts in one kernel, with all sites in registers."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxldf._kinds.lattice.attempts import ATTEMPTS_PER_TURN, Walk
+from jaxldf._kinds.lattice.local_moves import LocalMoves
+from jaxldf._kinds.lattice.packed import Shape
+from jaxldf._numerics import precise, random
+from jaxldf._numerics.arrays import fused_loop
+
+MOST_FUSED_WORDS = 4
+#: The bits that count a rule's moves in one turn, and those for a change in particles.
+_COUNT_BITS, _BORN_BITS = ATTEMPTS_PER_TURN.bit_length(), 5
+
+
+class FusedMoves(LocalMoves):
+    def _run(self, key: Array, clones: Array, walk: Walk, dither: Any) -> Any:
+        if self.counts is not None:  # a turn cannot stop half way
+            return super()._run(key, clones, walk, dither)
+        n_flips, places, outcomes = _outcomes(self.shape)
+
+        @jax.jit  # traced once for all the attempts of a turn
+        def attempt(draw: Array, words: list[Array], excess: Array) -> Any:
+            cursor, chance = self._aim(draw, dither)
+            window = cursor.read(words)
+            first, *others = self._decided(window, cursor, chance + chance * excess, outcomes)
+            flip = first & 2**n_flips - 1
+            born = lax.bitcast_convert_type(first, jnp.int32) >> 32 - _BORN_BITS
+            words = [cursor.applied(flip, word, k) for k, word in enumerate(words)]
+            return words, excess + self._change(window, flip, cursor, born), [first - flip, *others]
+
+        def turn(index: Array, old: tuple[list[Array], Walk]) -> Any:
+            (words, (excess, log_weight, flux)), gain, taken = old, jnp.float32(0), []
+            for draw in random.cheap_words(
+                key, index, ATTEMPTS_PER_TURN, random.lanes(len(clones))
+            ):
+                gain = gain + excess + gain * excess  # the product of Y, less 1
+                words, excess, marks = attempt(draw, words, excess)
+                taken.append(marks)
+            sums = [functools.reduce(jnp.add, x) for x in zip(*taken, strict=True)]
+            for k, (word, bit) in enumerate(places):
+                count = jnp.int32(sums[word] >> bit & 2**_COUNT_BITS - 1)
+                gains = zip(flux, self.meter.gains(k), strict=True)
+                flux = tuple(x + count.astype(x.dtype) * y for x, y in gains)
+            walk = Walk(excess, log_weight + precise.quick_log1p(gain), flux)
+            return self._unless_done(index, (words, walk), old)
+
+        words, walk = fused_loop(self._loop_length(), turn, (list(clones.T), walk))
+        return jnp.stack(words, axis=1), walk
+
+
+def _outcomes(shape: Shape) -> tuple[int, list[tuple[int, int]], list[list[np.uint32]]]:
+    """All that a rule does, packed in a word or a few, since each word takes a chain of choices.
+
+    The first has the flips lowest, and the particles born highest. Each rule also has a counter.
+    Returns the bits of the flips, each counter's word and bit, and each rule's words.
+    """
+    rules, n_flips = shape.lattice._patterns, 2 * shape.width - 1
+    room = [(0, bit) for bit in range(n_flips, 33 - _BORN_BITS - _COUNT_BITS, _COUNT_BITS)]
+    room += [divmod(32 + _COUNT_BITS * k, 32) for k in range(len(rules))]
+    places, outcomes = room[: len(rules)], []
+    for rule, (word, bit) in zip(rules, places, strict=True):
+        born = (rule.flip & ~rule.value).bit_count() - (rule.flip & rule.value).bit_count()
+        words = [0] * (places[-1][0] + 1)
+        words[0] = rule.flip << shape.width - 1 | born % 2**_BORN_BITS << 32 - _BORN_BITS
+        words[word] |= 1 << bit
+        outcomes.append(list(map(np.uint32, words)))
+    return n_flips, places, outcomes

@@ -1,0 +1,192 @@
+"""The guides that are learned for a lattice: windows, pairs, and the number of ones."""
+
+import collections
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxldf import _arguments
+from jaxldf._contract import Family, Form, Problem, Wishes
+from jaxldf._kinds._shared.moves import MoveProblem, rows_of
+from jaxldf._kinds.lattice import flips, guided_moves
+from jaxldf._kinds.lattice.packed import Shape
+from jaxldf._kinds.lattice.rules import MAX_WIDTH, Rules
+from jaxldf._kinds.lattice.windows import Windows
+from jaxldf._tree import Numbers
+
+_WIDTH_OFF_THE_FAST_PATH, _WIDTH_BY_SITE, _WIDTH_WITH_PAIRS = 5, 3, 2
+#: Three look-ups give the change of the local eigenvalue over so many sites.
+_WIDEST_REACH, _FEW_SITES = 25, 17
+_MOST_PAIRED_SITES, _MOST_SITES_OFF_THE_FAST_PATH = 1024, 256
+_COUNT_KNOTS, _MOST_POLISHED = 24, 2000
+
+
+class WindowTables(Family):
+    """A table for each width up to the window, so that unseen patterns follow their parts."""
+
+    _static = ("shape", "width")
+
+    def __init__(
+        self, lattice: Rules, width: int, has_pairs: bool = False, has_count: bool = False
+    ) -> None:
+        self.shape, self.width, n_sites = Shape(lattice), width, lattice.n_sites
+        #: From its numbers to the entries of each array of `Windows`.
+        self.bases = {"table": self._table_basis()}
+        if has_pairs:
+            # Moves feel the curvature of the coupling, so that is what is learned.
+            length, rows = (n_sites // 2 + 1, 1) if self.shape.is_uniform else (2 * n_sites, 2)
+            sums = np.triu(np.ones((length, length))) / 2
+            self.bases["pairs"] = scipy.sparse.block_diag(
+                [scipy.sparse.coo_array(sums @ sums)] * rows
+            )
+        if has_count:  # its slope is a broken line
+            knots = np.linspace(0, n_sites, min(n_sites + 1, _COUNT_KNOTS))
+            slopes = [np.interp(np.arange(n_sites + 1), knots, x) for x in np.eye(len(knots))]
+            self.bases["by_count"] = scipy.sparse.csr_array(np.cumsum(slopes, axis=1).T / 2)
+        self.size = sum(basis.shape[1] for basis in self.bases.values())
+
+    @property
+    def can_be_polished(self) -> bool:  # type: ignore[override]
+        return self.size <= _MOST_POLISHED
+
+    @property
+    def _rows(self) -> int:
+        return 1 if self.shape.is_uniform else self.shape.lattice.n_sites
+
+    def _table_basis(self) -> Any:
+        lattice, parts = self.shape.lattice, []
+        site, code = np.divmod(np.arange(self._rows << self.width), 2**self.width)
+        for k in range(self.width):
+            inside = (lattice.ring | (site + k < lattice.n_sites))[:, None]
+            own = code[:, None] % (2 << k)
+            parts.append(rows_of(own, inside, 2 << k))
+            if self._rows > 1:
+                parts.append(
+                    rows_of(own + (site[:, None] << k + 1), inside / 2, self._rows << k + 1)
+                )
+        return scipy.sparse.hstack(parts, "csr")
+
+    def form(self, theta: Numbers) -> Form:
+        ends = np.cumsum([basis.shape[1] for basis in self.bases.values()])
+        arrays = {
+            name: basis @ own
+            for (name, basis), own in zip(self.bases.items(), np.split(theta, ends), strict=False)
+        }
+        arrays["table"] = arrays["table"].reshape(self._rows, -1)
+        if "pairs" in arrays:
+            arrays["pairs"] = arrays["pairs"].reshape(min(self._rows, 2), -1)
+        return Windows(**arrays)
+
+    def problem(self, model: Rules, s: float, states: np.ndarray) -> Problem:
+        states, (rates, a, b) = states.astype(np.int8), model._vectors()
+        found = [flips.found(model, p, states) for p in (*model._patterns, *model._b_patterns)]
+        decay = -np.concatenate([rates, s * b]) @ [x.sum(1) for x in found]
+        by_shape: dict[int, Any] = collections.defaultdict(float)
+        for rule, here, rate in zip(model._patterns, found, rates * np.exp(-s * a), strict=False):
+            by_shape[flips.shape_of_flip(rule)] += rate * np.roll(here, flips.first_flip(rule), 1)
+        moves = {shape: np.nonzero(tilted) for shape, tilted in by_shape.items()}
+        codes = sum(np.roll(states, -j, axis=1).astype(np.int32) << j for j in range(self.width))
+        changes = [self._changes(states, codes, shape, *own) for shape, own in moves.items()]
+        return MoveProblem(
+            np.concatenate([sample for sample, _ in moves.values()]),
+            np.concatenate([by_shape[shape][own] for shape, own in moves.items()]),
+            scipy.sparse.vstack(changes, "csr"),
+            decay,
+            lambda: self._counts(states, codes),
+            scipy.sparse.block_diag(list(self.bases.values()), "csr"),
+        )
+
+    def _changes(
+        self, states: np.ndarray, codes: Any, shape: int, sample: np.ndarray, site: np.ndarray
+    ) -> Any:
+        """How each move changes the count of each entry."""
+        n_sites, width, offsets = states.shape[1], self.width, flips.offsets(shape)
+        begins = np.unique(np.arange(1 - width, shape.bit_length()) % n_sites)
+        seen = sum((1 << np.minimum((j - begins) % n_sites, width)) % 2**width for j in offsets)
+        places = (site[:, None] + begins) % n_sites
+        before = codes[sample[:, None], places] + (places % self._rows << width)
+        signs = np.repeat([1, -1], len(begins))
+        parts = [rows_of(np.hstack([before ^ seen, before]), signs, self._rows << width)]
+        flipped = [(site + j) % n_sites for j in offsets]
+        steps = [1 - 2 * states[sample, at] for at in flipped]
+        if "pairs" in self.bases:
+            spins, total = states[sample] - np.float32(0.5), 0
+            for at, change in zip(flipped, steps, strict=True):
+                total += self._pair_counts(spins * change[:, None], at)
+                spins[np.arange(len(at)), at] += change
+            parts.append(total)
+        if "by_count" in self.bases:
+            count = states.sum(1)[sample]
+            parts.append(rows_of(np.stack([count + sum(steps), count], 1), [1, -1], n_sites + 1))
+        return scipy.sparse.hstack(parts, "csr")
+
+    def _pair_counts(self, products: np.ndarray, site: np.ndarray) -> Any:
+        """Each row of ``products`` is for the pairs of one ``site`` with all the others."""
+        n_sites = products.shape[1]
+        other = (site[:, None] + np.arange(1, n_sites)) % n_sites
+        products, gap = np.take_along_axis(products, other, 1), abs(other - site[:, None])
+        size = self.bases["pairs"].shape[0]
+        if self._rows == 1:
+            return rows_of(np.minimum(gap, n_sites - gap), products, size)
+        return rows_of(
+            np.hstack([gap, size // 2 + other + site[:, None]]), np.tile(products, 2), size
+        )
+
+    def _counts(self, states: np.ndarray, codes: Any) -> Any:
+        n_sites, spins = states.shape[1], states - 0.5
+        entries = codes + (np.arange(n_sites) % self._rows << self.width)
+        parts = [rows_of(entries, 1, self._rows << self.width)]
+        if "pairs" in self.bases:
+            parts.append(
+                sum(
+                    self._pair_counts(spins * spins[:, [i]] / 2, np.full(len(spins), i))
+                    for i in range(n_sites)
+                )
+            )
+        if "by_count" in self.bases:
+            parts.append(rows_of(states.sum(1)[:, None], 1, n_sites + 1))
+        return scipy.sparse.hstack(parts, "csr")
+
+    def taken_over(self, other: Family, theta: np.ndarray) -> np.ndarray | None:
+        if other is self:
+            return theta
+        if not isinstance(other, WindowTables) or other.width > self.width or len(other.bases) > 1:
+            return None
+        return np.pad(theta, (0, self.size - len(theta)))
+
+    def __repr__(self) -> str:
+        names = {"pairs": " and pairs", "by_count": " and the count"}
+        return f"windows of {self.width}" + "".join(names.get(name, "") for name in self.bases)
+
+
+def window_ladder(lattice: Rules, wishes: Wishes) -> list[Family]:
+    n_sites, width = lattice.n_sites, _fastest_width(lattice)
+    if wishes.pairs and n_sites > _MOST_PAIRED_SITES:
+        raise ValueError(f"pairs takes up to {_MOST_PAIRED_SITES} sites; got {n_sites}")
+    if wishes.window is not None:
+        width = _arguments.whole("window", wishes.window, 1, min(MAX_WIDTH, n_sites))
+    elif wishes.pairs:
+        width = min(_WIDTH_WITH_PAIRS, n_sites)
+    families: list[Family] = [WindowTables(lattice, width, bool(wishes.pairs))]
+    if wishes.is_plain or n_sites > _MOST_SITES_OFF_THE_FAST_PATH:
+        return families
+    widest = min(n_sites - 1, MAX_WIDTH if Shape(lattice).is_uniform else _WIDTH_BY_SITE) or 1
+    wanted = [_WIDTH_WITH_PAIRS, 6] if lattice._conserves_particles else [max(width, 6)]
+    widths = sorted({min(x, widest) for x in wanted})
+    return families + [
+        WindowTables(lattice, x, True, not lattice._conserves_particles) for x in widths
+    ]
+
+
+def _fastest_width(lattice: Rules) -> int:
+    shape = Shape(lattice)
+
+    def is_fast(width: int) -> bool:
+        window = guided_moves.Reach.of(shape, width).window
+        narrow = window <= _WIDEST_REACH if shape.is_uniform else width <= _WIDTH_BY_SITE
+        return narrow and guided_moves.has_room(lattice, width)
+
+    fast = sum(map(is_fast, range(1, _WIDEST_REACH)))
+    is_small = lattice.n_sites <= _FEW_SITES and fast < 3
+    return fast if fast and not is_small else min(_WIDTH_OFF_THE_FAST_PATH, lattice.n_sites)

@@ -1,0 +1,190 @@
+"""The fast path for a lattice with a window guide: rates and local eigenvalues come from tables.
+
+A table is indexed by a code: the sites round a move, as the bits of an integer. It has one row
+on a uniform ring, and otherwise a row for each site at which the code may begin.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._kinds.lattice import bits, flips
+from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate, suits, tilted_rates
+from jaxldf._kinds.lattice.packed import Meter, Shape
+from jaxldf._kinds.lattice.rules import Pattern, Rules
+from jaxldf._kinds.lattice.windows import Windows
+from jaxldf._numerics import precise
+from jaxldf._numerics.arrays import float32, kept, take
+from jaxldf._numerics.lanes import map_lanes
+from jaxldf._tree import Numbers, namespace
+
+#: A table of what a move changes in the local eigenvalue has up to so many bits in its index.
+_MOST_BITS = 17
+_MOST_ENTRIES = 2**22
+_LONGEST_BOUND = 32
+
+
+class Reach(NamedTuple):
+    """The sites on which a move's guided rate depends, counted from its first flip."""
+
+    left: int
+    size: int
+    #: The sites on which the change of the local eigenvalue depends.
+    window: int
+
+    @classmethod
+    def of(cls, shape: Shape, width: int) -> "Reach":
+        span = max(flips.flip_shapes(shape.lattice)).bit_length()
+        left = max(width - 1, *map(flips.first_flip, shape.patterns))
+        right = max(span + width - 1, *(p.width - flips.first_flip(p) for p in shape.patterns))
+        return cls(left, left + right, 2 * (left + right - 1) + span)
+
+    def finds(self, lattice: Rules, pattern: Pattern, codes: Any) -> tuple[np.ndarray, Any]:
+        """The sites at which a code that holds the pattern may begin, and which codes hold it."""
+        begin = self.left - flips.first_flip(pattern)
+        allowed = np.roll(flips.anchor_sites(lattice, pattern), -begin)
+        return allowed, codes >> begin & pattern.care == pattern.value
+
+    def pieces(self, rows: int) -> list[tuple[int, int]]:
+        """The offset and size of a few parts of the window, between which its codes are shared."""
+        widest = max(_MOST_BITS - (rows - 1).bit_length(), self.size)
+        offsets = range(0, self.window - self.size + 1, widest - self.size + 1)
+        return [(offset, min(widest, self.window - offset)) for offset in offsets]
+
+
+class GuidedMoves(Attempts):
+    guide: Windows
+
+    def __init__(
+        self, lattice: Rules, s: Numbers, dt: Numbers, guide: Windows, meter: Meter
+    ) -> None:
+        super().__init__(lattice, guide, meter)
+        ratios, rates, local = tables(lattice, s, guide)
+        xp, reach = namespace(rates, ratios), self._reach
+        shift, rate = _pace(self.shape, guide, rates, local)
+        interval = self._set_clock(dt, shift, rate)
+        self.thresholds = self._thresholds(tilted_rates(lattice, s), interval)
+        local = (local - shift / lattice.n_sites) * interval
+        # Rows past the end spare the loop a remainder.
+        rows = np.arange(lattice.n_sites + reach.window) % len(local) if len(local) > 1 else [0]
+        self.ratios, self.local = float32(ratios[:, rows]), float32(local[np.array(rows)])
+        self.changes = []
+        for offset, size in reach.pieces(len(local)):
+            sums, codes = _sliding_sums(xp.roll(local, -offset, 0), size), np.arange(2**size)
+            changes = [sums[:, codes ^ flip >> offset & 2**size - 1] - sums for flip in self._flips]
+            self.changes.append(float32(xp.stack(changes)))
+
+    @staticmethod
+    def takes(lattice: Rules, s: Numbers, guide: Windows) -> bool:
+        """With pairs, one move changes the rates of all others."""
+        is_local = guide.pairs is None and guide.by_count is None and has_room(lattice, guide.width)
+        return is_local and suits(lattice, s)
+
+    def effort(self) -> float:
+        return 40 + 10 * len(self.changes)
+
+    @property
+    def _reach(self) -> Reach:
+        return Reach.of(self.shape, self.guide.width)
+
+    @property
+    def _flips(self) -> list[int]:
+        """The different changes to the window."""
+        return [shape << self._reach.size - 1 for shape in flips.flip_shapes(self.shape.lattice)]
+
+    def _begin(self, rule: Pattern) -> int:
+        return self._reach.size - 1 - flips.first_flip(rule)
+
+    def _factors(self, window: Array, cursor: bits.Cursor) -> list[Any]:
+        lattice, reach = self.shape.lattice, self._reach
+        site, offset = self.shape.words.site_at(cursor), reach.size - 1 - reach.left
+        index = self._index(site, window, offset, reach.size)
+        found = {
+            shape: kept(take(table.ravel(), index))
+            for shape, table in zip(flips.flip_shapes(lattice), self.ratios, strict=True)
+        }
+        return [found[flips.shape_of_flip(rule)] for rule in lattice._patterns]
+
+    def _index(self, site: Any, window: Array, offset: Any, size: int) -> Array:
+        """Of the entry for the ``size`` sites that begin ``offset`` into a window at ``site``."""
+        code = window >> offset & 2**size - 1
+        return kept(code if len(self.local) == 1 else (site + offset) << size | code)
+
+    def _excess(self, clones: Array) -> Array:
+        words, rows = self.shape.words, kept(clones.T)
+        word, bit = words.word_of_site, words.bit_of_site[:, None]
+        high = rows[(word + 1) % words.count] << (words.lengths[word][:, None] - bit)
+        sites = np.arange(words.n_sites, dtype=np.uint32)[:, None]
+        index = self._index(sites, rows[word] >> bit | high, 0, self._reach.size)
+        return map_lanes(jnp.sum, kept(take(self.local.ravel(), index)))
+
+    def _change(self, window: Array, flip: Array, cursor: bits.Cursor) -> Any:
+        site, total = self.shape.words.site_at(cursor), 0.0
+        pieces = self._reach.pieces(self.changes[0].shape[1])
+        for (offset, size), table in zip(pieces, self.changes, strict=True):
+            code = window >> offset & 2**size - 1
+            code = code if len(self.local) == 1 else site << size | code
+            index = jnp.zeros_like(code)  # a refused move reads an entry that is in the cache
+            for k, mask in enumerate(self._flips):
+                index = jnp.where(flip == mask, code + k * table[0].size, index)
+            total += kept(take(table.ravel(), kept(index)))
+        return jnp.where(flip > 0, total, 0)
+
+
+def has_room(lattice: Rules, width: int) -> bool:
+    """Whether a guide of this width fits in two words, and its tables in memory."""
+    shape = Shape(lattice)
+    reach, rows = Reach.of(shape, width), 1 if shape.is_uniform else lattice.n_sites
+    entries = (len(shape.patterns) + reach.size) * rows << reach.size
+    return reach.window <= min(shape.words.widest_window, 32) and entries <= _MOST_ENTRIES
+
+
+def tables(lattice: Rules, s: Numbers, guide: Windows) -> tuple[Numbers, Numbers, Numbers]:
+    """Over ``(rows, codes)``: the ratio of ``h`` for each shape of flip, the sum of the guided
+    rates, and the share of ``(L_s h) / h``."""
+    xp, shape, ratios = namespace(lattice, s, guide), Shape(lattice), ratio_tables(lattice, guide)
+    reach, (_, rows, count) = Reach.of(shape, guide.width), ratios.shape
+
+    def found(pattern: Any) -> np.ndarray:
+        allowed, matches = reach.finds(lattice, pattern, np.arange(count))
+        return 1.0 * np.outer(allowed[:rows], matches)
+
+    (rates, _, b), shapes = lattice._vectors(), flips.flip_shapes(lattice)
+    guided = sum(
+        found(rule) * rate * ratios[shapes.index(flips.shape_of_flip(rule))]
+        for rule, rate in zip(lattice._patterns, tilted_rates(lattice, s), strict=True)
+    )
+    decay = xp.concatenate([rates, s * b])
+    plain = sum(decay[k] * found(pattern) for k, pattern in enumerate(shape.patterns))
+    return ratios, guided, guided - plain
+
+
+def ratio_tables(lattice: Rules, guide: Windows) -> Numbers:
+    """``(shapes, rows, codes)``: the ratio of the windows' part of ``h``."""
+    xp, shape = namespace(guide.table), Shape(lattice)
+    reach, rows = Reach.of(shape, guide.width), 1 if shape.is_uniform else lattice.n_sites
+    codes, shapes = np.arange(2**reach.size), flips.flip_shapes(lattice)
+    log_h = _sliding_sums(xp.asarray(guide.table, dtype=float), reach.size)
+    ratios = xp.stack([precise.exp(log_h[:, codes ^ x << reach.left] - log_h) for x in shapes])
+    return xp.broadcast_to(ratios, (len(shapes), max(rows, len(guide.table)), len(codes)))
+
+
+def _pace(shape: Shape, guide: Windows, rates: Numbers, local: Numbers) -> tuple[Numbers, Numbers]:
+    xp, n_sites = namespace(rates, local), shape.lattice.n_sites
+    # The shares of V cancel between neighbours, so bound whole stretches of the lattice.
+    stretch = min(n_sites, _LONGEST_BOUND) if len(local) == 1 else n_sites
+    lowest = local[-1]
+    for site in reversed(range(stretch - 1)):
+        lowest = local[site % len(local)] + xp.repeat(lowest.reshape(2, -1).min(axis=0), 2)
+    floor = lowest.min() * n_sites / stretch
+    shift = xp.maximum(n_sites * local.mean() if guide.psi is None else guide.psi, floor)
+    return shift, attempt_rate(shape, rates.max(), shift - floor)
+
+
+def _sliding_sums(table: Numbers, size: int) -> Numbers:
+    """For each code of ``size`` bits, the sum of ``table`` over the shorter codes inside it."""
+    xp, count, codes = namespace(table), table.shape[1], np.arange(2**size)
+    starts = range(size - count.bit_length() + 2)
+    return sum(xp.roll(table, -start, axis=0)[:, codes >> start & count - 1] for start in starts)

@@ -1,0 +1,110 @@
+"""The fast path without a guide: the local eigenvalue is a sum of counts of patterns."""
+
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._kinds.lattice import bits, flips
+from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate, tilted_rates
+from jaxldf._kinds.lattice.packed import Meter, Shape, growth_rates, start_density, weighted_sum
+from jaxldf._kinds.lattice.rules import Pattern, Rules
+from jaxldf._numerics import precise
+from jaxldf._numerics.arrays import float32
+from jaxldf._tree import Numbers, namespace
+
+_TABLED_SITES = 4
+
+
+class LocalMoves(Attempts):
+    def __init__(self, lattice: Rules, s: Numbers, dt: Numbers, meter: Meter) -> None:
+        super().__init__(lattice, None, meter)
+        shift, rate = self.pace(lattice, s)
+        interval = self._set_clock(dt, shift, rate)
+        self.thresholds = self._thresholds(tilted_rates(lattice, s), interval)
+        coefficients = precise.matmul(_terms(self.shape)[1], growth_rates(lattice, s))
+        self.coefficients = float32(coefficients * interval)
+        self.offset = float32(-shift * interval)
+
+    @staticmethod
+    def pace(lattice: Rules, s: Numbers) -> tuple[Numbers, Numbers]:
+        """A typical ``V``, and a rate of attempts at which no acceptance exceeds 1."""
+        shape, growth, xp = Shape(lattice), growth_rates(lattice, s), namespace(lattice, s)
+        shift = shape.moments(growth, start_density(lattice).mean())[0]
+        busiest = shape.site_values(xp.pad(tilted_rates(lattice, s), (0, len(lattice.b))))[1].max()
+        return shift, attempt_rate(shape, busiest, shift + shape.upper_bound(-growth))
+
+    def _begin(self, rule: Pattern) -> int:
+        return self.shape.width - 1
+
+    def _factors(self, window: Array, cursor: bits.Cursor) -> list[Any]:
+        return [1] * len(self.rates)
+
+    def _excess(self, clones: Array) -> Array:
+        terms = self.shape.occurrences(clones, _terms(self.shape)[0])
+        return self.offset + weighted_sum(self.coefficients, terms)
+
+    def _change(self, window: Array, flip: Array, cursor: bits.Cursor, born: Any = None) -> Any:
+        """``born`` is the change in the number of particles, if that is known."""
+        change, conserved = -0.0, self.shape.lattice._conserves_particles
+        for k, term in enumerate(_terms(self.shape)[0]):
+            everywhere = self.shape.is_everywhere(term)
+            counts_sites = term.care == 1 and everywhere
+            if not term.care or (counts_sites and conserved):
+                continue
+            if counts_sites and born is not None:
+                change += self.coefficients[k] * jnp.float32(born if term.value else -born)
+                continue
+            places: Any = np.uint32(_changeable(self.shape, term))
+            if not everywhere:
+                places = places & self._anchors(term, cursor)
+            new, old = (self._count(term, x, places) for x in (window ^ flip, window))
+            change += self.coefficients[k] * jnp.float32(new - old)
+        return change
+
+    def _count(self, term: Pattern, window: Array, places: Any) -> Array:
+        width = self.shape.width
+        if 3 * width - 2 > _TABLED_SITES or not isinstance(places, np.uint32):
+            return bits.count(_found(term, window, places), 2 * width - 1)
+        # The counts of all windows fit in one word, two bits each.
+        counts = np.bitwise_count(_found(term, np.arange(16, dtype=np.uint32), places))
+        table = np.uint32(sum(int(x) << 2 * code for code, x in enumerate(counts)))
+        return jnp.int32(jnp.right_shift(table, window << 1 & 30) & 3)
+
+
+def _changeable(shape: Shape, term: Pattern) -> int:
+    """The places in the window at which a move can make or break ``term``."""
+    flipped = functools.reduce(operator.or_, (rule.flip for rule in shape.lattice._patterns))
+    places = range(2 * shape.width - 1)
+    return sum(1 << j for j in places if term.care << j & flipped << shape.width - 1)
+
+
+def _found(term: Pattern, window: Any, places: Any) -> Any:
+    for j in flips.offsets(term.care):
+        places = places & (window if term.value >> j & 1 else ~window) >> j
+    return places
+
+
+@functools.lru_cache(maxsize=16)
+def _terms(shape: Shape) -> tuple[tuple[Pattern, ...], np.ndarray]:
+    """Few patterns to count, and the matrix that maps the lattice's own patterns onto them.
+
+    Writing each 0 as ``1 - n`` leaves products of occupations, of which many coincide.
+    """
+    expansions: dict[Pattern, np.ndarray] = {}
+    for k, pattern in enumerate(shape.patterns):
+        zeros = pattern.care & ~pattern.value
+        for chosen in (part for part in range(zeros + 1) if part & zeros == part):
+            ones, width = pattern.value | chosen, pattern.width
+            if shape.is_everywhere(pattern):
+                ones >>= flips.offsets(ones or 1)[0]
+                width = max(ones.bit_length(), 1)
+            term = Pattern(width, ones, ones, 0, pattern.at)
+            row = expansions.setdefault(term, np.zeros(len(shape.patterns)))
+            row[k] += (-1) ** chosen.bit_count()
+    if len(expansions) > len(shape.patterns) + 1:
+        return shape.patterns, np.eye(len(shape.patterns))
+    return tuple(expansions), np.array(list(expansions.values()))

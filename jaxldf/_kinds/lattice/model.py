@@ -1,0 +1,210 @@
+"""`Lattice`: its checks, and its side of the contract."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxldf import _arguments
+from jaxldf._contract import (
+    Family,
+    Form,
+    Pace,
+    Score,
+    Start,
+    StateGraph,
+    Wishes,
+    longest_time,
+    typical_time,
+)
+from jaxldf._kinds._shared.options import refuse_features
+from jaxldf._kinds.lattice import flips
+from jaxldf._kinds.lattice.guide import window_ladder
+from jaxldf._kinds.lattice.layouts import LatticeMoves, fastest_layout
+from jaxldf._kinds.lattice.packed import Meter, Shape, growth_rates
+from jaxldf._kinds.lattice.rules import MAX_WIDTH, Pattern, Rule, Rules
+from jaxldf._kinds.lattice.score import RuleScore
+from jaxldf._kinds.lattice.starts import extreme_states
+from jaxldf._kinds.lattice.states import lattice_graph
+from jaxldf._population.events import Moves
+from jaxldf._population.layout import Layout
+from jaxldf._tree import Numbers, is_traced, namespace
+
+MAX_SITES = 2**14
+
+
+class Lattice(Rules):
+    """Sites that hold 0 or 1, on a ring or an open chain, changed by local rules.
+
+    ``A_t`` is the sum of ``rule.a`` over moves plus the integral of ``b``.
+
+    Args:
+        n_sites: the length, up to 16,384.
+        rules: `Rule` objects, or tuples ``(before, after, rate, a)``, of up to 10 sites each.
+        ring: whether the ends are joined.
+        b: the state observable, as ``{pattern: value}``: each occurrence of the pattern counts
+            ``value``, so ``{"1": 1}`` is the number of particles.
+        n_particles: start with this many ones, placed at random. The default is half the sites.
+        density: instead, start with independent sites, but never with none occupied.
+        start: instead, start from this configuration, such as ``"0110"``.
+
+    Example:
+        >>> import jaxldf as ldf
+        >>> ldf.Lattice(8, [("10", "01", 1.0, 1), ("01", "10", 0.5, -1)], n_particles=3)
+        Lattice(ring of 8 sites, 2 rules)
+    """
+
+    def __init__(
+        self,
+        n_sites: int,
+        rules: Iterable[Any],
+        *,
+        ring: bool = True,
+        b: Mapping[str, Any] | None = None,
+        n_particles: int | None = None,
+        density: Any = None,
+        start: Any = None,
+    ) -> None:
+        self.n_sites = _arguments.whole("n_sites", n_sites, 1, MAX_SITES)
+        self.ring = bool(ring)
+        if not isinstance(rules, Iterable):
+            raise TypeError(f"rules must be a list of Rule objects or tuples; got {rules!r:.80}")
+        listed = [_as_rule(k, rule) for k, rule in enumerate(rules)]
+        if not listed:
+            raise ValueError('rules is empty: give at least one, such as ("10", "01", 1.0, 1)')
+        if b is not None and not isinstance(b, Mapping):
+            raise TypeError(f'b must map patterns to values, such as {{"1": 1.0}}; got {b!r:.80}')
+        b = b or {}
+        self._patterns = tuple(self._move(f"rules[{k}]", rule) for k, rule in enumerate(listed))
+        self._b_patterns = tuple(self._pattern("a pattern of b", text, None) for text in b)
+        self.rates = tuple(
+            _arguments.scalar(f"the rate of rules[{k}]", rule.rate, 0)
+            for k, rule in enumerate(listed)
+        )
+        self.a = tuple(
+            _arguments.scalar(f"a of rules[{k}]", rule.a) for k, rule in enumerate(listed)
+        )
+        self.b = tuple(_arguments.scalar(f"b[{text!r}]", value) for text, value in b.items())
+        if not is_traced(self.a) and not any(self.a) and not b:
+            raise ValueError("the model has no observable: give some rule an a, or give b")
+        self._set_start(n_particles, density, start)
+
+    def _set_start(self, n_particles: int | None, density: Any, start: Any) -> None:
+        if sum(option is not None for option in (n_particles, density, start)) > 1:
+            raise ValueError("give only one of n_particles, density and start")
+        self._density = None if density is None else _arguments.scalar("density", density, 0, 1)
+        self._start = None if start is None else _symbols("start", start, "01")
+        if self._start is not None and len(self._start) != self.n_sites:
+            raise ValueError(f"start must have {self.n_sites} sites; got {len(self._start)}")
+        if n_particles is not None:
+            n_particles = _arguments.whole("n_particles", n_particles, 0, self.n_sites)
+        elif density is None and start is None:
+            n_particles = self.n_sites // 2
+        self._n_particles = n_particles
+
+    def _pattern(self, name: str, text: Any, at: Any) -> Pattern:
+        text = _symbols(name, text, "01*")
+        width = len(text)
+        if width > MAX_WIDTH:
+            raise ValueError(f"{name} spans {width} sites; the limit is {MAX_WIDTH}")
+        if width > self.n_sites:
+            raise ValueError(f"n_sites must be at least {width}, the width of {name}")
+        if isinstance(at, str):
+            _arguments.choice(f"at of {name}", at, ("left", "right"))
+        elif at is not None:
+            last = self.n_sites - (1 if self.ring else width)
+            sites = np.ravel(at).tolist()
+            at = tuple(sorted({_arguments.whole(f"at of {name}", site, 0, last) for site in sites}))
+        return Pattern(width, _mask(text, "01"), _mask(text, "1"), 0, at)
+
+    def _move(self, name: str, rule: Rule) -> Pattern:
+        pattern = self._pattern(name, rule.before, rule.at)
+        after = _symbols(name, rule.after, "01*")
+        if len(after) != pattern.width:
+            raise ValueError(f"{name}: {rule.before!r} and {rule.after!r} must be equally long")
+        written = _mask(after, "01")
+        if written & ~pattern.care:
+            raise ValueError(f"{name}: a site that is '*' before must be '*' after")
+        flip = (pattern.value ^ _mask(after, "1")) & written
+        if not flip:
+            raise ValueError(f"{name} changes nothing: before and after are both {rule.before!r}")
+        return pattern._replace(flip=flip)
+
+    def _pace(self, s: Numbers) -> Pace:
+        rates, variance = self._vectors()[0], Shape(self).moments(growth_rates(self, s), 0.5)[1]
+        return Pace(namespace(variance).sqrt(variance), typical_time(rates), longest_time(rates))
+
+    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+        return fastest_layout(self, s, dt, guide, Meter(self))
+
+    def _moves(self, s: Numbers) -> Moves:
+        return LatticeMoves(self, s)
+
+    def _starts(self, s: float) -> list[Start]:
+        return extreme_states(self, s)
+
+    def _families(self, wishes: Wishes) -> list[Family]:
+        refuse_features(wishes)
+        return window_ladder(self, wishes)
+
+    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
+        """Under a guide that is zero, so that the first learned one needs no new program."""
+        rates, first = np.array(self.rates), window_ladder(self, Wishes())[0]
+        flat = tuple(np.where(rates > 0, np.sqrt(rates * rates.max()), 0)) if heated else self.rates
+        zero = first.form(np.zeros(first.size))._replace(psi=0.0)
+        return self._replace(rates=flat)._layout(s, dt, zero, 0)
+
+    def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
+        counts = np.array([flips.found(self, rule, states).sum(1) for rule in self._patterns])
+        rates = counts * np.array(self.rates)[:, None]
+        rates = rates[rates.any(1)]
+        return rates.sum(1) / (rates > 0).sum(1), rates.mean(1)
+
+    def _as_state(self, state: Any, name: str) -> Any:
+        text = _symbols(name, state, "01")
+        return super()._as_state(list(map(int, text)), name)
+
+    def _score(self, varied: tuple[int, ...]) -> Score:
+        return RuleScore(self, varied)
+
+    def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
+        return lattice_graph(self, max_states, symmetric)
+
+    def _painter(self) -> Callable[[Any, np.ndarray, Any], None]:
+        return _draw_sites
+
+    def _is_valid(self) -> Any:
+        return (self._vectors()[0] >= 0).all()
+
+    def _states_text(self) -> str:
+        return f"{self.n_sites} sites"
+
+    def __repr__(self) -> str:
+        shape = "ring" if self.ring else "open chain"
+        return f"Lattice({shape} of {self.n_sites} sites, {len(self._patterns)} rules)"
+
+
+def _draw_sites(ax: Any, times: np.ndarray, path: np.ndarray) -> None:
+    sites = np.arange(path.shape[1])
+    ax.pcolormesh(times, sites, path.T, cmap="Greys", vmin=0, vmax=1, rasterized=True)
+    ax.set_ylabel("site")
+
+
+def _as_rule(index: int, rule: Any) -> Rule:
+    if isinstance(rule, (tuple, list)) and 3 <= len(rule) <= 5:
+        return Rule(*rule)
+    raise TypeError(f"rules[{index}] must be a Rule or (before, after, rate, a); got {rule!r:.80}")
+
+
+def _symbols(name: str, sites: Any, allowed: str) -> str:
+    try:
+        text = "".join(site if isinstance(site, str) else f"{float(site):g}" for site in sites)
+    except (TypeError, ValueError):
+        text = ""
+    if not text or set(text) - set(allowed) or len(text) != len(sites):
+        raise ValueError(f"{name} must be a text made of {', '.join(allowed)}; got {sites!r:.80}")
+    return text
+
+
+def _mask(text: str, symbols: str) -> int:
+    return sum(1 << j for j, symbol in enumerate(text) if symbol in symbols)

@@ -1,0 +1,194 @@
+"""What the layouts of a lattice share: packed clones, their start, and bounds on rates."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxldf._contract import Form
+from jaxldf._kinds.lattice import bits, flips
+from jaxldf._kinds.lattice.rules import Pattern, Rules
+from jaxldf._numerics import precise, random
+from jaxldf._numerics.arrays import float32
+from jaxldf._population.layout import Layout
+from jaxldf._tree import Node, Numbers, namespace
+
+
+class Packed(Layout):
+    """Clones are ``(N, W)`` words."""
+
+    _static = (*Layout._static, "shape")
+
+    def __init__(self, lattice: Rules, guide: Form | None, meter: "Meter") -> None:
+        self.shape, self.guide, self.meter = Shape(lattice), guide, meter
+        self.rates, self.a, self.b = map(float32, lattice._vectors())
+        self.density = float32(start_density(lattice))
+        self.n_particles = np.int32(-1 if lattice._n_particles is None else lattice._n_particles)
+        self.never_empty = np.bool_(lattice._density is not None)
+
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
+        words = self.shape.words
+        clone = random.lanes(capacity)
+
+        def fill(carry: tuple[Array, Array], site: tuple[Array, ...]) -> tuple[Any, None]:
+            (packed, placed), (left, density, word, bit) = carry, site
+            draw = random.bits(key, clone, left)[0]
+            rescue = self.never_empty & (left == 1) & (placed == 0)
+            occupied = jnp.where(
+                self.n_particles < 0,
+                (random.uniform(draw) < density) | rescue,
+                random.below(draw, left) < self.n_particles - placed,
+            )
+            return (packed.at[word].add(jnp.uint32(occupied) << bit), placed + occupied), None
+
+        left = np.arange(words.n_sites, 0, -1, dtype=np.int32)
+        sites: Any = (left, self.density, words.word_of_site.astype(np.int32), words.bit_of_site)
+        empty = (jnp.zeros((words.count, capacity), jnp.uint32), jnp.zeros(capacity, jnp.int32))
+        return lax.scan(fill, empty, sites)[0][0].T
+
+    def no_flux(self, size: int) -> Array:
+        return self.meter.zeros(size)
+
+    def states(self, clones: Array) -> Array:
+        return self.shape.words.unpack(clones)
+
+    def clones_of(self, states: Array) -> Array:
+        return self.shape.words.pack(states)
+
+    def sample(self, clones: Array) -> Array | None:
+        return self.meter.sample(self.shape, clones)
+
+    def log_preference(self, clones: Array) -> Array:
+        if self.guide is None:
+            return super().log_preference(clones)
+        return jax.vmap(self.guide.log_h)(self.states(clones))
+
+    def cost(self) -> float:
+        return 16 + 2 * self.shape.words.count
+
+
+class Shape:
+    """A lattice without its numbers or its start: all that decides what is compiled."""
+
+    def __init__(self, lattice: Rules) -> None:
+        self.lattice = lattice._replace(rates=None, a=None, b=None, _density=None)
+        self.patterns = lattice._patterns + lattice._b_patterns
+        self.width = max(pattern.width for pattern in self.patterns)
+        self._key = (lattice.n_sites, lattice.ring, self.patterns)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Shape) and self._key == other._key
+
+    @property
+    def words(self) -> bits.Words:
+        return _words(self.lattice.n_sites)
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.lattice.ring and all(pattern.at is None for pattern in self.patterns)
+
+    def is_everywhere(self, pattern: Pattern) -> bool:
+        return pattern.at is None and (self.lattice.ring or pattern.width == 1)
+
+    def anchors(self, pattern: Pattern) -> np.ndarray:
+        """``(W,)`` words that mark where the pattern may begin."""
+        return self.words.pack(flips.anchor_sites(self.lattice, pattern))
+
+    def occurrences(self, clones: Array, patterns: tuple[Pattern, ...]) -> list[Array]:
+        """How often each pattern is found in each clone."""
+        words, counts = self.words, []
+        for pattern in patterns:
+            found = jnp.broadcast_to(self.anchors(pattern), clones.shape)
+            for j in flips.offsets(pattern.care):
+                sites = words.ahead(clones, j)
+                found &= sites if pattern.value >> j & 1 else ~sites
+            counts.append(jnp.float32(bits.count(found).sum(1)))
+        return counts
+
+    def site_values(self, values: Numbers) -> tuple[np.ndarray, Numbers]:
+        """How many sites there are of each kind, and for each kind and each code of its window
+        the sum of ``values`` over the patterns found there."""
+        multiplicity, found = _site_kinds(self)
+        return multiplicity, precise.matmul(found, values)
+
+    def upper_bound(self, values: Numbers) -> Numbers:
+        """No configuration has a larger sum of ``values`` over the patterns in it."""
+        multiplicity, table = self.site_values(values)
+        return (multiplicity * table.max(axis=1)).sum()
+
+    def moments(self, values: Numbers, density: Numbers) -> tuple[Numbers, Numbers]:
+        """The mean of that sum for independent sites, and its variance if its terms were too."""
+        multiplicity, table = self.site_values(values)
+        ones = np.bitwise_count(np.arange(2**self.width)).astype(int)
+        chance = (density**ones * (1 - density) ** (self.width - ones))[None]
+        mean = (table * chance).sum(axis=1)
+        variance = ((table - mean[:, None]) ** 2 * chance).sum(axis=1)
+        return (multiplicity * mean).sum(), (multiplicity * variance).sum()
+
+
+class Meter(Node):
+    """What the moves of a line add to its flux: here, their ``a``."""
+
+    def __init__(self, lattice: Rules) -> None:
+        _, self.a, self.b = map(float32, lattice._vectors())
+
+    def zeros(self, size: int) -> Array:
+        return jnp.zeros(size, jnp.float32)
+
+    def added(self, taken: list[Array]) -> Array:
+        """For one clone, given whether each rule was taken."""
+        return weighted_sum(self.a, taken)
+
+    def registers(self, size: int) -> tuple[Array, ...]:
+        """`zeros` as 32-bit vectors, for a fused loop."""
+        return (self.zeros(size),)
+
+    def gains(self, rule: int) -> list[Any]:
+        """What a move adds to each register."""
+        return [self.a[rule]]
+
+    def read(self, registers: tuple[Array, ...], attempts: Numbers) -> Array:
+        return registers[0]
+
+    def sample(self, shape: Shape, clones: Array) -> Array | None:
+        patterns = shape.lattice._b_patterns
+        return weighted_sum(self.b, shape.occurrences(clones, patterns)) if patterns else None
+
+
+def start_density(lattice: Rules) -> Numbers:
+    """``(L,)``: the chance that each site starts occupied."""
+    if lattice._start is not None:
+        return np.array(list(lattice._start), float)
+    if lattice._n_particles is not None:
+        return np.full(lattice.n_sites, lattice._n_particles / lattice.n_sites)
+    density: Any = lattice._density
+    return density * np.ones(lattice.n_sites)
+
+
+def growth_rates(lattice: Rules, s: Numbers) -> Numbers:
+    """What each occurrence of a pattern adds to the unguided local eigenvalue."""
+    rates, a, b = lattice._vectors()
+    xp = namespace(lattice, s)
+    return xp.concatenate([rates * precise.expm1(-s * a), -s * b])
+
+
+def weighted_sum(coefficients: Any, terms: list[Array]) -> Any:
+    return sum(coefficients[k] * term for k, term in enumerate(terms))
+
+
+_words = functools.lru_cache(maxsize=16)(bits.Words)
+
+
+@functools.lru_cache(maxsize=16)
+def _site_kinds(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    allowed = np.array([flips.anchor_sites(shape.lattice, p) for p in shape.patterns]).T
+    kinds, multiplicity = np.unique(allowed, axis=0, return_counts=True)
+    codes = np.arange(2**shape.width)
+    found = np.array([codes & pattern.care == pattern.value for pattern in shape.patterns]).T
+    return multiplicity, 1.0 * (kinds[:, None, :] & found[None])

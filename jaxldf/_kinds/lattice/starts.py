@@ -1,0 +1,78 @@
+"""Extreme configurations that the start of a lattice is known to reach."""
+
+import functools
+
+import numpy as np
+
+from jaxldf._contract import Start
+from jaxldf._kinds.lattice import flips
+from jaxldf._kinds.lattice.rules import Pattern, Rules
+from jaxldf._tree import ByContent
+
+_MOST_SWEEPS = 8
+
+
+def extreme_states(lattice: Rules, s: float) -> list[Start]:
+    return [_placed(lattice, s, *x) for x in _counted(ByContent(lattice))]
+
+
+@functools.lru_cache(maxsize=16)
+def _counted(key: ByContent) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each configuration's name and sites, and how often it holds each rule and each ``b``."""
+    lattice = key.tree
+
+    def counts(patterns: tuple[Pattern, ...], sites: np.ndarray) -> np.ndarray:
+        return np.array([flips.found(lattice, pattern, sites[None]).sum() for pattern in patterns])
+
+    return [
+        (name, sites, counts(lattice._patterns, sites), counts(lattice._b_patterns, sites))
+        for name, sites in _configurations(lattice).items()
+    ]
+
+
+def _placed(lattice: Rules, s: float, name: str, sites: np.ndarray, *counts: np.ndarray) -> Start:
+    rates, a, b = lattice._vectors()
+    rates, held = rates * counts[0], -s * b @ counts[1]
+    text = "".join(map(str, sites))
+    model = lattice._replace(_start=text, _n_particles=None, _density=None)
+    return Start(
+        f"a {name} state",
+        model,
+        held - rates.sum(),
+        held + rates @ np.expm1(-s * a),
+        sites.astype(np.int32),
+    )
+
+
+def _configurations(lattice: Rules) -> dict[str, np.ndarray]:
+    size, site = lattice.n_sites, np.arange(lattice.n_sites)
+
+    def with_count(count: int) -> dict[str, np.ndarray]:
+        found = {"clustered": site < count, "spread-out": site * count % size < count}
+        return found if lattice.ring else found | {"right-clustered": site >= size - count}
+
+    extremes = {"nearly empty": site == 0, "dense": site >= 0, **with_count(-(-size // 2))}
+    if lattice._density is not None and 0 < lattice._density < 1:
+        return {name: sites.astype(int) for name, sites in extremes.items()}
+    found = {} if lattice._n_particles is None else with_count(lattice._n_particles)
+    own = found.get("clustered") if lattice._start is None else np.array(list(lattice._start))
+    if own is not None and not lattice._conserves_particles and _fills(lattice, own.astype(int)):
+        reverse = tuple(p._replace(value=p.value ^ p.flip) for p in lattice._patterns)
+        backwards = lattice._replace(_patterns=reverse)
+        found |= {name: x for name, x in extremes.items() if _fills(backwards, x.astype(int))}
+    return {name: sites.astype(int) for name, sites in found.items()}
+
+
+def _fills(lattice: Rules, sites: np.ndarray) -> bool:
+    """Whether moves that only add particles lead from ``sites`` to the full lattice."""
+    state, full = int("".join(map(str, sites[::-1])), 2), 2**lattice.n_sites - 1
+    moves = [
+        (care, value, flip)
+        for k, care, value, flip in lattice._placed(lattice._patterns)
+        if lattice.rates[k] > 0 and not value & flip
+    ]
+    for _ in range(_MOST_SWEEPS):
+        for care, value, flip in moves:
+            state ^= flip * (state & care == value)
+        moves.reverse()
+    return state == full

@@ -1,0 +1,1 @@
+"""Sites in any dimension, on any graph, with any number of values."""

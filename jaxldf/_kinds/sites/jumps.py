@@ -1,0 +1,281 @@
+"""Sites in continuous time, with no rejections: each move is drawn from a tree of sums of rates.
+
+Here the tree is built anew for each move, which suits any guide, and few sites. Sums are always
+added up afresh from the level below, so no rounding builds up, however far apart the rates are.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._contract import Form
+from jaxldf._kinds.sites import wiring
+from jaxldf._kinds.sites.blocks import Blocks
+from jaxldf._kinds.sites.packing import Packed
+from jaxldf._kinds.sites.rates import Chosen, Everywhere, Held, rates_at, steps_of, values_at
+from jaxldf._kinds.sites.terms import Sites, Term
+from jaxldf._kinds.sites.wiring import RADIX
+from jaxldf._numerics import precise, random
+from jaxldf._numerics.arrays import add_at, float32, kept, loop_while, sum_of_rows, take
+from jaxldf._population.layout import MOST_JUMPS, Clock, Fault, Move, fault_if, in_move
+from jaxldf._tree import Numbers
+
+
+class Progress(NamedTuple):
+    turn: Array
+    held: Held
+    #: The tree, where it is kept; and the page that each clone has still to refresh, or -1.
+    tree: Any
+    page: Any
+    time_left: Array
+    log_weight: Array
+    flux: Any
+    fault: Array
+
+
+class SiteJumps(Packed):
+    staggered = turns_vary = True
+
+    def __init__(
+        self, model: Sites, s: Numbers, dt: Numbers, guide: Form | None, typical_rate: Numbers = 0.0
+    ) -> None:
+        self.model, self.s = model._replace(), float32(s)
+        self.clock = Clock(dt, 0.0 if guide is None or guide.psi is None else guide.psi)
+        if isinstance(guide, Blocks):
+            tables = {name: vars(guide)[name] for name in ("table", "slopes", "pairs")}
+            guide = guide._replace(**jax.tree.map(float32, tables))
+        self.guide, self.typical_rate = guide, float32(typical_rate)
+        #: If given, how far the rates of the last slots are flattened. Their time is then ignored.
+        self.heat: Numbers = None
+
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Move:
+        size, n_levels = len(clones), len(self._sizes)
+        zeros = jnp.zeros(size, jnp.float32)
+        most: Any = MOST_JUMPS
+        if self.heat is not None:
+            most = jnp.where(self.heat > 0, 3 + self.model._n_places // 16, most)
+
+        def turn(old: Progress) -> Progress:
+            words = random.words(key, old.turn, 1 + n_levels, random.lanes(size))
+            tree, (total, local, *b) = self._summed(old)
+
+            wait = random.exponential(words[0]) / total
+            wait = wait if self.heat is None else jnp.where(self.heat > 0, 0 * wait, wait)
+            # A clone whose functions fail stays put, to be examined afterwards.
+            is_due = (wait < old.time_left) & jnp.isfinite(local) & (old.fault == 0)
+            is_ready = (old.turn < most) & (True if old.page is None else old.page < 0)
+            stay = jnp.where(is_ready, jnp.where(is_due, wait, old.time_left), 0)
+            stay, jumps = kept((stay, is_due & is_ready))
+            place: Any = 0
+            for level in reversed(range(n_levels)):
+                weights = self._children(tree, level, place)
+                place = kept(place * RADIX + random.pick(weights, words[1 + level :], words[0]))
+            log_weight = old.log_weight + jnp.where(is_ready, stay * (local - self.clock.shift), 0)
+            held, added, fault = self.moved(old.held, place, jumps)
+            flux = jax.tree.map(jnp.add, old.flux, self._flux(added, stay * sum(b)))
+            new = Progress(
+                old.turn + 1,
+                held,
+                old.tree,
+                old.page,
+                old.time_left - stay,
+                jnp.float32(log_weight),
+                flux,
+                jnp.maximum(old.fault, fault),
+            )
+            return self._refreshed(new, place, jumps)
+
+        held = self.held_of(self.packing.unpack(clones))
+        times = zeros + jnp.float32(self.clock.dt), zeros
+        start = Progress(
+            jnp.int32(0), held, None, None, *times, self.no_flux(size), jnp.int32(zeros)
+        )
+        end = loop_while(
+            lambda now: (now.time_left > 0) & (now.turn < most),
+            turn,
+            self._begun(start),
+            self.fixed_turns,
+        )
+        values = self._values(end.held)
+        if self.heat is not None:  # the last local eigenvalue stands for the rest of the step
+            local = self._summed(end)[1][1]
+            end = end._replace(log_weight=end.log_weight + end.time_left * local, time_left=zeros)
+        fault = jnp.maximum(end.fault, fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS))
+        fault = jnp.maximum(fault, self._blame(end.log_weight, lambda: self.blamed(values)))
+        return Move(self.packing.pack(values[:-1]), end.log_weight, end.flux, fault, turns=end.turn)
+
+    def likely_turns(self, n_clones: int) -> int:
+        return int(2 * self.typical_rate * self.clock.dt) + 24
+
+    def held_of(self, values: Array) -> Held:
+        guide = self.guide
+        if not isinstance(guide, Blocks):
+            return Held(kept(values))
+        field, values = None, kept(values)
+        if guide.pairs is not None:
+            capped = jnp.float32(jnp.minimum(values[:-1], guide.levels - 1))
+            field = jnp.matmul(capped.T, guide.pairs, precision="highest")
+        return Held(kept(jnp.concatenate([values, jnp.int32(guide.entries(values))])), field)
+
+    def rates(self, term: Term, view: Any, held: Held) -> list[Array]:
+        """``(rows, clones)`` for each channel: guided rates, and shares of ``V`` and ``b``."""
+        found = rates_at(term, view, held, self.s, self.guide, self.model)
+        if self.heat is not None:
+            heat = jnp.minimum(jnp.linspace(0, 2, found.guided.shape[-1], dtype=jnp.float32), 1)
+            flat = precise.exp((1 - heat * self.heat) * precise.log(found.guided))
+            found = found._replace(guided=jnp.where(found.guided > 0, flat, 0))
+        return list(found[: len(self._channels)])
+
+    def moved(self, held: Held, place: Array, jumps: Array) -> tuple[Held, Any, Array]:
+        """After the move at ``place``, where one is made; what it adds to the flux; any fault."""
+        model, guide, n_sites = self.model, self.guide, self.model.geometry.n_sites
+        first, fault, field = 0, jnp.int32(0), held.field
+        added, entries = [], []
+        for k, term in enumerate(model.moves):
+            is_own = jumps & (place >= first) & (place < first + term.size)
+            view = self._view(jnp.clip(place - first, 0, term.size - 1)[None])
+            v, values = values_at(term, view, held)
+            sites, first = view.column(term.sites.array), first + term.size
+            counts, after = is_own & (sites < n_sites), values.after
+            own = _fault_of(term, model, v, after, counts)
+            fault = jnp.maximum(fault, in_move(own[0], k))
+            old = [v[j] for j in term.written]
+            new = [
+                jnp.where(counts[j] & (own == 0), jnp.int32(after[j]), v[j]) for j in term.written
+            ]
+            entries += [(sites[j], y - x) for j, x, y in zip(term.written, old, new, strict=True)]
+            added.append(self._added(k, view, v, values.added, is_own))
+            if not isinstance(guide, Blocks):
+                continue
+            steps = steps_of(guide, old, new)
+            if len(guide.offsets):
+                blocks, weights = map(view.column, wiring.touched(term, guide, n_sites))
+                change: Any = sum(weights[:, j] * step for j, step in enumerate(steps))
+                entries.append((blocks[:, 0] + (n_sites + 1), change[:, 0]))
+            for j, step in zip(term.written, steps, strict=True) if field is not None else ():
+                site, step = kept((jnp.minimum(sites[j, 0], n_sites - 1), jnp.float32(step)))
+                field += step.T * take(guide.pairs, site)
+        index, change = (jnp.concatenate(x) for x in zip(*entries, strict=True))
+        index, change = kept((index * view.stride + view.first, change))
+        numbers = add_at(held.numbers.ravel(), index.ravel(), change.ravel())
+        added = jax.tree.map(lambda *each: sum(each), *added)
+        return Held(numbers.reshape(held.numbers.shape), field), kept(added), kept(fault)
+
+    def _added(self, k: int, view: Chosen, v: Array, a: Array, is_own: Array) -> Any:
+        return jnp.where(is_own, a, 0).ravel()
+
+    def _flux(self, added: Any, from_b: Any) -> Any:
+        return added + from_b
+
+    @property
+    def _sizes(self) -> list[int]:
+        return wiring.level_sizes(self.model._n_places)
+
+    @property
+    def _channels(self) -> range:
+        return range(2 + (self.model.b is not None))
+
+    def _view(self, rows: Array) -> Chosen:
+        return Chosen(rows, rows.shape[-1], np.arange(rows.shape[-1], dtype=np.int32))
+
+    def _values(self, held: Held) -> Array:
+        return held.numbers[: self.model.geometry.n_sites + 1]
+
+    def everywhere(self, held: Held) -> list[Array]:
+        """`rates` at all places."""
+        if held.field is not None:  # only as a vector is it sure to be transposed in memory
+            held = held._replace(field=kept(held.field.T.ravel()).reshape(held.field.shape[::-1]))
+        each = [self.rates(term, Everywhere(), held) for term in self.model._terms]
+        return [jnp.concatenate(channel) for channel in zip(*each, strict=True)]
+
+    def _levels(self, rates: Array) -> list[Array]:
+        """Of a tree, as ``(nodes, clones)``."""
+        levels: list[Array] = []
+        for size in self._sizes:
+            if levels:
+                rates = functools.reduce(jnp.add, (levels[-1][k::RADIX] for k in range(RADIX)))
+            levels.append(kept(jnp.pad(rates, ((0, size - len(rates)), (0, 0)))))
+        return levels
+
+    def _summed(self, now: Progress) -> tuple[Any, list[Array]]:
+        """The tree, and each channel's sum."""
+        guided, *others = self.everywhere(now.held)
+        tree = self._levels(guided)
+        return tree, [sum_of_rows(x) for x in (tree[-1], *kept(others))]
+
+    def _children(self, tree: Any, level: int, node: Any) -> Array:
+        """``(RADIX, clones)``: the rates of those of a node, which is on the level above."""
+        if level == len(tree) - 1:
+            return tree[level]
+        size, below = len(node), np.arange(RADIX, dtype=np.int32)[:, None]
+        index = (node * RADIX + below) * size + np.arange(size, dtype=np.int32)
+        return kept(take(tree[level].ravel(), kept(index)))
+
+    def _begun(self, start: Progress) -> Progress:
+        return start
+
+    def _refreshed(self, now: Progress, place: Array, jumps: Array) -> Progress:
+        return now
+
+    def blamed(self, values: Array, with_results: bool = False) -> Array:
+        faults = []
+        for k, term in enumerate(self.model._terms):
+            v, (rate, added, after) = values_at(term, Everywhere(), Held(values))
+            if rate is None:
+                faults.append(fault_if(~jnp.isfinite(added).all(0), Fault.B))
+                continue
+            faults.append(in_move(fault_if(((rate > 0) & ~jnp.isfinite(added)).any(0), Fault.A), k))
+            faults.append(
+                in_move(fault_if(~((rate >= 0) & (rate < jnp.inf)).all(0), Fault.RATES), k)
+            )
+            if with_results:
+                counts = (rate > 0) & (term.sites.array.T[..., None] < len(values) - 1)
+                faults.append(in_move(_fault_of(term, self.model, v, after, counts).max(0), k))
+        return functools.reduce(jnp.maximum, faults)
+
+    def log_preference(self, clones: Array) -> Array:
+        if self.guide is None:
+            return super().log_preference(clones)
+        return jax.vmap(self.guide.log_h)(self.states(clones))
+
+    def work(self, n_clones: int) -> Numbers:
+        return self.typical_rate * self.clock.dt
+
+    def rounding(self) -> float:
+        """Guided rates less plain ones lose digits."""
+        return 0.0 if self.guide is None else 1.5e-8 * float(self.typical_rate)
+
+    def _look_ups(self, term: Term) -> float:
+        """For the guide at one place."""
+        guide, n_sites = self.guide, self.model.geometry.n_sites
+        if guide is None or not term.written:
+            return 0
+        if not isinstance(guide, Blocks):
+            return 2 * n_sites
+        count = wiring.touched(term, guide, n_sites).blocks.shape[1] if len(guide.offsets) else 0
+        return 1 + count + len(term.written) * (guide.slopes is not None)
+
+    def cost(self) -> float:
+        places = sum(x.size * (6 + x.width + 2 * self._look_ups(x)) for x in self.model._terms)
+        return 60 + 4 * self.model.geometry.n_sites + places
+
+    def effort(self) -> float:
+        places = sum(x.size * (1 + x.width / 4 + self._look_ups(x)) for x in self.model._terms)
+        has_pairs = isinstance(self.guide, Blocks) and self.guide.pairs is not None
+        return 60 + places + 2 * has_pairs * self.model.geometry.n_sites
+
+
+def _fault_of(term: Term, model: Sites, v: Array, after: Array, counts: Array) -> Array:
+    """``(rows, clones)``, for a move's ``(width, rows, clones)`` values."""
+    others = np.isin(np.arange(term.width), term.written, invert=True)[:, None, None]
+    faults: list[tuple[Any, Fault]] = [
+        (~((after >= 0) & (after % 1 == 0)), Fault.RESULT),
+        (after >= model._limit, Fault.RESULT if model.n_values else Fault.COUNT),
+        (others & (after != v), Fault.UNFORESEEN),
+    ]
+    each = functools.reduce(jnp.maximum, (fault_if(counts & x, fault) for x, fault in faults))
+    return kept(functools.reduce(jnp.maximum, each))

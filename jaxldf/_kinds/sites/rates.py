@@ -1,0 +1,168 @@
+"""The tilted and guided rates at some places, for all clones at once. Clones are the last axis."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._contract import Form
+from jaxldf._kinds.sites.blocks import Blocks
+from jaxldf._kinds.sites.packing import Packing
+from jaxldf._kinds.sites.terms import Term, Values
+from jaxldf._kinds.sites.wiring import touched
+from jaxldf._numerics import precise
+from jaxldf._numerics.arrays import kept, take
+from jaxldf._numerics.lanes import map_lanes
+
+
+class Held(NamedTuple):
+    """Each site's value, then the outside, then each block's entry in the guide's table."""
+
+    numbers: Array
+    #: ``pairs . y``, with clones first; but with clones last where it is read.
+    field: Array | None = None
+
+
+class Everywhere:
+    """All places of a term. The held numbers have clones last."""
+
+    def column(self, table: Any) -> Any:
+        """From ``(places, ...)`` to ``(..., rows, clones)``, or what broadcasts to that."""
+        return table.transpose(*range(1, table.ndim), 0)[..., None] if np.ndim(table) else table
+
+    def read(self, held: Array, index: Any) -> Array:
+        if index.ndim == 2:
+            return take(held, index[:, 0])
+        return jnp.stack([self.read(held, x) for x in index])
+
+
+class InWords(Everywhere):
+    """The same, where the held numbers are still packed."""
+
+    def __init__(self, packing: Packing) -> None:
+        self.packing = packing
+
+    def read(self, held: Array, index: Any) -> Array:
+        places = map(self.packing.locate, index)
+        return jnp.stack(
+            [
+                jnp.int32(take(held, word[:, 0]) >> shift & self.packing.mask)
+                for word, shift in places
+            ]
+        )
+
+
+class Chosen:
+    """``(rows, clones)`` places. Each clone's number ``k`` is at ``k * stride + first``."""
+
+    def __init__(self, rows: Array, stride: int, first: Any) -> None:
+        self.rows, self.stride, self.first = rows, stride, first
+
+    def column(self, table: Any) -> Any:
+        if not np.ndim(table):
+            return table
+        width = table[0].size
+        within = np.arange(width, dtype=np.int32).reshape(*table.shape[1:], 1, 1)
+        return kept(take(table.ravel(), kept(self.rows * width + within)))
+
+    def read(self, held: Array, index: Array) -> Array:
+        return kept(take(held.ravel(), kept(index * self.stride + self.first)))
+
+
+class Rates(NamedTuple):
+    """Each is ``(rows, clones)``, or broadcasts to that."""
+
+    guided: Any
+    #: The place's share of the local eigenvalue, and of ``b``.
+    local: Any
+    b: Any
+
+
+def values_at(term: Term, view: Any, held: Held) -> tuple[Array, Values]:
+    """``v`` as ``(width, rows, clones)``; and the term's values there, with its scale and ``a``."""
+    v = view.read(held.numbers, view.column(term.sites.array))
+    marks = jnp.broadcast_to(view.column(term.marks.array), v.shape[1:])
+    rate, added, after = jax.vmap(
+        lambda v, marks: map_lanes(term.at, v, marks), (1, 0), Values(0, 0, 1)
+    )(v, marks)
+    rate = None if rate is None else jnp.float32(rate * view.column(term.scale))
+    return v, Values(rate, jnp.float32(view.column(term.a) if added is None else added), after)
+
+
+def rates_at(term: Term, view: Any, held: Held, s: Any, guide: Form | None, model: Any) -> Rates:
+    v, (plain, added, after) = values_at(term, view, held)
+    if plain is None:
+        return Rates(0 * added, -s * added, added)
+    is_open, log_factor = plain > 0, -s * added
+    if guide is not None:
+        old = [v[k] for k in term.written]
+        sites = [view.column(term.sites.array[:, k]) for k in term.written]
+        new = [
+            jnp.where(is_open & (site < model.geometry.n_sites), jnp.int32(after[k]).clip(0), x)
+            for k, site, x in zip(term.written, sites, old, strict=True)
+        ]
+        if isinstance(guide, Blocks):
+            log_factor += _of_blocks(term, view, held, guide, model.geometry.n_sites, old, new)
+        else:
+            log_factor += _of_any_guide(term, held, guide, model.geometry.shape, new)
+    factor, excess = precise.exp_and_excess(kept(log_factor))
+    if not np.ndim(factor) or factor.shape[-1] == 1:
+        factor, excess = kept((factor, excess))
+    # A negative rate becomes NaN, which the weight carries to the end of the step.
+    local = jnp.where(is_open, plain * excess, jnp.where(plain == 0, 0, jnp.nan))
+    return Rates(jnp.where(is_open, plain * factor, 0), local, 0 * plain)
+
+
+def steps_of(guide: Blocks, old: Any, new: Any) -> list[Array]:
+    """Of the capped values."""
+    top = guide.levels - 1
+    return [jnp.minimum(y, top) - jnp.minimum(x, top) for x, y in zip(old, new, strict=True)]
+
+
+def _of_blocks(
+    term: Term, view: Any, held: Held, guide: Blocks, n_sites: int, old: Any, new: Any
+) -> Array:
+    steps, total = steps_of(guide, old, new), jnp.float32(0)
+    own = term.sites.array[:, term.written]
+    if len(guide.offsets):
+        blocks, weights = map(view.column, touched(term, guide, n_sites))
+        before = view.read(held.numbers, blocks + (n_sites + 1))
+        after = before + sum(weights[:, k] * step for k, step in enumerate(steps))
+        if isinstance(view, Everywhere):
+            was = view.read(kept(take(guide.table, held.numbers[n_sites + 1 :])), blocks)
+        else:
+            was = kept(take(guide.table, before))
+        total += sum(kept(take(guide.table, kept(after))) - was)
+    for k, (x, y) in enumerate(zip(old, new, strict=True)):
+        if guide.slopes is not None:
+            site = view.column(np.minimum(own[:, k], n_sites - 1))
+            linear, logarithmic = (kept(take(row, site)) for row in guide.slopes)
+            change = jnp.float32(y - x)
+            total += linear * change + logarithmic * precise.quick_log1p(
+                change / jnp.float32(1 + x)
+            )
+        if held.field is not None:
+            total += steps[k] * view.read(
+                held.field, view.column(np.minimum(own[:, k], n_sites - 1))
+            )
+            for j in range(k):
+                ends = (np.minimum(own[:, i], n_sites - 1) for i in (j, k))
+                total += view.column(kept(guide.pairs[*ends])) * (steps[j] * steps[k])
+    return total
+
+
+def _of_any_guide(term: Term, held: Held, guide: Form, shape: Any, new: Any) -> Array:
+    """Only for all places at once."""
+    own = term.sites.array[:, term.written]
+
+    def of_clone(values: Array, new: Array) -> Array:
+        # The state itself goes the same way as its targets, so that its log h rounds alike.
+        sites, new = np.vstack([own, own[:1]]), jnp.vstack([new, values[own[:1]]])
+        log_h = jax.vmap(lambda k, y: guide.log_h(values.at[k].set(y)[:-1].reshape(shape)))(
+            sites, new
+        )
+        return jnp.float32(log_h[:-1] - log_h[-1])
+
+    return jax.vmap(of_clone, -1, -1)(held.numbers, jnp.stack(new, 1))

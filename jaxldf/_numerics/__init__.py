@@ -1,0 +1,1 @@
+"""Arrays and random numbers in the forms that XLA runs fastest."""

@@ -1,0 +1,137 @@
+"""What depends on the machine: cores, memory, devices, compiler options, and threads' settings."""
+
+import contextlib
+import functools
+import os
+import pathlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+#: JAX keeps these for each thread. Its checks for NaN and for promotion stay with their caller,
+#: since the package's own programs would not pass them.
+_SETTINGS = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.threefry_partitionable,
+    jax.log_compiles,
+    jax.explain_cache_misses,
+)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def cpu_options(is_light: bool) -> dict[str, Any]:
+    # That pass would drop the barriers of `arrays.kept` before they have shaped the loops.
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
+    if is_light and jax.__version_info__ < (0, 11):  # older emitters: quick to compile, slow to run
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def host_memory(root: pathlib.Path = pathlib.Path("/")) -> float:
+    """Bytes of memory, within the limits of a container or a batch job."""
+    if os.name != "posix":
+        return np.inf
+    limits = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+    for path in _limit_files(root):
+        with contextlib.suppress(OSError, ValueError):  # it may be missing, or say "max"
+            limits.append(float(path.read_text()))
+    return min(limits)
+
+
+def _limit_files(root: pathlib.Path) -> Iterator[pathlib.Path]:
+    """Of this process's control group and all above it, in either version of the hierarchy."""
+    lines = ["0::/"]
+    with contextlib.suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        group = pathlib.PurePath(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield root / "sys/fs/cgroup" / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield root / "sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
+
+
+def default_platform() -> str:
+    device = jax.default_device.value
+    return getattr(device, "platform", device or jax.default_backend())
+
+
+def is_accelerated() -> bool:
+    """Whether the default device waits for the host at each conditional, and at each turn of a
+    loop whose length is data."""
+    return default_platform() != "cpu"
+
+
+def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """``device`` as the default. If it is that already, what was compiled stays in use."""
+    now = jax.default_device.value
+    now = now if isinstance(now, jax.Device) else jax.local_devices(backend=now)[0]
+    return contextlib.nullcontext() if device == now else jax.default_device(device)
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """For work in 64 bits, which a TPU lacks."""
+    try:
+        context = working_on(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX was told to leave the CPU out
+        context = contextlib.nullcontext()
+    with context:
+        yield
+
+
+def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function`` under this thread's JAX settings, which another thread would not see."""
+    values = [setting.value for setting in _SETTINGS]
+
+    def carried(*args: Any) -> Any:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(_SETTINGS, values, strict=True):
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return function(*args)
+
+    return carried
+
+
+def once(program: Callable[..., Any], *args: Any) -> Any:
+    """``program(*args)``. Of workers that need the same compilation, one does it; the rest wait."""
+    leaves, structure = jax.tree.flatten(args)
+    with _lock(program, structure, tuple(map(np.shape, leaves))):
+        return program(*args)  # it returns as soon as the work is dispatched
+
+
+@functools.lru_cache(maxsize=256)
+def _lock(*signature: Any) -> threading.Lock:
+    return threading.Lock()
+
+
+def light_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``jax.jit`` for a program that runs too briefly to be worth optimising on a CPU."""
+    programs = functools.cache(
+        lambda on_cpu: jax.jit(function, compiler_options=cpu_options(True) if on_cpu else {})
+    )
+
+    def call(*args: Any) -> Any:
+        return programs(default_platform() == "cpu")(*args)
+
+    return call
+
+
+def in_background(function: Callable[[], Any]) -> None:
+    def quietly() -> None:
+        with contextlib.suppress(Exception):  # whoever needs its work will meet the error
+            function()
+
+    threading.Thread(target=with_settings(quietly)).start()

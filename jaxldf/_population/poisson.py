@@ -1,0 +1,65 @@
+"""Steps that last exactly ``dt``, from a layout whose steps are a fixed number of attempts."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jaxldf._numerics import random
+from jaxldf._population.layout import Clock, Layout, Move, slots
+
+#: In standard deviations: a 32-bit draw reaches no further.
+_TAIL, _SHORTEST_TABLE = 7, 256
+
+
+class PoissonAttempts(Layout):
+    """Each clone draws its number of attempts, so that a step's mean is ``exp(dt L_s)``."""
+
+    def __init__(self, inner: Layout) -> None:
+        mean = float(inner.clock.attempts)
+        least, most = max(int(mean - _TAIL * mean**0.5), 0), int(mean + _TAIL * (mean**0.5 + 1))
+        counts = least + np.arange(max(2 ** (most - least).bit_length(), _SHORTEST_TABLE))
+        self.inner, self.least = inner, np.int32(least)
+        self.chances = np.float32(np.where(counts < most, scipy.special.pdtr(counts, mean), 2))
+        self.clock = Clock(inner.clock.dt, inner.clock.shift)
+        self.turns = np.int32(-(-most // inner.attempts_per_turn))
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+        keys = random.subkeys(key, 0, 2)
+        draws = random.uniform(random.bits(keys[0], random.lanes(slots(clones)), 0)[0])
+        counts = self.least + jnp.int32(
+            jnp.searchsorted(self.chances, draws, method="scan_unrolled")
+        )
+        turns = -(-counts.max() // self.inner.attempts_per_turn)
+        inner = self.inner._replace(
+            counts=counts, turns=turns, fixed_turns=self.fixed_turns, examines=self.examines
+        )
+        move = inner.mutate(keys[1], clones, n_clones, step)
+        return move if move.turns is not None else move._replace(turns=turns)
+
+    def states(self, clones: Any) -> Any:
+        return self.inner.states(clones)
+
+    def clones_of(self, states: Any) -> Any:
+        return self.inner.clones_of(states)
+
+    def sample(self, clones: Any) -> Any:
+        return self.inner.sample(clones)
+
+    def log_preference(self, clones: Any) -> Array:
+        return self.inner.log_preference(clones)
+
+    def cost(self) -> float:
+        return self.inner.cost()
+
+    def effort(self) -> float:
+        return self.inner.effort()
+
+    def rounding(self) -> float:
+        return self.inner.rounding()
+
+
+def in_exact_time(layout: Layout) -> Layout:
+    return PoissonAttempts(layout)._replace(examines=False) if layout.clock.attempts else layout

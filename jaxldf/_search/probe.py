@@ -1,0 +1,146 @@
+"""Further runs that test a finished sweep: from other phases, and at a longer time step."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxldf._analysis.course import Measured, over_realizations
+from jaxldf._analysis.doubts import Probe
+from jaxldf._analysis.fit import FALSE_ALARMS, chance_above
+from jaxldf._contract import Origin, Process, extreme_starts, opposite_start, pace_of
+from jaxldf._numerics.platform import with_settings
+from jaxldf._results.collect import course_of_sweep
+from jaxldf._search.point import Point
+from jaxldf._search.scouts import best_of, settled, surveyed
+from jaxldf._search.seen import COARSENING
+from jaxldf._sweep.driver import drive
+from jaxldf._sweep.hosts import Team
+from jaxldf._sweep.runner import Runner, in_threads
+from jaxldf._sweep.sweep import Sweep
+
+_CLONES, _STEPS, _REALIZATIONS = 1024, 2000, 8
+#: Scouts go out at up to so many values of ``s`` of each sign.
+_MOST_SCOUTED = 3
+
+
+def prober(sweep: Sweep) -> Callable[[], Probe]:
+    """The runs are made when they are first needed."""
+
+    @with_settings
+    def probe() -> Probe:
+        s = sweep.settings.s.ravel()
+        found = (
+            _from_opposite_starts(sweep) if extreme_starts(sweep.model, s[0]) else _by_scouts(sweep)
+        )
+        return found._replace(step_bias=_step_bias(sweep))
+
+    return probe
+
+
+def _beside(
+    sweep: Sweep, model: Process, places: list[int], origins: list[Origin], **changes: Any
+) -> Measured:
+    """psi from the sweep's own programs, at some of its values of ``s`` and one size."""
+    settings = sweep.settings
+    settings = settings._replace(
+        s=settings.s.ravel()[places], seed=settings.seed + 2**63, **changes
+    )
+    forms = [sweep.forms[i] for i in places]
+    other = Sweep(model, settings, forms, None, Team(sweep.team.devices), origins, like=sweep)
+    drive(other)
+    return over_realizations(course_of_sweep(other).samples()[:, 0])
+
+
+def _from_opposite_starts(sweep: Sweep) -> Probe:
+    settings, model = sweep.settings, sweep.model
+    starts = [
+        opposite_start(model, s, x.name)
+        for s, x in zip(settings.s.flat, sweep.origins, strict=True)
+    ]
+    places = [i for i, start in enumerate(starts) if start is not None]
+    names = ["" if start is None else start or "the model's own start" for start in starts]
+    sizes, found = settings.n_clones.ravel(), np.full((3, len(names)), np.nan)
+    size = sizes[abs(np.log(sizes / _CLONES)).argmin()]
+    n_steps = min(settings.n_steps, max(_STEPS, settings.n_steps // 2))
+    if places:
+        measured = _beside(
+            sweep,
+            model,
+            places,
+            [Origin(starts[i] or "") for i in places],
+            n_clones=np.array(size if size <= 4 * _CLONES or sweep.layouts[0].grouped else _CLONES),
+            n_realizations=_REALIZATIONS,
+            n_steps=n_steps,
+            burn_steps=min(max(settings.burn_steps, settings.n_steps // 5), 3 * n_steps // 4),
+        )
+        found[:, places] = np.broadcast_arrays(*measured)
+    return Probe(np.array(names), *found)
+
+
+def _by_scouts(sweep: Sweep) -> Probe:
+    """Scouts are rough, so only a phase that beats the model's own start in their race counts."""
+    s, seed = sweep.settings.s.ravel().tolist(), sweep.settings.seed
+    scouted = set()
+    for side in (sorted({x for x in s if x * sign > 0}, key=abs, reverse=True) for sign in (1, -1)):
+        scouted |= set(side[:: max(-(-len(side) // _MOST_SCOUTED), 1)])
+    with Runner(sweep.team.devices) as runner:
+
+        def phases_at(value: float) -> list[Any]:
+            point = Point.of(sweep.model, value, seed, runner)
+            return [x for name, x in surveyed(point, *settled(point)).phases.items() if name]
+
+        phases = list(itertools.chain(*in_threads(phases_at, sorted(scouted))))
+        values = sorted(set(s) - {0}) if phases else []
+        leads = in_threads(
+            lambda value: best_of(Point.of(sweep.model, value, seed, runner), phases), values
+        )
+    found = dict(zip(values, leads, strict=True))
+    psi, error = np.transpose([found.get(value) or (np.nan, np.nan) for value in s])
+    return Probe(
+        np.where(np.isnan(psi), "", "a state that scouts reached"),
+        psi,
+        error,
+        np.full(len(s), 30.0),
+    )
+
+
+def _step_bias(sweep: Sweep) -> np.ndarray:
+    settings, orders = sweep.settings, sweep.layouts[0].orders
+    bias = np.zeros(settings.s.size)
+    if orders is None or settings.n_realizations < 2:
+        return bias
+    step, largest = float(pace_of(sweep.model, 0.0).quantum or 0), settings.n_clones.argmax()
+    own = over_realizations(course_of_sweep(sweep).samples()[:, largest])
+    places = list(range(len(bias)))
+    for factor in (COARSENING, 2):  # the longer one may be unstable
+        dt = max(round(settings.dt / (factor * step)), 1) * factor * step
+        counts = {
+            name: max(round(getattr(settings, name) * settings.dt / dt), least)
+            for name, least in [("n_steps", 2), ("burn_steps", 0)]
+        }
+        model, origins = (
+            sweep.model._with_step(factor * step, None),
+            [sweep.origins[i] for i in places],
+        )
+        other = _beside(
+            sweep,
+            model,
+            places,
+            origins,
+            n_clones=settings.n_clones.ravel()[largest],
+            dt=dt,
+            **counts,
+        )
+        gap = Measured(
+            other.value - own.value[places], np.hypot(other.error, own.error[places]), 2 * own.dof
+        )
+        is_clear = (
+            chance_above(gap._replace(value=abs(gap.value) - 1e-6 * abs(other.value)))
+            < FALSE_ALARMS
+        )
+        bias[places] = np.where(is_clear, gap.value / (factor ** orders[0] - 1), 0)
+        if not (places := [i for i, x in zip(places, other.value, strict=True) if np.isnan(x)]):
+            break
+    return bias

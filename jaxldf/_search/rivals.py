@@ -1,0 +1,85 @@
+"""Which phases are still worth running."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxldf._search.phase import Aim, Phase, observed
+from jaxldf._search.point import Point
+from jaxldf._search.seen import Seen
+
+#: In natural times: the first of the runs in which two tied phases may turn out to be one.
+_MIXING_TIME, _MOST_MIXING_EFFORT = 40, 2e9
+
+
+class Ranking(NamedTuple):
+    #: Those that may be the highest, best first.
+    phases: list[Phase]
+    #: The least gap to a phase that lost.
+    gap: float = np.inf
+    #: Those left out since they have the same psi, though another observable.
+    ties: Sequence[Phase] = ()
+
+
+def contenders(phases: Sequence[Phase], slack: Callable[[float], float]) -> Ranking:
+    ranked = sorted(phases, key=lambda phase: -assured(phase.seen))
+    kept, gap, ties = ranked[:1], np.inf, []
+    for phase in ranked[1:]:
+        twin = next(
+            (k for k, other in enumerate(kept) if is_same(phase.seen, other.seen, slack)), None
+        )
+        if twin is not None:
+            kept[twin], other = sorted([kept[twin], phase], key=_preference)
+            ties += [other] * (not _look_alike(kept[twin].seen, other.seen))
+        elif has_lost(phase, kept[0].seen):
+            if not (phase.seen.wanders or phase.seen.time_doubt):  # or else it may be no phase
+                gap = min(gap, kept[0].seen.psi - phase.seen.psi)
+        else:
+            kept.append(phase)
+    return Ranking(kept, gap, ties)
+
+
+def lasting_difference(point: Point, leader: Phase, tie: Phase, aim: Aim) -> float:
+    """Between their observables under the leader's guide, after as long a run as is cheap."""
+    both = [leader._replace(name=f"tied: {x.name}", samples=x.samples) for x in (leader, tie)]
+    duration, seen = _MIXING_TIME * point.unit, (leader.seen, tie.seen)
+    with contextlib.suppress(TimeoutError, ValueError):
+        while not _look_alike(*seen):
+            affordable = _MOST_MIXING_EFFORT / max(x.shape.slots * x.effort for x in seen)
+            both = [observed(point, x, aim, min(duration, affordable)) for x in both]
+            seen = both[0].seen, both[1].seen
+            if (duration := 4 * duration) > affordable:
+                break
+    return 0.0 if _look_alike(*seen) else abs(seen[0].observable - seen[1].observable)
+
+
+def assured(seen: Seen) -> float:
+    """A value that psi is very likely to reach."""
+    return seen.psi - 3 * seen.stderr - 2 * seen.bias
+
+
+def is_same(first: Seen, second: Seen, slack: Callable[[float], float]) -> bool:
+    """Whether one will do for both: they agree in psi, and in their observable or closely."""
+    errors, gap = np.hypot(first.stderr, second.stderr), abs(first.psi - second.psi)
+    return bool(gap <= slack(first.psi) + (5 if _look_alike(first, second) else -1) * errors)
+
+
+def _look_alike(first: Seen, second: Seen) -> bool:
+    errors = np.hypot(first.observable_error, second.observable_error)
+    return abs(first.observable - second.observable) <= 5 * errors + 0.02 * abs(first.observable)
+
+
+def has_lost(phase: Phase, leader: Seen) -> bool:
+    """Few clones and a poor guide err low, so a phase in training gets the benefit of the doubt."""
+    seen = phase.seen
+    if leader.wanders and leader.time_doubt:
+        return False
+    room = (4 * seen.stderr + 4 * seen.bias) * (1 if phase.is_trained else 3)
+    return bool((phase.trials > 2 or phase.is_trained) and seen.psi + room < assured(leader))
+
+
+def _preference(phase: Phase) -> float:
+    """The lower the better. To pass the model's own start takes a clear lead."""
+    return phase.seen.price * (2 if phase.name else 1)

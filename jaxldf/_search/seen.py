@@ -1,0 +1,162 @@
+"""What a trial shows, in plain numbers: all that a plan may depend on."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxldf._analysis import doubts, extrapolation
+from jaxldf._analysis.course import over_realizations
+from jaxldf._analysis.fit import as_normal, chance_above
+from jaxldf._search.point import Point
+from jaxldf._search.trial import Extent, Trial, by_size, course_of
+
+#: The step of the trial that shows the error of the step, in steps of the other.
+COARSENING = 4
+_WINDOWS = 8
+#: Neighbouring eighths of a run that is long enough are correlated by less than this.
+_MOST_MEMORY = 0.2
+
+
+class Seen(NamedTuple):
+    shape: Extent
+    t_max: float
+    dt: float
+    psi: float
+    #: The parts of its error: from sampling, from the 1 / N_c law, the time step, and 32 bits.
+    noise: float
+    bend: float = 0.0
+    step_error: float = 0.0
+    rounding: float = 0.0
+    #: For one slot and one unit of time: nanoseconds by `Layout.effort`, and measured seconds.
+    effort: float = 100.0
+    seconds: float = 1e-7
+    #: The variance of one realization, times its clones and its length.
+    kappa: float = 1.0
+    observable: float = 0.0
+    observable_error: float = 0.0
+    #: The doubts that a longer run would cure, and those that more clones would.
+    time_doubt: str = ""
+    size_doubt: str = ""
+    #: Whether ``log h`` moves ever further along the lines, so that the guide may falsify psi.
+    wanders: bool = False
+    #: Of one cloning step.
+    weight_variance: float = 0.2
+    turns: float = 1.0
+    step: float | None = None
+    p_value: float = 1.0
+    #: For each number of the state, whether it wanders.
+    wandering: Any = None
+    #: Whether the rounding is mostly that of the states.
+    is_coarse: bool = False
+    #: Whether ``b`` is looked at only between steps.
+    is_sampled: bool = False
+
+    @property
+    def stderr(self) -> float:
+        return math.hypot(self.noise, self.bend, self.step_error, self.rounding)
+
+    @property
+    def doubt(self) -> str:
+        return f"{self.time_doubt} {self.size_doubt}".strip()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its guide leaves only rounding."""
+        return self.noise < self.rounding / 10 and not self.is_coarse
+
+    @property
+    def price(self) -> float:
+        """Variance times effort."""
+        return self.kappa * self.effort
+
+    @property
+    def bias(self) -> float:
+        return self.kappa / 2 / self.shape.n_clones
+
+
+def seen_in(
+    point: Point, trial: Trial, coarse: Trial | None, spread: float, slack: Callable[[float], float]
+) -> Seen:
+    """``slack(psi)`` is a size below which a flaw widens the error bar, and raises no doubt."""
+    log: Any = trial.log
+    course = course_of(point, trial, spread)
+    fitted = extrapolation.extrapolate(course, doubts.Probe.none(1))
+    psi, noise = fitted.psi[0], float(as_normal(fitted.limit)[0])
+    sizes, samples = course.n_clones, course.samples()[0]
+    bend = extrapolation.CURVATURE * abs(fitted.slope[0]) / sizes.max()
+    windows = [
+        course.samples(*ends)[0]
+        for ends in itertools.pairwise(course.windows(course.burn_mark, _WINDOWS))
+    ]
+    duration = course.duration(course.burn_mark)
+    kappa = (samples.var(-1, ddof=1) * sizes)[1:].mean() * duration
+    kappa = max(
+        kappa, (np.var(windows, -1, ddof=1) * sizes)[:, -1].mean() * duration / len(windows)
+    )
+    observable = over_realizations(course.observable[0, -1])
+
+    drifts = bool(doubts.drifting(course)[0])
+    time_doubt = "The estimate still drifts." if drifts else _remembers(np.array(windows))
+    size_doubt = doubts.without_advice(fitted.size[0])
+    # The range over all populations and times bounds what any flaw could do.
+    flaw = np.ptp(samples) + np.ptp(np.mean(windows, -1))
+    if (time_doubt or size_doubt) and flaw < slack(psi):
+        time_doubt, size_doubt, bend = "", "", math.hypot(bend, flaw / 2)
+
+    step_error = 0.0
+    if coarse is not None:
+        other = extrapolation.extrapolate(course_of(point, coarse), doubts.Probe.none(1))
+        psi, noise, step_error = without_step(
+            trial.layout.orders, (psi, noise), (other.psi[0], other.limit.error[0])
+        )
+    coarseness = max(abs(psi), spread) * point.model._rounding(trial.samples.states)
+    near, far = by_size(log.travel[:, 0])[-1].T
+    excess = over_realizations(far - 1.7 * near)
+    wanders = chance_above(excess) < 0.01 and np.sqrt(far.mean()) / trial.t_max > slack(psi)
+    return Seen(
+        trial.shape,
+        trial.t_max,
+        trial.dt,
+        psi,
+        noise,
+        bend,
+        step_error,
+        course.rounding[0] + coarseness,
+        trial.layout.effort() * log.turns.mean() / trial.dt + 10 / trial.dt,
+        trial.seconds,
+        kappa,
+        float(observable.value),
+        float(observable.error),
+        time_doubt,
+        size_doubt,
+        bool(wanders),
+        1 / course.sample_fraction[0, -1].mean() - 1,
+        log.turns.mean(),
+        trial.step,
+        fitted.p_value[0],
+        np.greater(*(by_size(log.travel[:, 1:])[-1].mean(0) * [[1.7], [1]])[::-1]),
+        coarseness > course.rounding[0],
+        bool(log.sample_moments.any()),
+    )
+
+
+def without_step(orders: Any, fine: Any, coarse: Any) -> tuple[float, float, float]:
+    """From values and errors at two steps: the limit, its noise, and what may be left."""
+    most, least = (1 / (COARSENING**order - 1) for order in orders)
+    share, gap = (most + least) / 2, fine[0] - coarse[0]
+    left = abs(gap) * max(most - least, least) / 3
+    return fine[0] + share * gap, math.hypot((1 + share) * fine[1], share * coarse[1]), left
+
+
+def _remembers(windows: np.ndarray) -> str:
+    """``windows`` is ``(times, sizes, realizations)``."""
+    moves = windows - windows.mean(-1, keepdims=True)
+    squares = (moves**2).mean((0, 2))
+    if len(moves) < _WINDOWS or not squares.all():
+        return ""
+    memory = ((moves[1:] * moves[:-1]).mean((0, 2)) / squares).mean()
+    is_slow = memory > _MOST_MEMORY + 1.5 / np.sqrt(moves[1:].size)
+    return "The run is too short for its slowest changes." * bool(is_slow)

@@ -1,0 +1,49 @@
+"""A file from which only the call that wrote it may go on."""
+
+from typing import Any
+
+from jaxldf import _files
+from jaxldf._contract import Identity
+from jaxldf._files import Path
+
+ELSEWHERE = "give this run another path. The file was left as it is"
+
+
+class SavedCall:
+    #: The kind of file.
+    kind: str
+
+    def __init__(self, path: Path) -> None:
+        _files.require_writable(path)
+        self.path = path
+        self.stored = _files.read(path) if _files.exists(path) else None
+        if self.stored is not None and self.stored.kind != self.kind:
+            raise ValueError(
+                f"{path} holds a saved {self.stored.kind}, not a {self.kind}: {ELSEWHERE}"
+            )
+        self._metadata: dict[str, Any] = {}
+
+    def earlier(self, name: str) -> Any:
+        """A setting of the saved run, to stand in for a default that depends on ``t_max``."""
+        return None if self.stored is None else self.stored.metadata.get(name)
+
+    def require_same(self, settings: dict[str, Any]) -> None:
+        self._metadata |= settings
+        for name, value in settings.items():
+            if self.stored is not None and self.earlier(name) != value:
+                self._refuse(name, f"it has {self.earlier(name)!r:.80}, this call {value!r:.80}")
+
+    def require_identity(self, name: str, identity: Identity, description: str) -> None:
+        self._metadata |= {name: identity.hashed, f"{name}_behaviour": identity.behaviour}
+        self._metadata["description"] = description
+        if self.stored is not None:
+            version, made_for = self.earlier("versions")["jax"], self.earlier("description")
+            saved = Identity(self.earlier(name), version, self.earlier(f"{name}_behaviour"))
+            if not saved.matches(identity, name, made_for == description):
+                self._refuse(name, f"it was made for {made_for}, with JAX {version}")
+
+    def _refuse(self, name: str, detail: str) -> None:
+        raise ValueError(
+            f"the checkpoint {self.path} belongs to a run with another {name} ({detail}): "
+            f"repeat that call, or {ELSEWHERE}"
+        )

@@ -1,0 +1,64 @@
+"""``(1 / t) log <exp(-s A_t)>`` of a small graph, and two derivatives, from matrix products."""
+
+import numpy as np
+
+from jaxldf._contract import StateGraph, reached
+from jaxldf.exact._solved import Solved
+
+_MOST_STATES, _TERMS = 512, 16
+_EPS = float(np.finfo(float).eps)
+
+
+def propagated(graph: StateGraph, discrete: bool, s: float, t: float) -> Solved | None:
+    """None if the graph is too large, or the numbers are beyond this route."""
+    alive = reached(graph.source, graph.target, graph.rate > 0, graph.start > 0)
+    if alive.sum() > _MOST_STATES:
+        return None
+    centre = 0.0
+    with np.errstate(all="ignore"):
+        for _ in range(2):  # about its mean, the second moment loses no digits
+            matrices, log_scale, count = _power(
+                graph._replace(b=graph.b - centre), alive, discrete, s, t
+            )
+            total, first, second = matrices.sum(2) @ graph.start[alive]
+            psi, mean = (log_scale + np.log(total)) / t - s * centre, first / total
+            centre += mean / t
+    variance = (2 * second / total - mean**2) / t
+    if not (total > 1e-250 and np.isfinite(psi + variance)):
+        return None
+    error = 1e-11 + 100 * _EPS * count / t / max(abs(psi), 1e-6 * count / t)
+    return Solved(psi, centre, variance, error, np.zeros(len(alive)))
+
+
+def _power(
+    graph: StateGraph, alive: np.ndarray, discrete: bool, s: float, t: float
+) -> tuple[np.ndarray, float, int]:
+    """The propagator's Taylor terms in ``-s``, over ``exp(log_scale)``; and its factors' number."""
+    kept, place = (graph.rate > 0) & alive[graph.source], np.cumsum(alive) - 1
+    source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
+    b, size = graph.b[alive], alive.sum()
+    a = graph.a[kept] + discrete * b[source]
+    log_base = (-s * a).max() if discrete else 0.0
+    base, identity = np.zeros((2, 3, size, size))
+    identity[0] = np.eye(size)
+    for own, factor in zip(base, (1, a, a * a / 2), strict=True):
+        np.add.at(own, (source, target), rate * np.exp(-s * a - log_base) * factor)
+    count = round(t)
+    if not discrete:  # no entry is negative, so nothing cancels
+        decay = np.bincount(source, rate, size) + s * b
+        generator = base + np.array([np.diag(x) for x in (decay.max() - decay, b, 0 * b)])
+        count = int(min(2 * t * generator[0].sum(1).max(), 1e30)) + 1
+        base, log_base = identity, -decay.max() * t / count
+        for k in range(_TERMS, 0, -1):
+            base = identity + _product(generator, base) * (t / count / k)
+    result, log_scale = identity, 0.0
+    for digit in f"{count:b}":
+        result, log_scale = _product(result, result), 2 * log_scale
+        if digit == "1":
+            result, log_scale = _product(result, base), log_scale + log_base
+        result, log_scale = result / result[0].max(), log_scale + np.log(result[0].max())
+    return result, log_scale, count
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.array([sum(left[j] @ right[k - j] for j in range(k + 1)) for k in range(3)])

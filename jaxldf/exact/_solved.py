@@ -1,0 +1,87 @@
+"""psi, two derivatives and the eigenvector of a graph, on the host and with nothing to compile."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from jaxldf._contract import StateGraph, reached
+from jaxldf.exact import _dense, _sparse
+from jaxldf.exact._matrix import Leading, Tilted, sum_by
+
+_EPS = float(np.finfo(float).eps)
+
+
+class Solved(NamedTuple):
+    psi: float
+    mean: float
+    variance: float
+    #: A bound on the relative error of each.
+    error: float
+    log_h: np.ndarray
+
+
+def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
+    """None if the numbers are beyond this route."""
+    alive = reached(graph.source, graph.target, graph.rate > 0, graph.start > 0)
+    kept, place = (graph.rate > 0) & alive[graph.source], np.cumsum(alive, dtype=np.int32) - 1
+    source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
+    b = graph.b[alive]
+    a, b = (graph.a[kept] + b[source], 0 * b) if discrete else (graph.a[kept], b)
+    if not len(rate):
+        return None
+    with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
+        # In discrete time the eigenvalue is exp(psi - offset) - 1, which should not be near -1.
+        offset = discrete * (-s * a).max()
+        for _ in range(8):
+            tilted = Tilted(source, target, rate, -s * a - offset, -s * b, np.float64(0))
+            found = _sparse.host_leading(tilted, np.zeros(len(b)), vectors=True)
+            if not (discrete and found.value < -0.5):
+                log_h = np.zeros(len(alive))
+                result = _derived(tilted, found, a, b, discrete)
+                log_h[alive] = result.log_h
+                is_sound = np.isfinite(result[:4]).all()
+                return result._replace(psi=result.psi + offset, log_h=log_h) if is_sound else None
+            offset += np.log(max(1 + found.value, 1e-12))
+    return None
+
+
+def _derived(
+    tilted: Tilted, found: Leading, a: np.ndarray, b: np.ndarray, discrete: bool
+) -> Solved:
+    """The derivatives are the mean and the variance of ``A`` under the Doob transform."""
+    source, target, size = tilted.source, tilted.target, len(b)
+    right, share = np.maximum(found.right, 1e-300), found.left * found.right
+    twist, scale = found.twist + np.log(right[target] / right[source]), 1 + discrete * found.value
+    rate = tilted.rate * np.exp(tilted.tilt + twist) / scale
+    gain = b + sum_by(source, rate * a, size)
+    mean = share @ gain
+    matrix = tilted.twisted(found.twist)._replace(v=-found.gaps)
+    ahead = scale * _sparse.host_solve_singular(
+        matrix, right, found.left, right * (gain - mean), False
+    )
+    jumps = a - discrete * mean + (ahead / right)[target] - (ahead / right)[source]
+    flow = share[source] * rate
+    terms = flow @ abs(tilted.tilt) + share @ abs(tilted.potential)
+    blur = 1e3 * _EPS * terms + (size > _dense.MAX_STATES) * 1e-10 * flow.sum()
+    psi = np.log1p(found.value) if discrete else found.value
+    error = 1e-11 + blur / max(abs(psi), terms / 1e3, 1e-300)
+    return Solved(
+        psi, mean, flow @ jumps**2, error, _integrated(source, target, twist, share.argmax(), size)
+    )
+
+
+def _integrated(
+    source: np.ndarray, target: np.ndarray, twist: np.ndarray, root: Any, size: int
+) -> np.ndarray:
+    """The values whose differences along the moves are ``twist``, summed along a tree."""
+    ends = np.unique([np.r_[source, target], np.r_[target, source]], axis=1, return_index=True)
+    numbers = scipy.sparse.csr_array((ends[1] + 1, tuple(ends[0])), (size, size))
+    parent, states = csgraph.breadth_first_order(numbers, root)[1], np.arange(size)
+    parent = np.where(parent < 0, states, parent)
+    values = np.where(parent == states, 0, np.r_[twist, -twist][numbers[parent, states] - 1])
+    for _ in range(size.bit_length()):
+        values, parent = values + values[parent], parent[parent]
+    return np.clip(values, -80, 80)

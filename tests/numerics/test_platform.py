@@ -1,0 +1,45 @@
+"""Limits of memory, and settings that threads must share."""
+
+import concurrent.futures
+
+import jax
+import pytest
+
+from jaxldf._numerics import platform
+
+JOB = "system.slice/slurmstepd.scope/job_7"
+SLURM = {
+    "version 2": {
+        "proc/self/cgroup": f"0::/{JOB}/step_0/user/task_0\n",
+        f"sys/fs/cgroup/{JOB}/memory.max": "5000000\n",
+        f"sys/fs/cgroup/{JOB}/step_0/user/memory.max": "7000000\n",
+        f"sys/fs/cgroup/{JOB}/step_0/user/task_0/memory.max": "max\n",
+    },
+    "version 1": {
+        "proc/self/cgroup": "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7/step_0\n",
+        "sys/fs/cgroup/memory/slurm/job_7/memory.limit_in_bytes": "5000000\n",
+        "sys/fs/cgroup/memory/other/memory.limit_in_bytes": "1000\n",
+    },
+    "container": {"sys/fs/cgroup/memory.max": "5000000\n"},
+}
+
+
+@pytest.mark.parametrize("files", SLURM.values(), ids=SLURM)
+def test_a_jobs_own_limit_is_seen(files, tmp_path):
+    assert platform.host_memory(tmp_path) > 1e8
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert platform.host_memory(tmp_path) == 5e6
+
+
+def test_settings_reach_another_thread():
+    def settings():
+        return jax.enable_x64.value, jax.default_matmul_precision.value, jax.default_device.value
+
+    device = jax.devices()[0]
+    with jax.enable_x64(), jax.default_matmul_precision("highest"), jax.default_device(device):
+        carried = platform.with_settings(settings)
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        assert pool.submit(carried).result() == (True, "highest", device)
+        assert pool.submit(settings).result() == (False, None, None)

@@ -1,0 +1,89 @@
+"""Checkpoints, results and guides of every layout, as each format version wrote them."""
+
+import json
+import pathlib
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from stored import sweeps
+
+import jaxldf as ldf
+from jaxldf import _files
+from jaxldf._sweep import tiles
+
+STORED = pathlib.Path(sweeps.__file__).parent
+CHECKPOINTS = sorted(STORED.glob("*/sweeps/*.checkpoint.npz"))
+#: These are the sweep "local-moves" with an accelerator's rooms, and stopped part of the way.
+SPECIAL = {"accelerator", "interrupted"}
+QUICK = {"occupation", "jumps"}
+#: These layouts have since come to spend their random bits otherwise.
+OTHER_BITS = {"all-moves", "local-moves", "two-layouts", "jumps", "jumps-guided"}
+OTHER_BITS |= {"site-jumps-guided", "birth-death", "continuous-time"}
+pytestmark = pytest.mark.filterwarnings("ignore:the .* cannot be compared between JAX")
+
+
+def name_of(path):
+    name = path.name.partition(".")[0]
+    return "local-moves" if name in SPECIAL else name
+
+
+def case(path):
+    marks = () if name_of(path) in QUICK else pytest.mark.stored
+    return pytest.param(path, id=f"{path.parts[-3]}-{path.name.partition('.')[0]}", marks=marks)
+
+
+def first_new_growth(result, steps):
+    course = result._course
+    mark = np.searchsorted(course.marks, steps)
+    return course.growth[..., mark + 1] - course.growth[..., mark]
+
+
+@pytest.mark.parametrize("path", [*map(case, CHECKPOINTS)])
+def test_a_checkpoint_resumes_with_each_population_in_its_place(path, tmp_path):
+    name, before = name_of(path), _files.read(path).arrays
+    written = ldf.load(path.with_name(f"{name}.result.npz"))
+    found = sweeps.run(name, sweeps.LONGER_TIME, checkpoint=shutil.copy(path, tmp_path))
+    growth = found._course.growth.reshape(len(before["done"]), -1)
+    marks = np.searchsorted(found._course.marks, before["done"])
+    assert np.array_equal(growth[np.arange(len(growth)), marks], before["growth"][:, -1])
+    if path.name.partition(".")[0] not in SPECIAL | OTHER_BITS:
+        # Another machine may round differently, which later steps would amplify.
+        new, old = (first_new_growth(x, sweeps.STORED_TIME) for x in (found, written))
+        assert np.mean(np.isclose(new, old, rtol=1e-3, atol=1e-6)) > 0.8
+    assert np.isfinite(found.samples).all()
+    again = sweeps.run(name, sweeps.LONGER_TIME, checkpoint=tmp_path / path.name)
+    assert np.array_equal(again.samples, found.samples)
+    found.settings["seeds"] = [1]
+    assert ldf.merge(written, found).n_realizations == 4
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/sweeps/*.result.npz")), ids=name_of)
+def test_a_result_opens_whole(path):
+    result = ldf.load(path)
+    with np.load(path) as file:
+        for name in ("psi", "stderr", "samples", "mean_observable", "ancestors", "drift"):
+            np.testing.assert_allclose(getattr(result, name), file[name], rtol=1e-12)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/guides/*.npz")), ids=name_of)
+def test_a_guide_has_the_values_that_it_had(path):
+    features = (lambda n: jnp.array([n[0], n[0] == 0])) if path.stem == "features" else None
+    guide = ldf.load(path, features=features)
+    states, log_h = json.loads(path.with_name("log-h.json").read_text())[path.stem].values()
+    np.testing.assert_allclose([[guide(x, s) for x in states] for s in guide.s], log_h, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_keeps_its_rooms_on_another_device(tmp_path, monkeypatch):
+    options = {"n_clones": [16, 64], "s": -0.1}
+    whole = sweeps.run("indexed-dense", 40, **options)
+    sweeps.run("indexed-dense", 20, checkpoint=tmp_path / "run.npz", **options)
+    rooms = tiles.make_rooms
+    monkeypatch.setattr(
+        tiles, "make_rooms", lambda settings, layout, _: rooms(settings, layout, False)
+    )
+    monkeypatch.setattr(tiles.Group, "best_shape", lambda *_: (3, 2))
+    resumed = sweeps.run("indexed-dense", 40, checkpoint=tmp_path / "run.npz", **options)
+    np.testing.assert_allclose(resumed.samples, whole.samples, rtol=1e-5)
