@@ -19,6 +19,8 @@ _FEWEST_REALIZATIONS = 4
 _WINDOWS = 8
 #: Variance falls as N_c to the power -1 where the 1 / N_c law holds, and far slower where not.
 _LEAST_EXPONENT = 0.7
+#: There the surviving lines are in proportion to N_c, give or take one.
+_LEAST_LINES_EXPONENT, _FEWEST_LINES = 0.96, 20
 
 
 class ConvergenceWarning(UserWarning):
@@ -203,12 +205,22 @@ def slow_variance(course: Course, lines: Sequence[Line]) -> Doubts:
             chance_above(power._replace(value=bound - power.value))
             for bound in (_LEAST_EXPONENT, 1)
         )
-        if low < 0.1 and below_one < FALSE_ALARMS / 10:
+        is_clear = low < 0.1 and below_one < FALSE_ALARMS / 10
+        if is_clear or (low < 0.5 and _lines_thin_out(course, i, line.used)):
             found[i] = (
                 f"The variance falls as N_c^{-power.value:.1f}, not as 1/N_c, so psi may be far "
                 f"larger, or infinite: {_MORE_CLONES}"
             )
     return found
+
+
+def _lines_thin_out(course: Course, i: int, used: np.ndarray) -> bool:
+    """Whether a smaller share of a larger population leaves descendants, as where rare clones take
+    over. Their variance has heavy tails, so alone it shows that only three times in four."""
+    sizes, lines = course.n_clones.ravel()[used], course.ancestors[i, used].mean(-1)
+    if not lines.min() >= _FEWEST_LINES:
+        return False
+    return bool(np.polyfit(np.log(sizes), np.log(lines), 1)[0] < _LEAST_LINES_EXPONENT)
 
 
 def _exponent(sizes: np.ndarray, variances: np.ndarray, dof: int) -> Measured:

@@ -44,6 +44,16 @@ def test_the_interval_covers_where_many_realizations_expose_a_bend():
     assert found.stderr.max() < 1e-4
 
 
+@pytest.mark.study
+def test_a_psi_that_is_just_infinite_is_doubted_and_a_finite_one_is_not():
+    s = [[-0.52] * 40, [-0.3] * 40]
+    result = quietly(ldf.run, ldf.models.ornstein_uhlenbeck(power=2), s, [256, 512, 1024], 100, 8)
+    infinite, finite = quietly(result.extrapolate).converged.sum(1)
+    print(infinite, finite)
+    assert infinite <= 4
+    assert finite >= 36
+
+
 @pytest.mark.slow
 def test_plain_cloning_that_misses_the_inactive_phase_is_not_converged():
     result = quietly(ldf.run, ldf.models.east(50, 0.5), [0.01, 0.1], [512, 1024], 200, 8)
