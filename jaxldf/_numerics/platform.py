@@ -30,7 +30,10 @@ def cores() -> int:
 
 def cpu_options(is_light: bool) -> dict[str, Any]:
     # That pass would drop the barriers of `arrays.kept` before they have shaped the loops.
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
+    skipped = "cse_barrier_expander"
+    if jax.__version_info__ >= (0, 11):  # this one takes whole populations, and runs them slowly
+        skipped += ",small-while-loop-hoisting"
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": skipped}
     if is_light and jax.__version_info__ < (0, 11):  # older emitters: quick to compile, slow to run
         options["xla_cpu_use_fusion_emitters"] = False
     return options
