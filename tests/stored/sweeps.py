@@ -63,6 +63,7 @@ GUIDED = {
     "network": (models.ornstein_uhlenbeck(power=2), [0.0, 1.0]),
     "terms": (models.ornstein_uhlenbeck(power=2), [0.0, 1.0]),
     "blocks": (models.fa(ldf.Grid((3, 3)), 0.3), [np.eye(3, dtype=int), np.ones((3, 3), int)]),
+    "particles": (models.free_rotors(4), [np.arange(4.0), np.zeros(4)]),
     "box": (models.zero_range(1), [np.array([0]), np.array([3])]),
 }
 #: With ``s`` and psi.
