@@ -19,6 +19,7 @@ from benchmarks.cases import (
     require_agreement,
 )
 from benchmarks.measure import Row, cold, in_turns, seconds
+from jaxldf._numerics.platform import cpu_options
 
 
 def standard() -> Iterator[Row]:
@@ -91,14 +92,15 @@ def in_a_jit() -> Iterator[Row]:
         def psi(key: jax.Array, case: Case = case, model: Any = model) -> jax.Array:
             return ldf.scgf(model, case.s, key, case.n_clones, case.t_max, dt=case.dt)
 
-        program = jax.jit(jax.vmap(psi))
+        programs = [jax.jit(jax.vmap(psi), compiler_options=x) for x in ({}, cpu_options(False))]
         timers = [
-            lambda f=program, keys=keys: seconds(lambda: f(keys).block_until_ready()),
-            lambda case=case, model=model: case.ours(model).seconds,
+            lambda f=f, keys=keys: seconds(lambda: f(keys).block_until_ready()) for f in programs
         ]
+        timers.append(lambda case=case, model=model: case.ours(model).seconds)
         in_turns(*timers, rounds=1)
-        inside, outside = in_turns(*timers, rounds=5)
-        yield {"model": case.name, "scgf": inside, "run": outside, "ratio": inside / outside}
+        inside, tuned, outside = in_turns(*timers, rounds=5)
+        ratios = {"scgf / run": inside / outside, "with run's options": tuned / outside}
+        yield {"model": case.name, "run, seconds": outside} | ratios
 
 
 def start_up() -> Iterator[Row]:

@@ -14,6 +14,7 @@ from jaxldf._contract import Origin, Process, Score, build, require_process
 from jaxldf._gradient.loop import Counts, run_population
 from jaxldf._guiding.guide import forms_of, origins_of
 from jaxldf._numerics import platform
+from jaxldf._numerics.arrays import in_callers_program
 from jaxldf._population.layout import SimulationError, cause_of
 from jaxldf._population.step import Setup
 from jaxldf._sweep import settings
@@ -184,7 +185,8 @@ def _estimate(
         layout = layout._replace(examines=False)
     setup = Setup(Origin(states=states).placed(layout), np.int32(options.n_clones))
     static = options.n_clones, options.selection, score is not None, options.diagnostics
-    outcome, signs = run_population(setup, key, None if fixed else counts, fixed, *static)
+    with in_callers_program():
+        outcome, signs = run_population(setup, key, None if fixed else counts, fixed, *static)
     growth, _, fault = outcome
     if not is_traced(fault) and fault:
         raise SimulationError(f"at s = {s:g}, {cause_of(fault)}")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxldf._numerics import platform
 from jaxldf._tree import Numbers, namespace
@@ -24,9 +25,16 @@ def float32(values: Numbers) -> Numbers:
     return namespace(values).asarray(values, dtype=np.float32)
 
 
-def largest(count: Array) -> Array:
-    """The maximum over all populations. As a loop bound it spares vmap from masking the loop."""
-    return lax.pmax(count, BATCH_AXES) if _in_a_batch() else count
+@custom_vmap
+def largest(count: Numbers) -> Array:
+    """The maximum over all populations, those of a caller's own vmap too. As a loop bound it
+    spares vmap from masking the loop."""
+    return jnp.asarray(count)
+
+
+@largest.def_vmap
+def _largest_stacked(size: int, batched: list[bool], count: Array) -> Any:
+    return largest(count.max(0, initial=0)), False
 
 
 def _in_a_batch() -> bool:
@@ -94,7 +102,20 @@ def _offset(array: Array, index: Array, is_stacked: bool) -> Array:
 
 def kept(values: Any) -> Any:
     """Computed once and stored. Otherwise XLA repeats the work in every loop that reads it."""
-    return lax.optimization_barrier(values)
+    if not _IS_GUEST.value:
+        return lax.optimization_barrier(values)
+    with set_xla_metadata(inlineable="false"):
+        return _barrier_in_a_call(values)
+
+
+_IS_GUEST = jax.make_user_context(False)
+_barrier_in_a_call = jax.jit(lax.optimization_barrier)
+
+
+def in_callers_program() -> Any:
+    """A context for tracing what another will compile, without `platform.cpu_options`. A CPU's
+    compiler then drops barriers early, but it keeps a call that it may not inline."""
+    return _IS_GUEST(not platform.is_accelerated())
 
 
 @jax.jit  # traced once per shape

@@ -223,3 +223,10 @@ def test_diagnostics_are_those_of_a_run():
     early = jax.vmap(lambda key: psi(-0.3, key, 30, False))(keys)
     # Two programs may round differently, after which a population goes another way.
     assert np.isclose(found["drift"], 1.5 * (early - whole), 1e-2, 1e-5).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_a_population_does_not_feel_a_busier_one_in_its_batch():
+    model, key = ldf.models.fa(8, 0.3), jax.random.key(0)
+    psi = jax.jit(jax.vmap(lambda s: ldf.scgf(model, s, key, 64, 10, dt=1)))
+    assert psi(jnp.array([0.1, -1.5]))[0] == psi(jnp.array([0.1, 0.1]))[0]

@@ -92,3 +92,9 @@ def test_look_ups_and_additions_under_vmap(axes):
     assert np.array_equal(jax.vmap(arrays.take, axes)(*args), jax.vmap(jnp.take, axes)(*args))
     added = jax.vmap(lambda x, k: arrays.add_at(x, k, k), axes)(*args)
     assert np.array_equal(added, jax.vmap(lambda x, k: x.at[k].add(k), axes)(*args))
+
+
+def test_a_loop_bound_is_shared_under_any_vmap():
+    counts = np.array([[1, 5], [3, 2]])
+    shared = jax.vmap(jax.vmap(arrays.largest, out_axes=None), out_axes=None)
+    assert shared(counts) == 5
