@@ -28,6 +28,10 @@ _FADES = (0.0, 0.5, 4.0)
 _STRENGTHS = 8
 _PILOT_HERDS, _FEWEST_REALIZATIONS, _MOST_GROWTH = 2, 48, 30
 _LAW = "The populations are too small for the 1 / N_c law."
+_UNBOUNDED = (
+    "At long times psi seems to grow without bound, so paths too rare for any clone may outweigh "
+    "the others at this time too."
+)
 
 
 class Batch(NamedTuple):
@@ -235,6 +239,7 @@ class FiniteSearch(Search):
             f"A phase with psi = {best.seen.psi:.4g} was not reached within this time. The rare "
             "paths that reach it may outweigh the others."
         )
+        text = _UNBOUNDED if self.findings.is_rising else text
         return text * bool(could_count and is_unreached and (best.name or self.findings.is_rising))
 
     def _answer_from(self, batch: Batch, obstacle: str) -> Answer:

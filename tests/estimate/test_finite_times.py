@@ -83,11 +83,20 @@ def test_the_east_model_on_a_square(t, log_z):
 
 
 @pytest.mark.parametrize(
-    ("s", "t"), [pytest.param(2, 3, marks=long), pytest.param(-0.6, 0.7, marks=pytest.mark.study)]
+    ("s", "t"), [pytest.param(2, 3, marks=long), pytest.param(-0.3, 0.7, marks=pytest.mark.study)]
 )
 def test_ornstein_uhlenbeck(s, t):
     model = ldf.Diffusion(lambda key: 0.0, lambda x: -x, 1.0, 0.05, b=jnp.square)
     assert_agrees(model, s, t, lambda s: oracles.ou_finite_time_psi(s, t))
+
+
+@pytest.mark.study
+def test_a_finite_time_is_doubted_where_long_times_diverge():
+    """Samples cannot tell this from ``b = x^4``, whose generating function is never finite."""
+    model = ldf.Diffusion(lambda key: 0.0, lambda x: -x, 1.0, 0.05, b=jnp.square)
+    with pytest.warns(ldf.ConvergenceWarning, match="without bound"):
+        found = ldf.estimate(model, -0.6, max_seconds=AMPLE, t=0.7)
+    assert_psi(found, oracles.ou_finite_time_psi(-0.6, 0.7), 1e-3)
 
 
 @long
