@@ -23,7 +23,7 @@ long: $(VENV)/.dev
 stored: $(VENV)/.dev
 	$(PYTEST) -m stored
 
-validate: $(VENV)/.dev
+validate: long
 	$(PYTEST) -m study
 	$(PYTEST) -m study tests/manual.py
 

@@ -13,7 +13,7 @@ import numpy as np
 
 #: JAX keeps these for each thread. Its checks for NaN and for promotion stay with their caller,
 #: since the package's own programs would not pass them.
-_SETTINGS = (
+_SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
     jax.default_matmul_precision,
