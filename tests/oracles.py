@@ -248,21 +248,3 @@ def ou_finite_time_psi(s, t):
     """``b = x^2`` from ``x = 0``, with unit rate and noise: Cameron and Martin's formula."""
     root = np.sqrt(1 + 2 * s + 0j)
     return 0.5 - np.log((np.cosh(root * t) + np.sinh(root * t) / root).real) / (2 * t)
-
-
-def rotors_psi(n, s, diffusivity=0.5, top=4):
-    """Free rotors as bosons: how many have each angular momentum, which sum to zero."""
-    momenta = np.arange(-top, top + 1)
-    every = itertools.combinations_with_replacement(range(len(momenta)), n)
-    counts = np.array([np.bincount(x, minlength=len(momenta)) for x in every])
-    counts = counts[counts @ momenta == 0]
-    state, level = np.nonzero(counts)
-    wide, units = np.pad(counts, ((0, 0), (0, 1))), np.eye(len(momenta) + 1, dtype=int)
-    raised = np.unique(wide[state] - units[level] + units[level + 1], axis=0, return_inverse=True)[
-        1
-    ]
-    amplitude = np.sqrt(wide[state, level] * (wide[state, level + 1] + 1))
-    up = scipy.sparse.csr_array((amplitude, (raised.ravel(), state)))
-    return _leading(
-        -s / n * up.T @ up - scipy.sparse.diags_array(diffusivity * counts @ momenta**2)
-    )

@@ -5,6 +5,8 @@ Two phases with slopes ``B_1`` and ``B_2`` that turn into each other at a rate `
     psi = (psi_1 + psi_2) / 2 + sqrt((psi_1 - psi_2)^2 + g^2) / 2.
 
 A peak's height and width tell ``g``. It is sharp if ``g`` is slow beside the model's own moves.
+At a continuous transition it falls only slowly with the size. But ``N`` independent parts would
+give ``N`` times the ``g`` of one, so where ``A`` sums over ``N``, ``sqrt(N)`` times is still sharp.
 """
 
 import itertools
@@ -56,10 +58,10 @@ class Peak(NamedTuple):
     is_jump: bool
 
 
-def transitions(points: Points, unit: float) -> list[Transition]:
+def transitions(points: Points, unit: float, n_parts: float = 1.0) -> list[Transition]:
     """``unit`` is how long one part of the model takes to change."""
-    points = _trusted(points)
-    found = [x for x in peaks(points) if x.is_jump or rate_of(x) * unit < _SHARP]
+    points, fastest = _trusted(points), _SHARP * np.sqrt(n_parts) / unit
+    found = [x for x in peaks(points) if x.is_jump or rate_of(x) < fastest]
     sure = points.s[points.converged]
     found = [x for x in found if sure.min(initial=np.inf) < x.s < sure.max(initial=-np.inf)]
     ends = [-np.inf, *((x.s + y.s) / 2 for x, y in itertools.pairwise(found)), np.inf]

@@ -104,6 +104,10 @@ class Process(Node):
         """How long one part of the system takes to change, among these states if they are given."""
         return float(self._pace(0.0).natural_time)
 
+    def _n_parts(self, states: Any) -> float:
+        """How many parts of the model ``A`` is known to sum over, in these states."""
+        return 1.0
+
     def _slips(self, states: Any) -> list[str]:
         """What the user's functions get wrong at these states, without any error from JAX."""
         return []

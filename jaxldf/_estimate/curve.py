@@ -80,7 +80,8 @@ def curve(
     points = study.points()
     visited = [x for s in points.s if (x := study.answers[s].visited) is not None]
     thinned = [chosen(x, slice(None, None, slots(x) // 64 + 1)) for x in visited]
-    found = transitions(points, call.model._change_time(joined(thinned) if thinned else None))
+    states = joined(thinned) if thinned else None
+    found = transitions(points, call.model._change_time(states), call.model._n_parts(states))
     return study.estimate(np.array(values), transitions=found)._warned()
 
 

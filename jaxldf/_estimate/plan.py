@@ -13,6 +13,7 @@ OUT_OF_TIME = "The time limit was reached: raise max_seconds, or the tolerance."
 ROUNDING = "Rounding allows no smaller error: raise rtol or atol."
 PILOT = "Only a pilot run was made."
 RESTLESS = "The guided clones have not come to rest."
+SETTLING = "The clones are still settling under their guide."
 RISING = "Ever higher values turned up: psi may be infinite, or rest on a slow change."
 ZERO = "psi is zero within its error, so no relative tolerance can be met: give atol."
 #: A new trial has so many chunks, and goes on for at most so many times as long.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxldf._analysis.lines import Derivatives
-from jaxldf._estimate.plan import CHUNKS, MOST_EXTENSION, RESTLESS, Goal, Plan, is_dear
+from jaxldf._estimate.plan import CHUNKS, MOST_EXTENSION, RESTLESS, SETTLING, Goal, Plan, is_dear
 from jaxldf._search.derivatives import derivatives_in
 from jaxldf._search.phase import Phase, next_dt
 from jaxldf._search.point import Point
@@ -61,6 +61,8 @@ def measured(point: Point, goal: Goal, track: Track, plan: Plan, most_effort: fl
     seen = seen._replace(observable=derivatives.mean, observable_error=derivatives.mean_error)
     if wanders := may_wander(phase._replace(seen=seen)):
         seen = seen._replace(time_doubt=RESTLESS)
+    elif seen.is_settling:
+        seen = seen._replace(time_doubt=seen.time_doubt or SETTLING)
     return track._replace(
         phase=phase.after(fine, seen),
         trials=trials,

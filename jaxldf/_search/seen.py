@@ -18,6 +18,8 @@ COARSENING = 4
 _WINDOWS = 8
 #: Neighbouring eighths of a run that is long enough are correlated by less than this.
 _MOST_MEMORY = 0.2
+#: How often settled clones may seem not to be. That only costs a longer run.
+_SETTLING_ALARMS = 0.01
 
 
 class Seen(NamedTuple):
@@ -53,6 +55,8 @@ class Seen(NamedTuple):
     is_coarse: bool = False
     #: Whether ``b`` is looked at only between steps.
     is_sampled: bool = False
+    #: Whether the mean of ``log h`` still moves, fast enough to falsify psi.
+    is_settling: bool = False
 
     @property
     def stderr(self) -> float:
@@ -140,7 +144,22 @@ def seen_in(
         np.greater(*(by_size(log.travel[:, 1:])[-1].mean(0) * [[1.7], [1]])[::-1]),
         coarseness > course.rounding[0],
         bool(log.sample_moments.any()),
+        bool(min(_settling_rate(trial), flaw) > slack(psi)),
     )
+
+
+def _settling_rate(trial: Trial) -> float:
+    """How fast the mean of ``log h`` moves after the burn-in, if it clearly does.
+
+    The growth includes that rate. Where the clones settle more slowly than the run lasts, it is
+    steady, and the same in all realizations, so no test of the growth can see it.
+    """
+    log: Any = trial.log
+    third = max((trial.n_chunks - trial.n_chunks // 5) // 3, 1)
+    path = by_size(log.log_h)[-1, :, -3 * third :]
+    change = over_realizations(path[:, -third:].mean(1) - path[:, :third].mean(1))
+    is_clear = chance_above(change._replace(value=abs(change.value))) < _SETTLING_ALARMS / 2
+    return float(abs(change.value) * is_clear * trial.n_chunks / (2 * third * trial.t_max))
 
 
 def without_step(orders: Any, fine: Any, coarse: Any) -> tuple[float, float, float]:

@@ -59,6 +59,8 @@ class Log(NamedTuple):
     observable: np.ndarray
     turns: np.ndarray
     sample_moments: np.ndarray
+    #: For each chunk, the mean over the clones at its end.
+    log_h: np.ndarray
     #: See `lines.moments`.
     moments: np.ndarray
     #: Mean squared changes along lines over a quarter and over three: of log h, then of the state.
@@ -247,6 +249,7 @@ def _digest(shape: Extent, clock: Clock, steps: int, skipped: int, history: list
         / (steps * clock.dt),
         np.array([np.full(len(sizes), x.turns / steps) for x in history], float),
         np.array([x.sample_moments / steps for x in history], float)[..., None],
+        np.add.reduceat(np.array([x.log_h for x in history], float), firsts, axis=1) / sizes,
         lines.moments(ancestors[skipped:], added[skipped:], firsts),
         np.swapaxes(np.add.reduceat(squares, firsts, axis=1), 1, 2) / sizes,
     )

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import matplotlib.figure
 import numpy as np
 import oracles
+import particle_oracles
 import pytest
-from agreement import assert_psi
+from agreement import assert_psi, assert_within
 from jax.flatten_util import ravel_pytree
 
 import jaxldf as ldf
 from jaxldf._contract import Wishes
+from jaxldf._kinds.diffusion.symmetry import symmetry_of
 from jaxldf._numerics.random import sine_and_cosine
 from jaxldf.models import active_particles, free_rotors
 
@@ -88,6 +90,44 @@ def test_the_guide_is_symmetric_and_has_the_derivatives_of_autodiff(make):
     assert log_h(shuffled) == pytest.approx(float(log_h(x)), abs=1e-4)
 
 
+def in_a_field():
+    model = free_rotors(5)
+    return ldf.Diffusion(
+        model.init, lambda x: -0.1 * jnp.sin(x), 1, 0.02, model.b, period=2 * np.pi, particles=True
+    )
+
+
+def pushed_along_x():
+    model = active_particles(4)
+    period = {"position": np.sqrt(4 * np.pi / 2.6), "angle": 2 * np.pi}
+    push = {"position": np.tile([1.0, 0], (4, 1)), "angle": np.zeros(4)}
+    return ldf.Diffusion(
+        model.init, model.drift, model.noise, 1e-3, a=lambda x: push, period=period, particles=True
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "shifts", "turns"),
+    [
+        (lambda: free_rotors(5), [True], False),
+        (in_a_field, [False], False),
+        (lambda: active_particles(10), [False, True, True], True),
+        (pushed_along_x, [False, True, True], False),
+        (lambda: trapped(3), [False, False], False),
+    ],
+)
+def test_symmetries_are_found(make, shifts, turns):
+    found = symmetry_of(make())
+    assert (found.shifts.tolist(), found.turns) == (shifts, turns)
+
+
+def test_no_guide_of_rotors_prefers_a_direction():
+    (family,), random = free_rotors(5)._families(Wishes()), np.random.default_rng(0)
+    log_h, angles = jax.jit(family.form(random.normal(size=family.size)).log_h), np.arange(5.0) / 3
+    assert log_h(angles + 1) == pytest.approx(float(log_h(angles)), 1e-4)
+    assert log_h(2 * angles) != pytest.approx(float(log_h(angles)), 1e-2)
+
+
 def test_the_quick_sines():
     angle = np.float32(np.linspace(-40, 40, 10_001))
     exact = np.sin(angle, dtype=float), np.cos(angle, dtype=float)
@@ -105,7 +145,7 @@ def test_a_path_is_drawn_as_frames(model):
 
 @pytest.mark.long
 def test_free_rotors_and_their_saved_guide(tmp_path):
-    model, psi = free_rotors(6), oracles.rotors_psi(6, -0.4)
+    model, psi = free_rotors(6), particle_oracles.rotors(6)(-0.4)
     found = ldf.estimate(model, -0.4, max_seconds=AMPLE)
     assert found.converged
     assert_psi(found, psi, 1e-3)
@@ -123,7 +163,55 @@ def test_harmonic_particles_get_their_exact_guide():
 
 
 @pytest.mark.study
-def test_a_lone_active_particle():
-    found = ldf.estimate(active_particles(1), -0.3, max_seconds=AMPLE)
+def test_ten_rotors():
+    found = ldf.estimate(free_rotors(10), -0.4, 3e-4, max_seconds=AMPLE)
     assert found.converged
-    assert_psi(found, 0.3 + 0.3**2 / 15, 1e-3)
+    assert_psi(found, particle_oracles.rotors(10)(-0.4), 3e-4)
+
+
+@pytest.mark.study
+def test_the_continuous_transition_of_a_hundred_rotors_is_listed():
+    psi = particle_oracles.rotors(100)
+    found = ldf.curve(free_rotors(100), -0.4, -0.1, 5e-3, max_seconds=AMPLE)
+    assert found.converged.all()
+    assert_psi(found, psi(found.s), 5e-3)
+    (transition,), s = found.transitions, np.linspace(-0.3, -0.27, 31)
+    assert_within(transition.s, transition.stderr, s[np.diff(psi(s), 2).argmax() + 1], 0.01)
+
+
+def test_the_parts_that_an_observable_sums_over_are_counted():
+    model = free_rotors(20)
+    states = first_states(model, 1024)
+    tagged = ldf.Diffusion(model.init, model.drift, 1.0, 0.02, b=lambda x: jnp.cos(x[3]))
+    assert model._n_parts(states) == pytest.approx(20, 0.02)
+    assert tagged._n_parts(states) == pytest.approx(1)
+
+
+@pytest.mark.study
+def test_active_particles_without_forces():
+    discs = active_particles(10)
+    period = {"position": np.sqrt(10 * np.pi / 2.6), "angle": 2 * np.pi}
+    free = ldf.Diffusion(
+        discs.init, discs.a, discs.noise, 1e-3, a=discs.a, period=period, particles=True
+    )
+    found = ldf.estimate(free, -0.3, max_seconds=AMPLE)
+    assert found.converged
+    assert_psi(found, 10 * (0.3 + 0.3**2 / 15), 1e-3)
+
+
+@pytest.mark.study
+def test_the_mean_active_work_is_that_of_a_plain_simulation():
+    model, side = active_particles(10), np.sqrt(10 * np.pi / 2.6)
+    first = first_states(model, 256)
+    position, angle = (first["position"] @ [1, 1j]).T.copy(), first["angle"].T.astype(float)
+    work = particle_oracles.mean_active_work(position, angle, side, 5e-4, 10, 40)
+    found = ldf.estimate(model, 0.0, max_seconds=AMPLE)
+    error = np.hypot(found.mean_observable_stderr, work.std() / np.sqrt(len(work)))
+    assert_within(found.mean_observable, error, work.mean(), 0.05)
+
+
+@pytest.mark.study
+def test_active_particles_agree_with_the_published_value():
+    found = ldf.estimate(active_particles(10), -0.3, 1e-2, max_seconds=AMPLE)
+    assert found.converged
+    assert_within(found.psi, np.hypot(found.stderr, 0.005), 1.479, 0.01)

@@ -12,7 +12,8 @@ from jaxldf._contract import Family, Problem
 from jaxldf._kinds._shared.guide import TermProblem, in_batches
 from jaxldf._kinds.diffusion.crowd import Crowd
 from jaxldf._kinds.diffusion.generator import Generator, unmixed
-from jaxldf._kinds.diffusion.mutual import N_CROSSED, N_FIELD, N_RADIAL, Mutual
+from jaxldf._kinds.diffusion.mutual import N_CROSSED, N_FIELD, N_FUNCTIONS, N_RADIAL, Mutual
+from jaxldf._kinds.diffusion.symmetry import Symmetry
 from jaxldf._numerics.platform import light_jit
 from jaxldf._population.layout import slots
 from jaxldf._tree import Numbers, chosen, namespace
@@ -31,13 +32,27 @@ class MutualFamily(Family):
     _static = ("n_near",)
     prior, can_be_polished = 30.0, True
 
-    def __init__(self, crowd: Crowd, has_pairs: bool) -> None:
+    def __init__(self, crowd: Crowd, has_pairs: bool, symmetry: Symmetry) -> None:
         is_headed = len(crowd.place) == 2 and crowd.angle is not None
         self.crowd, self.n_near, self.reach = crowd, has_pairs * (3 if is_headed else 1), 1.0
         self.reach = min(self.reach, self._half_box())
         self.units = np.tile([0.0, 1.0], (len(crowd.owners), 2, 1))
         #: The coordinates that the terms may depend on.
         self.free = np.ones(len(crowd.owners), bool)
+        #: For each number: 1, or 0 if its term would break the symmetry.
+        self.allowed = self._keeping(symmetry).astype(float)
+
+    def _keeping(self, symmetry: Symmetry) -> np.ndarray:
+        field = np.ones((len(self.free), N_FIELD), bool)
+        field[symmetry.shifts, :N_FUNCTIONS] = False
+        if symmetry.turns:
+            field[self.crowd.angle, :N_FUNCTIONS] = False
+        return self._mask(field.ravel(), ~symmetry.shifts)
+
+    def _mask(self, field: np.ndarray, can_be_crossed: np.ndarray) -> np.ndarray:
+        first, second = np.triu_indices(len(can_be_crossed), 1)
+        crossed = np.repeat(can_be_crossed[first] & can_be_crossed[second], N_CROSSED**2)
+        return np.r_[field, crossed, np.ones(self._sizes()[2], bool)]
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -59,16 +74,16 @@ class MutualFamily(Family):
         return np.array([x is None for x in self.crowd.speeds])
 
     def form(self, theta: Numbers) -> Mutual:
-        field, cross, near = namespace(theta).split(theta, np.cumsum(self._sizes())[:-1])
+        field, cross, near = namespace(theta).split(
+            theta * self.allowed, np.cumsum(self._sizes())[:-1]
+        )
         pairs = (self.reach, near.reshape(-1, N_RADIAL)) if self.n_near else ()
         return Mutual(self.units, field.reshape(-1, N_FIELD), cross, *pairs)._replace(
             crowd=self.crowd
         )
 
     def subsets(self) -> dict[str, np.ndarray]:
-        first, second = np.triu_indices(len(self.free), 1)
-        crossed = np.repeat(self.free[first] & self.free[second], N_CROSSED**2)
-        mask = np.r_[np.repeat(self.free, N_FIELD), crossed, np.ones(self._sizes()[2], bool)]
+        mask = self._mask(np.repeat(self.free, N_FIELD), self.free) & (self.allowed > 0)
         return {
             "particles and their pairs" if self.n_near else "particles in their mean field": mask
         }
@@ -122,9 +137,9 @@ class MutualFamily(Family):
         return {"periods": [None if x is None else float(x) for x in self.crowd.periods]}
 
 
-def ladder(crowd: Crowd) -> list[Family]:
+def ladder(crowd: Crowd, symmetry: Symmetry) -> list[Family]:
     has_pairs = bool(crowd.place) and crowd.n_particles > 1
-    return [MutualFamily(crowd, x) for x in (False, True)[: 1 + has_pairs]]
+    return [MutualFamily(crowd, x, symmetry) for x in (False, True)[: 1 + has_pairs]]
 
 
 def _kept_units(values: np.ndarray, old: np.ndarray, least: float = 0.0) -> np.ndarray:

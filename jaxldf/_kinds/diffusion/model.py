@@ -29,11 +29,12 @@ from jaxldf._kinds._shared.options import refuse_windows
 from jaxldf._kinds.diffusion.crowd import Crowd
 from jaxldf._kinds.diffusion.equation import Equation, dot, like
 from jaxldf._kinds.diffusion.euler import Euler
-from jaxldf._kinds.diffusion.generator import Generator
+from jaxldf._kinds.diffusion.generator import Generator, unmixed
 from jaxldf._kinds.diffusion.guide import ladder as particle_ladder
 from jaxldf._kinds.diffusion.score import DiffusionScore
 from jaxldf._kinds.diffusion.scout import ScoutingEuler
 from jaxldf._kinds.diffusion.second_order import SecondOrder
+from jaxldf._kinds.diffusion.symmetry import symmetry_of
 from jaxldf._numerics.platform import light_jit
 from jaxldf._population.layout import Layout
 from jaxldf._tree import Numbers, chosen, is_traced, namespace, numbers_of
@@ -122,6 +123,14 @@ class Diffusion(Equation):
         times = variance[spreading > 0] / spreading[spreading > 0]
         return float(np.median(times)) if times.size else super()._change_time(states)
 
+    def _n_parts(self, states: Any) -> float:
+        """The participation ratio of the noises in the fluctuations of ``A``."""
+        if states is None:
+            return super()._n_parts(states)
+        shares = in_batches(_shares_in_a, self, states=chosen(states, slice(1024)))[0]
+        shares = np.nan_to_num(shares.astype(float), posinf=0).mean(0)
+        return float(shares.sum() ** 2 / (shares**2).sum()) if shares.any() else 1.0
+
     def _speeds(self) -> np.ndarray:
         """For each number of the state: ``2 pi`` over its period, or 0."""
         leaves = jax.tree.leaves(self._state)
@@ -164,7 +173,7 @@ class Diffusion(Equation):
         if wishes.features is not None:
             return ladder(self, wishes._replace(is_plain=True), "line")
         refuse_windows(self, wishes._replace(pairs=False))
-        return particle_ladder(self.particles)
+        return particle_ladder(self.particles, symmetry_of(self))
 
     def _collective(self) -> dict[str, Callable[[Any], Any]]:
         """The parts of the unguided local eigenvalue, where they have the slopes that it needs."""
@@ -185,6 +194,18 @@ def _diffusivities(model: Diffusion, states: Any) -> list[Array]:
     def at(state: Any) -> Array:
         x = ravel_pytree(state)[0]
         return (Generator(model, 0.0, None, state).noise(x) ** 2).reshape(len(x), -1).sum(1) / 2
+
+    return [jax.vmap(at)(states)]
+
+
+@light_jit
+def _shares_in_a(model: Diffusion, states: Any) -> list[Array]:
+    def at(state: Any) -> Array:
+        own, x = Generator(model, 0.0, None, state), ravel_pytree(state)[0]
+        slopes = [] if model.a is None else [own.a(x)]
+        if model.b is not None and model.b.is_smooth:
+            slopes.append(jax.grad(lambda x: own.b(x) + 0.0)(x))
+        return sum((unmixed(own.noise(x), y) ** 2 for y in slopes), jnp.zeros(1))
 
     return [jax.vmap(at)(states)]
 

@@ -1,0 +1,96 @@
+"""Which shifts and turns of all particles together leave a model as it is.
+
+The exact guide shares them. A fitted one that did not would pin an ordered phase to the place or
+direction that its samples had, which the particles leave N times more slowly than one alone.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxldf._kinds._shared.guide import in_batches
+from jaxldf._kinds.diffusion.equation import Equation
+from jaxldf._kinds.diffusion.generator import Generator
+from jaxldf._numerics.platform import light_jit
+
+_N_STATES = 32
+#: First states may be special, so they are moved by about this much.
+_JITTER = 0.02
+#: Of a function's largest value. A steep force magnifies the rounding of a shift.
+_TOLERANCE = 1e-3
+
+
+class Symmetry(NamedTuple):
+    #: For each coordinate, whether it can be shifted round its period.
+    shifts: np.ndarray
+    #: Whether places and headings can be turned by a right angle.
+    turns: bool = False
+
+
+def symmetry_of(model: Equation) -> Symmetry:
+    """Judged at a few states. A wrong guess would cost variance and nothing else."""
+    crowd: Any = model.particles
+    periods = [None if (x := crowd.periods[k]) is None else float(x) for k in crowd.owners]
+    if not any(periods):
+        return Symmetry(np.zeros(len(periods), bool))
+    random, x = np.random.default_rng(0), np.asarray(_first_states(model), float)
+    x += _JITTER * random.normal(size=x.shape)
+    leaves = jax.tree.leaves(model._state)
+    ends = np.cumsum([leaf.size for leaf in leaves])
+    columns = crowd.coordinates(
+        [np.arange(end - y.size, end).reshape(y.shape) for y, end in zip(leaves, ends, strict=True)]
+    )
+
+    def fields(x: np.ndarray) -> list[np.ndarray]:
+        x = x.copy()
+        for own, period in zip(columns, periods, strict=True):
+            x[:, own] = x[:, own] if period is None else x[:, own] % period
+        return in_batches(_fields, model, states=x)
+
+    def shifted(x: np.ndarray, c: int, share: Any) -> np.ndarray:
+        return x + share * periods[c] * np.isin(np.arange(ends[-1]), columns[c])
+
+    def turned(x: np.ndarray) -> np.ndarray:
+        (first, second), y = (columns[c] for c in crowd.place), x.copy()
+        y[:, first], y[:, second] = -x[:, second], x[:, first]
+        return y
+
+    here, shares = fields(x), random.uniform(size=(len(x), 1))
+    shifts = np.array(
+        [bool(p) and _agree(fields(shifted(x, c, shares)), here) for c, p in enumerate(periods)]
+    )
+    if len(crowd.place) != 2 or crowd.angle is None:
+        return Symmetry(shifts)
+    b, noise, *vectors = here
+    expected = [b, abs(turned(noise)), *map(turned, vectors)]
+    return Symmetry(shifts, _agree(fields(shifted(turned(x), crowd.angle, 0.25)), expected))
+
+
+def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    return all(
+        np.allclose(x, y, 0, _TOLERANCE * abs(y[np.isfinite(y)]).max(initial=0), equal_nan=True)
+        for x, y in zip(first, second, strict=True)
+    )
+
+
+@light_jit
+def _first_states(model: Equation) -> Array:
+    keys = jax.random.split(jax.random.key(0), _N_STATES)
+    return jax.vmap(lambda key: ravel_pytree(model.init(key))[0])(keys)
+
+
+@light_jit
+def _fields(model: Equation, states: Array) -> list[Array]:
+    """``b``, the size of the noise, the drift, and ``a`` if there is one."""
+    own = Generator(
+        model, 0.0, None, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model._state)
+    )
+
+    def at(x: Array) -> list[Array]:
+        vectors = [own.drift(x)] + ([] if model.a is None else [own.a(x)])
+        return [own.b(x) + 0 * x[0], abs(own.noise(x)), *vectors]
+
+    return jax.vmap(at)(states)
