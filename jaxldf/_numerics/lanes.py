@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf._numerics.arrays import kept
+from jaxldf._numerics.arrays import kept, loop
 from jaxldf._numerics.jaxprs import evaluate
 
 #: Up to this length an axis is summed slice by slice, and searched by comparing with each index.
@@ -34,6 +34,12 @@ def map_lanes(function: Callable[..., Any], *args: Any) -> Any:
     outputs = _evaluate(closed, leaves, size)
     outputs = [_per_clone(x, aval, size) for x, aval in zip(outputs, closed.out_avals, strict=True)]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def loop_in_lanes(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """`loop` over arrays that have the clones first, with a ``body`` that has them last."""
+    end = loop(count, body, jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), carry))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), end)
 
 
 def _evaluate(closed: Any, args: list[Any], size: int) -> list[Any]:

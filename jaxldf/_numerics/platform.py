@@ -28,7 +28,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cpu_options(is_light: bool) -> dict[str, Any]:
+def cpu_options(is_light: bool, is_start: bool = False) -> dict[str, Any]:
     # That pass would drop the barriers of `arrays.kept` before they have shaped the loops.
     skipped = "cse_barrier_expander"
     if jax.__version_info__ >= (0, 11):  # this one takes whole populations, and runs them slowly
@@ -36,6 +36,8 @@ def cpu_options(is_light: bool) -> dict[str, Any]:
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": skipped}
     if is_light and jax.__version_info__ < (0, 11):  # older emitters: quick to compile, slow to run
         options["xla_cpu_use_fusion_emitters"] = False
+    if is_start:  # LLVM can take many seconds to unroll the draws of a short vector
+        options["xla_backend_optimization_level"] = 1
     return options
 
 
@@ -115,16 +117,24 @@ def once(program: Callable[..., Any], *args: Any) -> Any:
         return program(*args)  # it returns as soon as the work is dispatched
 
 
-@functools.lru_cache(maxsize=256)
-def _lock(*signature: Any) -> threading.Lock:
-    return threading.Lock()
+def shared(make: Callable[..., Any], most: int | None = None) -> Callable[..., Any]:
+    """A cached ``make``. Under a plain cache, threads that miss together each get their own."""
+    cached, lock = functools.lru_cache(most)(make), threading.Lock()
+
+    def get(*args: Any) -> Any:
+        with lock:
+            return cached(*args)
+
+    return get
 
 
-def light_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+_lock = shared(lambda *signature: threading.Lock(), 256)
+
+
+def light_jit(function: Callable[..., Any], is_start: bool = False) -> Callable[..., Any]:
     """``jax.jit`` for a program that runs too briefly to be worth optimising on a CPU."""
-    programs = functools.cache(
-        lambda on_cpu: jax.jit(function, compiler_options=cpu_options(True) if on_cpu else {})
-    )
+    options = cpu_options(True, is_start)
+    programs = shared(lambda on_cpu: jax.jit(function, compiler_options=options if on_cpu else {}))
 
     def call(*args: Any) -> Any:
         return programs(default_platform() == "cpu")(*args)

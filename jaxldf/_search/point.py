@@ -1,6 +1,5 @@
 """A process at one ``s``, and how its populations are laid out in herds."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxldf._contract import Form, Process, build
-from jaxldf._numerics.platform import light_jit, once
+from jaxldf._numerics.platform import light_jit, once, shared
 from jaxldf._population.herd import Herd
 from jaxldf._population.layout import Layout, slots
 from jaxldf._sweep.runner import Runner
@@ -83,6 +82,9 @@ def resampled(states: Any, count: int, random: np.random.Generator) -> Any:
     return chosen(states, np.resize(random.permutation(slots(states)), count))
 
 
-@functools.cache
+@shared
 def _starter(count: int) -> Callable[..., Any]:
-    return light_jit(lambda layout, key: layout.states(layout.start(key, jnp.int32(count), count)))
+    def start(layout: Layout, key: Any) -> Any:
+        return layout.states(layout.start(key, jnp.int32(count), count))
+
+    return light_jit(start, is_start=True)

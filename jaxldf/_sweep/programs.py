@@ -26,15 +26,15 @@ def put(tree: Any, devices: tuple[Any, ...]) -> Any:
     )
 
 
-@functools.cache
+@platform.shared
 def starter(capacity: int, devices: tuple[Any, ...]) -> Callable[..., Population]:
     def start(setups: Setup, keys: Array) -> Population:
         return step.stacked(lambda setup, key: step.start(setup, capacity, key))(setups, keys)
 
-    return _compiled(start, devices, (_ROWS, _ROWS), _ROWS, True)
+    return _compiled(start, devices, (_ROWS, _ROWS), _ROWS, platform.cpu_options(True, True))
 
 
-@functools.cache
+@platform.shared
 def chunk_runner(
     scheme: str, devices: tuple[Any, ...], is_light: bool, length: int, donates: bool
 ) -> Callable[..., Any]:
@@ -46,7 +46,8 @@ def chunk_runner(
         return renew(setups, populations, reading.tally), record, reading
 
     inputs, outputs = (_ROWS, _ROWS, _ROWS, _WHOLE), (_ROWS, PartitionSpec(None, "device"), _ROWS)
-    return _compiled(run_chunk, devices, inputs, outputs, is_light, (2,) * donates)
+    options = platform.cpu_options(is_light)
+    return _compiled(run_chunk, devices, inputs, outputs, options, (2,) * donates)
 
 
 def _compiled(
@@ -54,7 +55,7 @@ def _compiled(
     devices: tuple[Any, ...],
     inputs: Any,
     outputs: Any,
-    is_light: bool,
+    cpu_options: dict[str, Any],
     donated: tuple[int, ...] = (),
 ) -> Callable[..., Any]:
     if len(devices) > 1:
@@ -62,7 +63,7 @@ def _compiled(
             function, mesh=_mesh(devices), in_specs=inputs, out_specs=outputs, check_vma=False
         )
     # An output that needs no input would otherwise lose its device, and cost a second compilation.
-    options = platform.cpu_options(is_light) if devices[0].platform == "cpu" else {}
+    options = cpu_options if devices[0].platform == "cpu" else {}
     return jax.jit(function, keep_unused=True, donate_argnums=donated, compiler_options=options)
 
 

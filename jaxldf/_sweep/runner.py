@@ -1,7 +1,6 @@
 """Run herds for callers in several threads: side by side on a CPU, in batches on an accelerator."""
 
 import concurrent.futures
-import functools
 import itertools
 import queue
 import threading
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxldf._numerics import platform
-from jaxldf._numerics.platform import cores, cpu_options, in_background, once, with_settings
+from jaxldf._numerics.platform import cores, cpu_options, in_background, once, shared, with_settings
 from jaxldf._population import herd as herds
 from jaxldf._population import step
 from jaxldf._population.herd import Herd, Stretch
@@ -176,7 +175,7 @@ class Runner:
         return [(digest, (time.monotonic() - began) / len(jobs)) for digest in digests]
 
 
-@functools.cache
+@shared
 def advancer(backend: str, batched: bool) -> Callable[..., Stretch]:
     def advance_herd(*args: Any) -> Stretch:
         return herds.advance(*args, length=None)  # type: ignore[misc]

@@ -215,3 +215,12 @@ def test_active_particles_agree_with_the_published_value():
     found = ldf.estimate(active_particles(10), -0.3, 1e-2, max_seconds=AMPLE)
     assert found.converged
     assert_within(found.psi, np.hypot(found.stderr, 0.005), 1.479, 0.01)
+
+
+@pytest.mark.slow
+def test_euler_steps_of_particles_with_an_odd_number_of_noises():
+    model = ldf.Diffusion(
+        lambda key: jnp.zeros((3, 1)), lambda x: -x, 1.0, 0.1, lambda x: x.sum(), particles=True
+    )
+    # For a linear observable, Euler's chain has the psi of the equation at any step.
+    assert_psi(ldf.run(model, 0.5, 2048, 60, burn_in=10), 3 * 0.5**2 / 2)

@@ -1,6 +1,7 @@
 """Limits of memory, and settings that threads must share."""
 
 import concurrent.futures
+import time
 
 import jax
 import pytest
@@ -43,3 +44,12 @@ def test_settings_reach_another_thread():
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         assert pool.submit(carried).result() == (True, "highest", device)
         assert pool.submit(settings).result() == (False, None, None)
+
+
+def test_threads_that_ask_together_share_one_program():
+    def make(name):
+        time.sleep(0.05)
+        return object()
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(platform.shared(make), "aaab"))) == 2

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._contract import Form
+from jaxldf._contract import Form, with_quick_sines
 from jaxldf._kinds._shared.open_ended import Stacked, not_finite
 from jaxldf._kinds.diffusion.equation import (
     Equation,
@@ -26,7 +26,8 @@ from jaxldf._kinds.diffusion.equation import (
     wrapped,
 )
 from jaxldf._numerics import random
-from jaxldf._numerics.arrays import compensated_add, fused_loop
+from jaxldf._numerics.arrays import compensated_add, fused_loop, kept
+from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
 from jaxldf._population.layout import Move, slots
 from jaxldf._tree import Numbers, is_traced
 
@@ -51,6 +52,7 @@ class Euler(Stacked):
         )
         is_long = is_light and not is_traced(self.steps) and self.steps >= _FEWEST_LONG_STEPS
         self.steps_per_turn = _LONG_TURN if is_long else _SHORT_TURN
+        self.steps_per_turn = self.steps_per_turn if model.particles is None else 1
         self.turns = -(-self.steps // self.steps_per_turn)
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
@@ -58,19 +60,22 @@ class Euler(Stacked):
 
         def advance(turn: Array, walk: tuple[Any, Any, Array, Any]) -> Any:
             for k, kicks in enumerate(self._normals(key, size, turn)):
-                moved, low, *added = jax.vmap(self._step)(*walk[:2], kicks)
-                log_weight, flux = jax.tree.map(jnp.add, walk[2:], tuple(added))
-                # A clone whose functions fail stays put, to be examined afterwards.
                 due = self.steps_per_turn * turn + k < self.steps
-                sound = due & jnp.isfinite(added[0]) & ~jax.vmap(not_finite)(moved)
-                moved, low, flux = _where(sound, (moved, low, flux), (*walk[:2], walk[3]))
-                log_weight = jnp.where(sound, log_weight, jnp.where(due, jnp.nan, walk[2]))
-                walk = (moved, low, log_weight, flux)
+                walk = jax.vmap(self._walked, (0, 0, None))(walk, kicks, due)
             return walk
+
+        def advance_in_lanes(turn: Array, walk: Any) -> Any:
+            one = with_quick_sines(functools.partial(self._walked, due=turn < self.steps))
+            return map_lanes(one, walk, _kicks_in_lanes(self.model, key, size, turn))
 
         low = jax.tree.map(jnp.zeros_like, clones)
         start = (clones, low, jnp.zeros(size, jnp.float32), self.no_flux(size))
-        ends, low, log_weights, flux = fused_loop(self._loop_length(), advance, start)
+        if self.model.particles is None:
+            ends, low, log_weights, flux = fused_loop(self._loop_length(), advance, start)
+        else:
+            ends, low, log_weights, flux = loop_in_lanes(
+                self._loop_length(), advance_in_lanes, start
+            )
 
         def examine_all() -> Array:
             ahead = jax.vmap(self._step)(ends, low, self._normals(key, size, 0)[0])[0]
@@ -87,7 +92,7 @@ class Euler(Stacked):
         normals = []
         for k, leaf in enumerate(leaves):
             lanes, index = random.lanes((size, *leaf.shape)), turn * len(leaves) + k
-            if self.steps_per_turn == _SHORT_TURN:
+            if self.steps_per_turn <= _SHORT_TURN:
                 words = list(random.bits(key, lanes, index))
             else:
                 words = random.cheap_words(key, index, _LONG_TURN, lanes)
@@ -95,6 +100,16 @@ class Euler(Stacked):
             pairs = (random.normal_pair(words[j], words[j + half], half > 1) for j in range(half))
             normals.append([z.astype(leaf.dtype) for pair in pairs for z in pair])
         return [jax.tree.unflatten(structure, z) for z in zip(*normals, strict=True)]
+
+    def _walked(self, walk: Any, kick: Any, due: Array) -> Any:
+        """For one clone. If its functions fail it stays put, to be examined afterwards."""
+        moved, low, *added = self._step(walk[0], walk[1], kick)
+        log_weight, flux = jax.tree.map(jnp.add, walk[2:], tuple(added))
+        sound = due & jnp.isfinite(added[0]) & ~not_finite(moved)
+        moved, low, flux = jax.tree.map(
+            functools.partial(jnp.where, sound), (moved, low, flux), (*walk[:2], walk[3])
+        )
+        return moved, low, jnp.where(sound, log_weight, jnp.where(due, jnp.nan, walk[2])), flux
 
     def _step(self, x: Any, low: Any, kick: Any) -> tuple[Any, Any, Array, Any]:
         """One clone's next state, what rounding took from that, its log-weight, and its flux."""
@@ -122,7 +137,12 @@ class Euler(Stacked):
         return jnp.float32(added)
 
 
-def _where(condition: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(
-        lambda x, y: jnp.where(jnp.expand_dims(condition, range(1, x.ndim)), x, y), new, old
-    )
+def _kicks_in_lanes(model: Equation, key: Array, size: int, turn: Array) -> Any:
+    """Standard normals in the shape of the noise, with the clones last."""
+    leaves, structure = jax.tree.flatten(noise_shape(model))
+    normals = []
+    for k, leaf in enumerate(leaves):
+        words = random.bits(key, random.lanes(((leaf.size + 1) // 2, size)), turn * len(leaves) + k)
+        own = jnp.concatenate(kept(random.normal_pair(*words)))[: leaf.size]
+        normals.append(kept(own.astype(leaf.dtype).reshape(*leaf.shape, size)))
+    return jax.tree.unflatten(structure, normals)

@@ -29,7 +29,7 @@ from jaxldf._kinds.diffusion.generator import Generator, mixed
 from jaxldf._kinds.diffusion.mutual import Mutual
 from jaxldf._numerics import random
 from jaxldf._numerics.arrays import compensated_add, kept, loop
-from jaxldf._numerics.lanes import map_lanes
+from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
 from jaxldf._population.layout import Move, slots
 from jaxldf._tree import Numbers
 
@@ -78,12 +78,7 @@ class SecondOrder(Stacked):
         if self.model.particles is None:
             end = loop(self._loop_length(), advance, start)
         else:
-            end = loop(
-                self._loop_length(),
-                advance_in_lanes,
-                jax.tree.map(lambda y: jnp.moveaxis(y, 0, -1), start),
-            )
-            end = jax.tree.map(lambda y: jnp.moveaxis(y, -1, 0), end)
+            end = loop_in_lanes(self._loop_length(), advance_in_lanes, start)
         moved = jax.vmap(self._generator(self.model, self.s).state_of)(end.x)
         fault = self._blame(
             end.log_weight, lambda: jax.vmap(lambda x: examine(self.model, self.guide, x, x))(moved)

@@ -4,6 +4,7 @@ The exact guide shares them. A fitted one that did not would pin an ordered phas
 direction that its samples had, which the particles leave N times more slowly than one alone.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -76,7 +77,7 @@ def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
     )
 
 
-@light_jit
+@functools.partial(light_jit, is_start=True)
 def _first_states(model: Equation) -> Array:
     keys = jax.random.split(jax.random.key(0), _N_STATES)
     return jax.vmap(lambda key: ravel_pytree(model.init(key))[0])(keys)
