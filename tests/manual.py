@@ -13,7 +13,7 @@ import pytest
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 #: These are left to `make validate`.
-LONG_NOTEBOOKS = {"east-transition"}
+LONG_NOTEBOOKS = {"east-transition", "collective-motion"}
 
 
 def blocks(page, language):

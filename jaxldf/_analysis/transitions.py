@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+from numpy.polynomial.polynomial import polyder, polyval
 
 from jaxldf._analysis.neighbours import Points
 from jaxldf._tree import chosen
@@ -161,8 +162,28 @@ def _located(points: Points, peak: Peak) -> Transition:
     error = np.hypot(error, s - other)
     if not (low <= s <= high and error < (high - low) / 2):
         s, error = peak.s, (high - low) / 4
+    if not peak.is_jump and error > peak.width / 4:  # it is not the crossing of two parabolas
+        (top, noise), (rougher, _) = (_top(nearest(1, 2), peak, x) for x in (5, 4))
+        if low <= top <= high and (own := np.hypot(noise, top - rougher)) < error:
+            s, error = top, own
     below, above = np.clip([below, above], points.mean.min(), points.mean.max())
     return Transition(float(s), float(error), float(below), float(above), peak.is_jump)
+
+
+def _top(points: Points, peak: Peak, degree: int) -> tuple[float, float]:
+    """Where a polynomial through the mean and the susceptibility peaks, and the error of that."""
+    x, powers = (points.s - peak.s) / peak.width, np.eye(degree)
+    errors = np.hypot(points.errors[1:], 1e-3 * peak.height * np.array([[peak.width], [1]])).ravel()
+    rows = [polyval(x, polyder(powers, k, 1 / peak.width)).T for k in (0, 1)]
+    design, values = np.vstack(rows) / errors[:, None], points.values[1:].ravel() / errors
+    inverse = np.linalg.pinv(design)
+    numbers = inverse @ values
+    spread = max(((design @ numbers - values) ** 2).sum() / max(len(values) - degree, 1), 1) ** 0.5
+    near = np.linspace(x[0], x[-1], 1001)
+    top = near[polyval(near, polyder(numbers)).argmax()]
+    error = np.linalg.norm(polyval(top, polyder(powers, 2)) @ inverse)
+    bend = abs(polyval(top, polyder(numbers, 3))) + 1e-300
+    return peak.s + top * peak.width, spread * error / bend * peak.width
 
 
 def _fitted(points: Points, peak: Peak) -> tuple[float, float, float, float]:

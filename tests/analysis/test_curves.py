@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.interpolate
 
 from jaxldf._analysis import neighbours
 from jaxldf._analysis.neighbours import Points
@@ -47,6 +48,19 @@ def test_a_transition_is_found_where_the_branches_meet(rate, seed):
     assert found.is_jump == (rate == 0) or rate == 1e-3
     assert 12 <= len(points.s) <= 30
     assert abs(points.s[np.diff(points.s).argmin()] - 0.03) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_lopsided_peak_counts_if_many_parts_make_it(seed):
+    def susceptibility(s):
+        return 2 + 400 * np.exp(8 * np.minimum(s + 0.27, 0.1)) / (1 + np.exp((s + 0.27) / 0.009))
+
+    fine = np.linspace(-0.4, -0.05, 3501)
+    psi = scipy.interpolate.CubicSpline(fine, susceptibility(fine)).antiderivative(2)
+    points = followed(lambda s: psi(s) - psi(-0.05) - 50 * s, -0.4, -0.05, seed)
+    assert transitions(points, 2.0) == []
+    (found,) = transitions(points, 2.0, n_parts=100)
+    assert abs(found.s - fine[susceptibility(fine).argmax()]) < 4 * found.stderr < 0.04
 
 
 @pytest.mark.parametrize("mean", [5, 1])
