@@ -151,6 +151,13 @@ def normal_pair(first: Array, second: Array, fused: bool = False) -> tuple[Array
     return radius * sin, jnp.where(second & 1, radius, -radius) * cos
 
 
+def normals_in_lanes(key: Any, shape: tuple[int, ...], size: int, index: Any) -> Array:
+    """``(*shape, size)`` standard normals, which use both of each pair."""
+    count = math.prod(shape)
+    pairs = kept(normal_pair(*bits(key, lanes(((count + 1) // 2, size)), index)))
+    return jnp.concatenate(pairs)[:count].reshape(*shape, size)
+
+
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
     """To a few units of the last digit of 1, or of ``angle`` if that is larger."""
     turns = jnp.round(angle * (1 / math.pi))

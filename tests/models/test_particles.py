@@ -163,6 +163,13 @@ def test_harmonic_particles_get_their_exact_guide():
 
 
 @pytest.mark.study
+def test_a_lone_active_particle():
+    found = ldf.estimate(active_particles(1), -0.3, max_seconds=AMPLE)
+    assert found.converged
+    assert_psi(found, 0.3 + 0.3**2 / 15, 1e-3)
+
+
+@pytest.mark.study
 def test_ten_rotors():
     found = ldf.estimate(free_rotors(10), -0.4, 3e-4, max_seconds=AMPLE)
     assert found.converged

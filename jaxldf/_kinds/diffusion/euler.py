@@ -142,7 +142,6 @@ def _kicks_in_lanes(model: Equation, key: Array, size: int, turn: Array) -> Any:
     leaves, structure = jax.tree.flatten(noise_shape(model))
     normals = []
     for k, leaf in enumerate(leaves):
-        words = random.bits(key, random.lanes(((leaf.size + 1) // 2, size)), turn * len(leaves) + k)
-        own = jnp.concatenate(kept(random.normal_pair(*words)))[: leaf.size]
-        normals.append(kept(own.astype(leaf.dtype).reshape(*leaf.shape, size)))
+        own = random.normals_in_lanes(key, leaf.shape, size, turn * len(leaves) + k)
+        normals.append(kept(own.astype(leaf.dtype)))
     return jax.tree.unflatten(structure, normals)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -21,8 +22,10 @@ from jaxldf._kinds.diffusion.mutual import Mutual
 class Generator:
     """A diagonal noise is a vector here, and any other a matrix."""
 
-    def __init__(self, model: Equation, s: Any, guide: Form | None, state: Any) -> None:
+    def __init__(self, model: Equation, s: Any, guide: Form | None, state: Any = None) -> None:
         self.model, self.s, self.guide = model, s, guide
+        if state is None:
+            state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model._state)
         self.state_of = ravel_pytree(state)[1]
 
     def drift(self, x: Array) -> Array:

@@ -68,8 +68,7 @@ class SecondOrder(Stacked):
 
         def advance_in_lanes(turn: Array, old: Walk) -> Walk:
             """Sums over particles are short, so the clones must fill the vector lanes."""
-            words = random.bits(key, random.lanes(((n_noises + 1) // 2, size)), 2 * turn)
-            kicks = jnp.concatenate(kept(random.normal_pair(*words)))[:n_noises].astype(x.dtype)
+            kicks = random.normals_in_lanes(key, (n_noises,), size, 2 * turn).astype(x.dtype)
             signs = random.bits(key, random.lanes((n_noises, size)), 2 * turn + 1)[0]
             one = with_quick_sines(functools.partial(self._turn, turn=turn))
             return map_lanes(one, old, kept(kicks), kept(signs))
@@ -97,8 +96,7 @@ class SecondOrder(Stacked):
         return 10 + 6 * count + (own + self._size_of_guide()) * (1 + traced * count / 16)
 
     def _generator(self, model: Equation, s: Any) -> Generator:
-        state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model._state)
-        return Generator(model, s, self.guide, state)
+        return Generator(model, s, self.guide)
 
     def _turn(self, old: Walk, kick: Array, signs: Array, turn: Array) -> Walk:
         """For one clone. A last turn only weighs."""

@@ -86,9 +86,7 @@ def _first_states(model: Equation) -> Array:
 @light_jit
 def _fields(model: Equation, states: Array) -> list[Array]:
     """``b``, the size of the noise, the drift, and ``a`` if there is one."""
-    own = Generator(
-        model, 0.0, None, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model._state)
-    )
+    own = Generator(model, 0.0, None)
 
     def at(x: Array) -> list[Array]:
         vectors = [own.drift(x)] + ([] if model.a is None else [own.a(x)])
