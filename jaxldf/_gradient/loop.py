@@ -69,8 +69,6 @@ def run_population(
 
     def block(number: Array, old: Sums) -> Sums:
         now = lax.fori_loop(0, lag, lambda k, x: one_step(jnp.int32(number * lag + k), x), old)
-        if not (reads or watches):
-            return now
         reading = step.read_block(setup, now.population)
 
         def add(total: Array, term: Array) -> Array:
@@ -84,26 +82,24 @@ def run_population(
         renewed = step.next_block(setup, now.population, reading.tally, jnp.bool_(True))
         return now._replace(population=renewed)
 
-    def whole() -> tuple[Outcome, dict[str, Array]]:
-        population = step.start(setup, capacity, key)._replace(older_tally=None)
-        zero = jnp.float32(0)
-        tally = step.read_block(setup, population).tally if reads else None
-        signs = Signs(zero, (zero, zero), zero) if watches else None
-        start = Sums(
-            population, (zero, zero), jax.tree.map(jnp.zeros_like, tally), jnp.int32(0), signs
-        )
+    population = step.start(setup, capacity, key)._replace(older_tally=None)
+    zero = jnp.float32(0)
+    tally = step.read_block(setup, population).tally if reads else None
+    signs = Signs(zero, (zero, zero), zero) if watches else None
+    start = Sums(population, (zero, zero), jax.tree.map(jnp.zeros_like, tally), jnp.int32(0), signs)
+    if reads or watches:
         end = lax.fori_loop(0, n_blocks, block, start)
-        n_read = jnp.float32(jnp.where(n_blocks > first_read, n_blocks - first_read, jnp.nan))
-        tally = jax.tree.map(lambda x: x / (n_read * lag), end.tally)
-        growth = jnp.asarray(end.growth[0], float) + end.growth[1]
-        outcome = Outcome(growth / n_counted, tally, end.fault)
-        if not watches:
-            return outcome, {}
-        early, psi = sum(end.signs.early), setup.layout.clock.psi
-        return outcome, {
-            "sample_size": end.signs.sample_fraction * setup.n_clones / n_counted,
-            "ancestors": end.signs.ancestors / n_read,
-            "drift": psi(early / n_early) - psi((growth - early) / (n_counted - n_early)),
-        }
-
-    return step.alone(whole)()
+    else:
+        end = lax.fori_loop(0, total, lambda k, x: one_step(jnp.int32(k), x), start)
+    n_read = jnp.float32(jnp.where(n_blocks > first_read, n_blocks - first_read, jnp.nan))
+    tally = jax.tree.map(lambda x: x / (n_read * lag), end.tally)
+    growth = jnp.asarray(end.growth[0], float) + end.growth[1]
+    outcome = Outcome(growth / n_counted, tally, end.fault)
+    if not watches:
+        return outcome, {}
+    early, psi = sum(end.signs.early), setup.layout.clock.psi
+    return outcome, {
+        "sample_size": end.signs.sample_fraction * setup.n_clones / n_counted,
+        "ancestors": end.signs.ancestors / n_read,
+        "drift": psi(early / n_early) - psi((growth - early) / (n_counted - n_early)),
+    }

@@ -145,7 +145,16 @@ def sum_of_rows(rows: Array) -> Array:
 
 def loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
     """``lax.fori_loop``. Each vmap rewrites a loop's body several times, but a jit only once."""
-    return lax.fori_loop(np.int32(0), count, jax.jit(body), _as_batched(carry))
+    turn = jax.jit(body)
+    return lax.fori_loop(np.int32(0), count, lambda k, x: turn(_apart(k), x), _as_batched(carry))
+
+
+def _apart(index: Array) -> Array:
+    """``index``, by way of a sort: XLA then leaves the loop's kernels apart. In one, they run up
+    to ten times slower. The package's own programs turn that pass off instead."""
+    if not (_IS_GUEST.value and platform.MERGES_LOOPS):
+        return index
+    return lax.sort(jnp.stack([index + 1, index]))[0]
 
 
 def loop_while(

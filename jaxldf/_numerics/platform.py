@@ -22,6 +22,8 @@ _SETTINGS: tuple[Any, ...] = (
     jax.log_compiles,
     jax.explain_cache_misses,
 )
+#: Whether XLA makes one slow kernel of a loop over whole populations, which it takes for small.
+MERGES_LOOPS = jax.__version_info__ >= (0, 11)
 
 
 def cores() -> int:
@@ -31,7 +33,7 @@ def cores() -> int:
 def cpu_options(is_light: bool, is_start: bool = False) -> dict[str, Any]:
     # That pass would drop the barriers of `arrays.kept` before they have shaped the loops.
     skipped = "cse_barrier_expander"
-    if jax.__version_info__ >= (0, 11):  # this one takes whole populations, and runs them slowly
+    if MERGES_LOOPS:
         skipped += ",small-while-loop-hoisting"
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": skipped}
     if is_light and jax.__version_info__ < (0, 11):  # older emitters: quick to compile, slow to run

@@ -175,17 +175,6 @@ def stacked(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(row, axis_name=BATCH_AXES[0])
 
 
-def alone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Run ``function`` for a single population, as a batch of one."""
-
-    def batch_of_one(*args: Any) -> Any:
-        dummy = jnp.zeros((1, 1))
-        outputs = stacked(lambda *_: function(*args))(dummy, dummy)
-        return jax.tree.map(lambda leaf: leaf[0, 0], outputs)
-
-    return batch_of_one
-
-
 def _weigh(log_weights: Array, abundance: Array, n_clones: Array) -> tuple[Array, Record]:
     """Each slot's expected offspring, and the log of the mean weight."""
     log_weights = jnp.where(abundance > 0, jnp.float32(log_weights), -jnp.inf)

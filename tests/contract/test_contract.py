@@ -16,7 +16,6 @@ from jaxldf._contract.build import extreme_starts
 from jaxldf._contract.guides import FORMS, Wishes
 from jaxldf._contract.identity import Identity
 from jaxldf._contract.process import Process, require_known
-from jaxldf._population import step
 
 #: A model as a function of one of its numbers, and its psi at 0.3.
 KINDS = {
@@ -83,7 +82,7 @@ def test_its_clones_show_as_its_states(make, psi):
         clones = layout.start(key, 100, capacity)
         return layout.states(layout.mutate(key, clones, 100, 1).clones)
 
-    shapes = jax.eval_shape(step.alone(states), np.zeros(2, np.uint32))
+    shapes = jax.eval_shape(states, np.zeros(2, np.uint32))
     chex.assert_tree_shape_prefix(shapes, (capacity,))
     one = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), shapes)
     chex.assert_trees_all_equal_shapes_and_dtypes(one, model._state)

@@ -9,7 +9,6 @@ import pytest
 import scipy.stats
 
 from jaxldf._numerics import binomial, random
-from jaxldf._population import step
 
 KEY = np.array([2024, 7], np.uint32)
 LEAST_P = 1e-4
@@ -67,7 +66,7 @@ def test_normals_are_independent_and_have_their_tails(draw):
 @jax.jit
 def binomials(n, p):
     n, p = jnp.full(2**18, n, jnp.int32), jnp.full(2**18, p, jnp.float32)
-    return step.alone(binomial.binomial)(KEY, n, p, 1 - p)
+    return binomial.binomial(KEY, n, p, 1 - p)
 
 
 @pytest.mark.parametrize("n", [1, 7, 25, 1024, 10**5, 10**7])

@@ -18,15 +18,12 @@ SLOTS = 24
 
 @functools.partial(jax.jit, static_argnums=0)
 def offspring(scheme, seed, log_weights, n_clones):
-    def select():
-        size, keys = len(log_weights), random.subkeys(jnp.uint32([1, 2]), seed, 2)
-        alive = jnp.arange(size) < n_clones
-        expected, _ = step._weigh(log_weights, jnp.float32(alive), n_clones)
-        totals = selection.SCHEMES[scheme](keys[0], expected, n_clones, False)
-        totals = selection.maintain(keys[1], totals, n_clones)
-        return jnp.diff(totals, prepend=0), selection.parents_of(totals, n_clones)
-
-    return step.alone(select)()
+    size, keys = len(log_weights), random.subkeys(jnp.uint32([1, 2]), seed, 2)
+    alive = jnp.arange(size) < n_clones
+    expected, _ = step._weigh(log_weights, jnp.float32(alive), n_clones)
+    totals = selection.SCHEMES[scheme](keys[0], expected, n_clones, False)
+    totals = selection.maintain(keys[1], totals, n_clones)
+    return jnp.diff(totals, prepend=0), selection.parents_of(totals, n_clones)
 
 
 def assert_sound(scheme, log_weights, n_clones, seed):

@@ -124,7 +124,7 @@ class SiteAttempts(Packed):
 
         view, zeros = InWords(packing), jnp.zeros(size, jnp.float32)
         each = [rates_at(x, view, Held(words), self.s, None, self.model) for x in self.model._terms]
-        excess = (sum(sum_of_rows(x.local) for x in each) - self.shift) * self.interval
+        excess = (sum(sum_of_rows(kept(x.local)) for x in each) - self.shift) * self.interval
         start = Walk(words if is_scanned else clones.ravel(), excess, zeros, zeros)
         end = loop(self._loop_length(), attempt, start)
         return Move(
