@@ -161,10 +161,9 @@ def normals_in_lanes(key: Any, shape: tuple[int, ...], size: int, index: Any) ->
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
     """To a few units of the last digit of 1, or of ``angle`` if that is larger."""
     turns = jnp.round(angle * (1 / math.pi))
-    rest, sign = (
-        angle - turns * 3.140625 - turns * (math.pi - 3.140625),
-        1 - 2 * abs(turns - 2 * jnp.round(turns / 2)),
-    )
+    # A huge angle has no digits left, but its sine must stay small.
+    rest = jnp.clip(angle - turns * 3.140625 - turns * (math.pi - 3.140625), -2, 2)
+    sign = 1 - 2 * abs(turns - 2 * jnp.round(turns / 2))
     return sign * rest * _sine_series(rest, 1), sign * _sine_series(rest, 0)
 
 

@@ -192,7 +192,7 @@ def test_extinction_is_reported():
 
 @pytest.mark.parametrize(
     ("first", "drift", "steps"),
-    [(0.0, lambda x: x - x**3, 4), (0.0, jnp.sin, 2), (np.zeros(2), lambda x: -x[::-1], 2)],
+    [(0.0, lambda x: x - x**3, 4), (0.0, jnp.sin, 1), (np.zeros(2), lambda x: -x[::-1], 1)],
 )
 def test_only_a_single_kernel_takes_long_turns(first, drift, steps):
     model = ldf.Diffusion(lambda key: first, drift, 1.0, 0.01, b=lambda x: 1.0)

@@ -132,6 +132,8 @@ def test_the_quick_sines():
     angle = np.float32(np.linspace(-40, 40, 10_001))
     exact = np.sin(angle, dtype=float), np.cos(angle, dtype=float)
     np.testing.assert_allclose(sine_and_cosine(jnp.asarray(angle)), exact, atol=4e-7)
+    assert np.abs(sine_and_cosine(jnp.geomspace(1e3, 1e38, 10_001))).max() <= 1 + 1e-6
+    assert np.isnan(sine_and_cosine(jnp.array([np.inf, np.nan]))).all()
 
 
 @pytest.mark.parametrize("model", [active_particles(4), free_rotors(3), trapped(3)], ids=repr)

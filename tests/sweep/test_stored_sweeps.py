@@ -20,7 +20,7 @@ SPECIAL = {"accelerator", "interrupted"}
 QUICK = {"occupation", "jumps"}
 #: These layouts have since come to spend their random bits otherwise.
 OTHER_BITS = {"all-moves", "local-moves", "two-layouts", "jumps", "jumps-guided"}
-OTHER_BITS |= {"site-jumps-guided", "birth-death", "continuous-time"}
+OTHER_BITS |= {"site-jumps-guided", "birth-death", "continuous-time", "euler", "euler-guided"}
 pytestmark = pytest.mark.filterwarnings("ignore:the .* cannot be compared between JAX")
 
 

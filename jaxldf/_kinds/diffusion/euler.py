@@ -31,8 +31,8 @@ from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
 from jaxldf._population.layout import Move, slots
 from jaxldf._tree import Numbers, is_traced
 
-#: Normals come in pairs. A turn of two pairs needs fewer bits, but only one kernel can take it:
-#: across several, XLA repeats each step for all later ones.
+#: A light model takes a pair of steps in a kernel, or two pairs, which need fewer bits. Any other
+#: takes single steps: across several kernels, XLA repeats each step for all later ones.
 _SHORT_TURN, _LONG_TURN, _FEWEST_LONG_STEPS, _MOST_LONG_OPERATIONS = 2, 4, 7, 40
 
 
@@ -51,8 +51,7 @@ class Euler(Stacked):
             and sum(f.size for f in functions) <= _MOST_LONG_OPERATIONS
         )
         is_long = is_light and not is_traced(self.steps) and self.steps >= _FEWEST_LONG_STEPS
-        self.steps_per_turn = _LONG_TURN if is_long else _SHORT_TURN
-        self.steps_per_turn = self.steps_per_turn if model.particles is None else 1
+        self.steps_per_turn = _LONG_TURN if is_long else _SHORT_TURN if is_light else 1
         self.turns = -(-self.steps // self.steps_per_turn)
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
@@ -70,7 +69,7 @@ class Euler(Stacked):
 
         low = jax.tree.map(jnp.zeros_like, clones)
         start = (clones, low, jnp.zeros(size, jnp.float32), self.no_flux(size))
-        if self.model.particles is None:
+        if self.steps_per_turn > 1:
             ends, low, log_weights, flux = fused_loop(self._loop_length(), advance, start)
         else:
             ends, low, log_weights, flux = loop_in_lanes(
@@ -78,7 +77,8 @@ class Euler(Stacked):
             )
 
         def examine_all() -> Array:
-            ahead = jax.vmap(self._step)(ends, low, self._normals(key, size, 0)[0])[0]
+            kicks = _kicks_in_lanes(self.model, key, size, 0)
+            ahead = jax.vmap(self._step, (0, 0, -1))(ends, low, kicks)[0]
             return jax.vmap(functools.partial(examine, self.model, self.guide))(ends, ahead)
 
         moved, fault = wrapped(self.model, ends), self._blame(log_weights, examine_all)
@@ -86,20 +86,16 @@ class Euler(Stacked):
             log_weights += self.log_preference(moved) - self.log_preference(clones)
         return Move(moved, log_weights, flux, fault)
 
-    def _normals(self, key: Array, size: int, turn: Any) -> list[Any]:
-        """Standard normals for each step of a turn."""
-        leaves, structure = jax.tree.flatten(noise_shape(self.model))
-        normals = []
-        for k, leaf in enumerate(leaves):
-            lanes, index = random.lanes((size, *leaf.shape)), turn * len(leaves) + k
-            if self.steps_per_turn <= _SHORT_TURN:
-                words = list(random.bits(key, lanes, index))
-            else:
-                words = random.cheap_words(key, index, _LONG_TURN, lanes)
-            half = len(words) // 2
-            pairs = (random.normal_pair(words[j], words[j + half], half > 1) for j in range(half))
-            normals.append([z.astype(leaf.dtype) for pair in pairs for z in pair])
-        return [jax.tree.unflatten(structure, z) for z in zip(*normals, strict=True)]
+    def _normals(self, key: Array, size: int, turn: Array) -> list[Any]:
+        """A light model's standard normals, for each step of a turn."""
+        is_long, lanes = self.steps_per_turn == _LONG_TURN, random.lanes(size)
+        if is_long:
+            words = random.cheap_words(key, turn, _LONG_TURN, lanes)
+        else:
+            words = list(random.bits(key, lanes, turn))
+        half, structure = len(words) // 2, jax.tree.structure(self.model._state)
+        pairs = (random.normal_pair(words[j], words[j + half], is_long) for j in range(half))
+        return [jax.tree.unflatten(structure, [z]) for pair in pairs for z in pair]
 
     def _walked(self, walk: Any, kick: Any, due: Array) -> Any:
         """For one clone. If its functions fail it stays put, to be examined afterwards."""
@@ -137,7 +133,7 @@ class Euler(Stacked):
         return jnp.float32(added)
 
 
-def _kicks_in_lanes(model: Equation, key: Array, size: int, turn: Array) -> Any:
+def _kicks_in_lanes(model: Equation, key: Array, size: int, turn: Any) -> Any:
     """Standard normals in the shape of the noise, with the clones last."""
     leaves, structure = jax.tree.flatten(noise_shape(model))
     normals = []

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxldf._contract import state_size
+from jaxldf._contract import state_size, with_quick_sines
 from jaxldf._kinds._shared.open_ended import Stacked
 from jaxldf._kinds.diffusion.equation import Equation, noise_shape, steps_in, wrapped
 from jaxldf._kinds.diffusion.generator import Generator, mixed
 from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import kept, loop
+from jaxldf._numerics.arrays import kept
+from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
 from jaxldf._population.layout import Move, slots
 
 #: The factor on the noise in the last slot.
@@ -33,16 +34,17 @@ class ScoutingEuler(Stacked):
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
         size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
         own = Generator(self.model, self.s, None, jax.tree.map(lambda x: x[0], clones))
-        shape = size, sum(leaf.size for leaf in jax.tree.leaves(noise_shape(self.model)))
+        n_noises = sum(leaf.size for leaf in jax.tree.leaves(noise_shape(self.model)))
         heat = precise.exp(self.heat * jnp.linspace(0, 1, size, dtype=jnp.float32) ** 2)
 
         def advance(turn: Array, old: Any) -> Any:
-            kicks = random.normal_pair(*random.bits(key, random.lanes(shape), turn))[0]
-            new = jax.vmap(functools.partial(self._step, own))(old, kept(kicks), heat)
+            kicks = kept(random.normals_in_lanes(key, (n_noises,), size, turn))
+            new = map_lanes(with_quick_sines(functools.partial(self._step, own)), old, kicks, heat)
             return self._unless_done(turn, new, old)
 
         zeros = jnp.zeros(size, jnp.float32)
-        x, _, log_weights, flux = loop(self._loop_length(), advance, (x, zeros + 1, zeros, zeros))
+        start = x, zeros + 1, zeros, zeros
+        x, _, log_weights, flux = loop_in_lanes(self._loop_length(), advance, start)
         return Move(wrapped(self.model, jax.vmap(own.state_of)(x)), log_weights, flux)
 
     def _step(self, own: Generator, old: Any, kick: Array, heat: Array) -> Any:

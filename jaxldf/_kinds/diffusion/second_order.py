@@ -28,7 +28,7 @@ from jaxldf._kinds.diffusion.equation import (
 from jaxldf._kinds.diffusion.generator import Generator, mixed
 from jaxldf._kinds.diffusion.mutual import Mutual
 from jaxldf._numerics import random
-from jaxldf._numerics.arrays import compensated_add, kept, loop
+from jaxldf._numerics.arrays import compensated_add, kept
 from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
 from jaxldf._population.layout import Move, slots
 from jaxldf._tree import Numbers
@@ -61,23 +61,13 @@ class SecondOrder(Stacked):
         n_noises = sum(leaf.size for leaf in jax.tree.leaves(noise_shape(self.model)))
 
         def advance(turn: Array, old: Walk) -> Walk:
-            lanes = random.lanes((size, n_noises))
-            kicks = random.normal_pair(*random.bits(key, lanes, 2 * turn))[0].astype(x.dtype)
-            signs = random.bits(key, lanes, 2 * turn + 1)[0]
-            return jax.vmap(self._turn, (0, 0, 0, None))(old, kept(kicks), signs, turn)
-
-        def advance_in_lanes(turn: Array, old: Walk) -> Walk:
-            """Sums over particles are short, so the clones must fill the vector lanes."""
             kicks = random.normals_in_lanes(key, (n_noises,), size, 2 * turn).astype(x.dtype)
             signs = random.bits(key, random.lanes((n_noises, size)), 2 * turn + 1)[0]
             one = with_quick_sines(functools.partial(self._turn, turn=turn))
             return map_lanes(one, old, kept(kicks), kept(signs))
 
         start = Walk(x, jnp.zeros_like(x), jnp.zeros(size, jnp.float32), self.no_flux(size))
-        if self.model.particles is None:
-            end = loop(self._loop_length(), advance, start)
-        else:
-            end = loop_in_lanes(self._loop_length(), advance_in_lanes, start)
+        end = loop_in_lanes(self._loop_length(), advance, start)
         moved = jax.vmap(self._generator(self.model, self.s).state_of)(end.x)
         fault = self._blame(
             end.log_weight, lambda: jax.vmap(lambda x: examine(self.model, self.guide, x, x))(moved)
