@@ -15,7 +15,7 @@ from jaxldf._numerics.platform import cores
 DEFAULT = [
     *(speed.standard, speed.inactive, speed.two_state, speed.lengths, speed.start_up),
     *(others.jump_process, guided.estimate, guided.efficiency, guided.error_against_time),
-    speed.in_a_jit,
+    *(speed.diffusions, speed.in_a_jit),
     *(scale.gradients, scale.clones, scale.grids, scale.triples, scale.exact),
 ]
 #: It installs packages, so it runs only by name.

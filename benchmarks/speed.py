@@ -84,6 +84,26 @@ def lengths() -> Iterator[Row]:
         yield {"sites": size, "ns": cost, "over 32 sites": ratio, "compilation": first - later}
 
 
+def diffusions() -> Iterator[Row]:
+    """Nanoseconds for a step of one coordinate"""
+    turning = np.float32([[-1, 0.5], [-0.5, -1]])
+    linear = ldf.Diffusion(lambda key: np.zeros(2), lambda x: turning @ x, 1, 0.01, lambda x: x[0])
+    cases = {
+        "ring": (ldf.models.ring_diffusion(step=0.01), 1),
+        "linear, in a plane": (linear, 2),
+        "10 rotors": (ldf.models.active_rotors(10, step=0.01), 10),
+        "200 rotors": (ldf.models.active_rotors(200, step=0.01), 200),
+    }
+    schemes = "euler", "second-order"
+    for name, (model, size) in cases.items():
+        case = Case(name, size, 0.1, t_max=max(20 // size, 1))
+        timers = [lambda x=x, c=case, m=model: c.ours(m, scheme=x).seconds for x in schemes]
+        in_turns(*timers, rounds=1)
+        steps = len(case.s) * case.n_realizations * case.n_clones * size * case.t_max / 0.01
+        costs = (1e9 * t / steps for t in in_turns(*timers, rounds=3))
+        yield {"model": name} | dict(zip(schemes, costs, strict=True))
+
+
 def in_a_jit() -> Iterator[Row]:
     """The standard sweep by `scgf`, inside the caller's jit"""
     for case in (SSEP, Case("fa", 32, 1.0), ORNSTEIN_UHLENBECK, GENE):

@@ -22,6 +22,8 @@ _FEWEST_EVENT_POPULATIONS = 64
 _TILES_IN_MEMORY = 8
 #: That of this block and the last, and the copies that selection makes.
 _COPIES_OF_A_TALLY = 6
+#: Tallies are touched only once in a step, so they may outgrow the cache by this factor.
+_TALLY_CACHES = 8
 #: Small sweeps of the smallest chains all take one shape, and so share one compilation.
 _LIGHT_WORDS, _FEW_TRIPLES, _LIGHT_SHAPE = 2**9, 512, (1, 16)
 _MOST_SHARED_SLOTS, _PARTS = 2**20, 4
@@ -72,7 +74,8 @@ class Group:
         if on_cpu and self.is_light:
             return _LIGHT_SHAPE
         most = min(_ACCELERATOR_WORDS, device_memory(devices[0]) / 4 / _TILES_IN_MEMORY)
-        room = (_CPU_WORDS if on_cpu else most) // self.words
+        busy = max(self.setups[0].layout.cost() * self.room.capacity, self.words / _TALLY_CACHES)
+        room = _CPU_WORDS // busy if on_cpu else most // self.words
         if self.setups[0].layout.selects_itself:  # an event touches one clone of each population
             room = max(room, min(_FEWEST_EVENT_POPULATIONS, most // self.words))
         share = -(-len(self.triples) // (2 if on_cpu else len(devices)))

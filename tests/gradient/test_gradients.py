@@ -230,3 +230,13 @@ def test_a_population_does_not_feel_a_busier_one_in_its_batch():
     model, key = ldf.models.fa(8, 0.3), jax.random.key(0)
     psi = jax.jit(jax.vmap(lambda s: ldf.scgf(model, s, key, 64, 10, dt=1)))
     assert psi(jnp.array([0.1, -1.5]))[0] == psi(jnp.array([0.1, 0.1]))[0]
+
+
+def test_no_loop_over_clones_is_merged_into_one_slow_kernel():
+    model = ldf.models.reactions({"-> A": 1, "A ->": 1}, {"A": 1}, a={"-> A": 1})
+    program = jax.jit(lambda key: ldf.scgf(model, 0.1, key, 384, 10)).lower(jax.random.key(0))
+    lines = program.compile().as_text().splitlines()
+    # A clone's row has its count, its time, its weight and its flux.
+    loops = [x for x in lines if "u32[384,4]" in x and (" while(" in x or "small_call" in x)]
+    assert loops
+    assert not any("small_call" in x for x in loops)
