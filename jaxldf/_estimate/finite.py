@@ -27,6 +27,8 @@ from jaxldf._sweep.runner import in_threads
 _FADES = (0.0, 0.5, 4.0)
 _STRENGTHS = 8
 _PILOT_HERDS, _FEWEST_REALIZATIONS, _MOST_GROWTH = 2, 48, 30
+#: A long-time psi so many times that of this time belongs to states far from the start.
+_FAR = 30
 _LAW = "The populations are too small for the 1 / N_c law."
 _UNBOUNDED = (
     "At long times psi seems to grow without bound, so paths too rare for any clone may outweigh "
@@ -239,8 +241,11 @@ class FiniteSearch(Search):
             f"A phase with psi = {best.seen.psi:.4g} was not reached within this time. The rare "
             "paths that reach it may outweigh the others."
         )
-        text = _UNBOUNDED if self.findings.is_rising else text
-        return text * bool(could_count and is_unreached and (best.name or self.findings.is_rising))
+        # Only runs at long times could show that a rise has ended, and none are made here.
+        has_soared = best.seen.psi > max(_FAR * abs(psi), 1 / self.t) and not best.seen.is_exact
+        is_rising = self.findings.is_rising or (has_soared and not best.name)
+        text = _UNBOUNDED if is_rising else text
+        return text * bool(could_count and is_unreached and (best.name or is_rising))
 
     def _answer_from(self, batch: Batch, obstacle: str) -> Answer:
         point, seen, leg = self.point, self._summary(batch), self._legs(batch)[0]

@@ -12,6 +12,8 @@ from jaxldf._search.seen import Seen
 
 #: In natural times: the first of the runs in which two tied phases may turn out to be one.
 _MIXING_TIME, _MOST_MIXING_EFFORT = 40, 2e9
+#: The dearest of those runs is repeated while it cuts their difference to this share.
+_CLOSING = 0.85
 
 
 class Ranking(NamedTuple):
@@ -49,10 +51,15 @@ def lasting_difference(point: Point, leader: Phase, tie: Phase, aim: Aim) -> flo
         while not _look_alike(*seen):
             affordable = _MOST_MIXING_EFFORT / max(x.shape.slots * x.effort for x in seen)
             both = [observed(point, x, aim, min(duration, affordable)) for x in both]
-            seen = both[0].seen, both[1].seen
-            if (duration := 4 * duration) > affordable:
+            before, seen = _difference(*seen), (both[0].seen, both[1].seen)
+            duration *= 4
+            if duration > affordable and not _difference(*seen) < _CLOSING * before:
                 break
-    return 0.0 if _look_alike(*seen) else abs(seen[0].observable - seen[1].observable)
+    return 0.0 if _look_alike(*seen) else _difference(*seen)
+
+
+def _difference(first: Seen, second: Seen) -> float:
+    return abs(first.observable - second.observable)
 
 
 def assured(seen: Seen) -> float:
@@ -68,7 +75,7 @@ def is_same(first: Seen, second: Seen, slack: Callable[[float], float]) -> bool:
 
 def _look_alike(first: Seen, second: Seen) -> bool:
     errors = np.hypot(first.observable_error, second.observable_error)
-    return abs(first.observable - second.observable) <= 5 * errors + 0.02 * abs(first.observable)
+    return _difference(first, second) <= 5 * errors + 0.02 * abs(first.observable)
 
 
 def has_lost(phase: Phase, leader: Seen) -> bool:

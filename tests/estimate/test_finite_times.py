@@ -91,6 +91,14 @@ def test_ornstein_uhlenbeck(s, t):
 
 
 @pytest.mark.study
+@pytest.mark.parametrize("seed", range(3))
+def test_a_finite_time_with_an_infinite_psi_is_never_called_converged(seed):
+    model = ldf.Diffusion(lambda key: 0.0, lambda x: -x, 1.0, 0.05, b=lambda x: x**4)
+    with pytest.warns(ldf.ConvergenceWarning):
+        assert not ldf.estimate(model, -0.05, 1e-2, max_seconds=60, seed=seed, t=0.7).converged
+
+
+@pytest.mark.study
 def test_a_finite_time_is_doubted_where_long_times_diverge():
     """Samples cannot tell this from ``b = x^4``, whose generating function is never finite."""
     model = ldf.Diffusion(lambda key: 0.0, lambda x: -x, 1.0, 0.05, b=jnp.square)
