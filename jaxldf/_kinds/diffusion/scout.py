@@ -34,7 +34,7 @@ class ScoutingEuler(Stacked):
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
         size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
         own = Generator(self.model, self.s, None, jax.tree.map(lambda x: x[0], clones))
-        n_noises = sum(leaf.size for leaf in jax.tree.leaves(noise_shape(self.model)))
+        n_noises = state_size(noise_shape(self.model))
         heat = precise.exp(self.heat * jnp.linspace(0, 1, size, dtype=jnp.float32) ** 2)
 
         def advance(turn: Array, old: Any) -> Any:

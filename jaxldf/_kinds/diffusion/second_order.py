@@ -58,7 +58,7 @@ class SecondOrder(Stacked):
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
         size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
-        n_noises = sum(leaf.size for leaf in jax.tree.leaves(noise_shape(self.model)))
+        n_noises = state_size(noise_shape(self.model))
 
         def advance(turn: Array, old: Walk) -> Walk:
             kicks = random.normals_in_lanes(key, (n_noises,), size, 2 * turn).astype(x.dtype)
