@@ -21,6 +21,8 @@ _WINDOWS = 8
 _LEAST_EXPONENT = 0.7
 #: There the surviving lines are in proportion to N_c, give or take one.
 _LEAST_LINES_EXPONENT, _FEWEST_LINES = 0.96, 20
+#: A bound so many times the measured psi is taken for a sign that there is no highest.
+_SOARING = 100
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,6 +38,8 @@ class Probe(NamedTuple):
     dof: np.ndarray
     #: What a longer time step shows of the error from the model's own, where that is beyond doubt.
     step_bias: Any = 0.0
+    #: A lower bound on psi from paths far from the start.
+    far_floor: Any = -np.inf
 
     @classmethod
     def none(cls, count: int) -> "Probe":
@@ -118,6 +122,19 @@ def below_floor(course: Course, psi: Measured) -> Doubts:
         * bool(chance < FALSE_ALARMS)
         for floor, chance in zip(course.floor, chance_above(lack), strict=True)
     ]
+
+
+def below_far_floor(course: Course, psi: Measured, probe: Probe) -> Doubts:
+    lack = psi._replace(value=probe.far_floor - psi.value - course.rounding)
+    return [
+        of_far_paths(floor, value) if chance < FALSE_ALARMS else ""
+        for floor, value, chance in np.broadcast(probe.far_floor, psi.value, chance_above(lack))
+    ]
+
+
+def of_far_paths(floor: float, psi: float) -> str:
+    meaning = "psi may be infinite" if floor > _SOARING * abs(psi) else "a phase was missed"
+    return f"Paths far from the start already give psi = {floor:.3g}, so {meaning}."
 
 
 def missed_phase(course: Course, psi: Measured, probe: Probe) -> Doubts:

@@ -51,6 +51,7 @@ def extrapolate(course: Course, probe: Probe) -> Extrapolation:
         size=doubts.joined(
             doubts.coarse_states(course, limit),
             doubts.below_floor(course, limit),
+            doubts.below_far_floor(course, limit, probe),
             [collapsed[size][i] for i, size in enumerate(smallest)],
             doubts.failed_law(course, lines),
             doubts.slow_variance(course, lines),
@@ -76,6 +77,7 @@ def notes(course: Course, probe: Probe) -> Doubts:
     allowance = course.duration(course.burn_mark) * (psi.dof + 1) * psi.error**2
     return doubts.joined(
         doubts.missed_phase(course, psi._replace(value=psi.value + allowance), probe),
+        doubts.below_far_floor(course, psi, probe),
         alarms(course),
         doubts.drifting(course),
         doubts.not_convex(course.s, psi, course.rounding + allowance),

@@ -25,6 +25,7 @@ from jaxldf._contract.process import (
     Pace,
     Process,
     Start,
+    Ventures,
     longest_time,
     require_known,
     require_observable,

@@ -50,6 +50,16 @@ class Start(NamedTuple):
     state: Any
 
 
+class Ventures(NamedTuple):
+    """Sets of paths far from the start. Each shows that ``psi >= -s observable - cost``."""
+
+    #: Where they end, stacked.
+    states: Any
+    #: The rates at which their ``A`` grows, and at which their chance falls.
+    observable: np.ndarray
+    cost: np.ndarray
+
+
 class Process(Node):
     """A Markov process with an observable ``A_t``.
 
@@ -82,6 +92,10 @@ class Process(Node):
     def _starts(self, s: float) -> list[Start]:
         """Only states that the model's own start is known to reach."""
         return []
+
+    def _ventures(self) -> Ventures | None:
+        """For a process whose states have no bound."""
+        return None
 
     def _families(self, wishes: Wishes) -> list[Family]:
         """The guides to learn among, from cheap to dear."""

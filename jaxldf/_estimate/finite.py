@@ -34,6 +34,10 @@ _UNBOUNDED = (
     "At long times psi seems to grow without bound, so paths too rare for any clone may outweigh "
     "the others at this time too."
 )
+_FAR_OUT = (
+    "Paths far from the start grow at the rate {:.3g}. They are too rare for any clone, but may "
+    "outweigh the others."
+)
 
 
 class Batch(NamedTuple):
@@ -235,7 +239,9 @@ class FiniteSearch(Search):
             return f"The scouts did not finish. {OUT_OF_TIME}"
         best, part = self.best.phase, batch.parts[0]
         lead, paths = best.seen.psi - psi, batch.shape.slots * len(part.effort)
-        could_count = lead * self.t > np.log(paths * max(self.goal.slack(psi) * self.t, 1 / paths))
+        least_lead = np.log(paths * max(self.goal.slack(psi) * self.t, 1 / paths)) / self.t
+        if (far := self._far_floor()) - psi > least_lead:
+            return _FAR_OUT.format(far)
         is_unreached = best.seen.psi - part.late_psi.mean() > lead / 2
         text = (
             f"A phase with psi = {best.seen.psi:.4g} was not reached within this time. The rare "
@@ -245,7 +251,7 @@ class FiniteSearch(Search):
         has_soared = best.seen.psi > max(_FAR * abs(psi), 1 / self.t) and not best.seen.is_exact
         is_rising = self.findings.is_rising or (has_soared and not best.name)
         text = _UNBOUNDED if is_rising else text
-        return text * bool(could_count and is_unreached and (best.name or is_rising))
+        return text * bool(lead > least_lead and is_unreached and (best.name or is_rising))
 
     def _answer_from(self, batch: Batch, obstacle: str) -> Answer:
         point, seen, leg = self.point, self._summary(batch), self._legs(batch)[0]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxldf._analysis.doubts import of_far_paths
 from jaxldf._analysis.lines import Derivatives
 from jaxldf._contract import Family, extreme_starts
 from jaxldf._estimate.answer import Answer, settings_of
@@ -34,6 +35,7 @@ from jaxldf._search.rivals import Ranking, contenders, lasting_difference
 from jaxldf._search.scouts import Survey
 from jaxldf._search.seen import Seen
 from jaxldf._search.training import climbed, refined, restrained
+from jaxldf._search.ventures import far_floor
 from jaxldf._sweep.runner import in_threads
 
 #: A measurement lasts at least so many natural times; so many waits for the slowest move that
@@ -144,6 +146,8 @@ class Search:
         floor = max((x.floor for x in extreme_starts(point.model, point.s)), default=-np.inf)
         if seen.psi + 4 * seen.stderr < floor:
             reasons.append(f"The runs fell below {floor:.6g}, which resting in one state gives.")
+        elif (far := self._far_floor()) > seen.psi:
+            reasons.append(of_far_paths(far, seen.psi))
         psi, stderr = max(seen.psi, floor), seen.stderr
         if not seen.is_exact or (phase.family is not None and phase.family.is_partial):
             stderr = np.hypot(stderr, self.goal.resolution(psi))
@@ -172,6 +176,12 @@ class Search:
         return Answer(
             psi, stderr, reason, settings, seen.p_value, lesson, phase.samples.states, derivatives
         )
+
+    def _far_floor(self) -> float:
+        """If it is clearly above the best phase; or else minus infinity."""
+        seen = self.best.phase.seen
+        highest = seen.psi + 4 * seen.stderr + self.goal.slack(seen.psi)
+        return far_floor(self.point.model, self.point.s, highest)
 
     def _derivatives(self, best: Track) -> Derivatives:
         """Where two phases cannot be told apart by psi, the mean may be that of either."""

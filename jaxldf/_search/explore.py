@@ -15,6 +15,7 @@ from jaxldf._search.rivals import Ranking, contenders
 from jaxldf._search.scouts import Survey, scouting_width, settled, surveyed
 from jaxldf._search.training import carried, prepare, trained
 from jaxldf._search.trial import Failure
+from jaxldf._search.ventures import ventures_of
 from jaxldf._sweep.runner import in_threads
 from jaxldf._tree import chosen, numbers_of
 
@@ -80,7 +81,8 @@ def explored(
         return Phase.at(point, name, states)._replace(family=family)
 
     report("scouting", [])
-    family, (race, survey) = in_threads(lambda f: f(), [first_family, lambda: settled(point)])
+    tasks = first_family, lambda: settled(point), lambda: ventures_of(model)
+    family, (race, survey), _ = in_threads(lambda f: f(), tasks)
     contest = _Contest(point, aim, {"", *(x.name for x in given)}, report)
     with contextlib.suppress(TimeoutError):
         extremes = {

@@ -1,4 +1,4 @@
-"""Further runs that test a finished sweep: from other phases, and at a longer time step."""
+"""Further runs that test a finished sweep: from other phases, far out, and at a longer step."""
 
 import itertools
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jaxldf._results.collect import course_of_sweep
 from jaxldf._search.point import Point
 from jaxldf._search.scouts import best_of, settled, surveyed
 from jaxldf._search.seen import COARSENING
+from jaxldf._search.ventures import far_floor
 from jaxldf._sweep.driver import drive
 from jaxldf._sweep.hosts import Team
 from jaxldf._sweep.runner import Runner, in_threads
@@ -34,7 +35,9 @@ def prober(sweep: Sweep) -> Callable[[], Probe]:
         found = (
             _from_opposite_starts(sweep) if extreme_starts(sweep.model, s[0]) else _by_scouts(sweep)
         )
-        return found._replace(step_bias=_step_bias(sweep))
+        own = over_realizations(course_of_sweep(sweep).samples()).value.min(1)
+        floors = [far_floor(sweep.model, *x) for x in zip(s, own, strict=True)]
+        return found._replace(step_bias=_step_bias(sweep), far_floor=np.array(floors))
 
     return probe
 

@@ -17,6 +17,7 @@ from jaxldf._contract import (
     Function,
     Pace,
     Score,
+    Ventures,
     Wishes,
     example_key,
     numeric,
@@ -35,6 +36,7 @@ from jaxldf._kinds.diffusion.score import DiffusionScore
 from jaxldf._kinds.diffusion.scout import ScoutingEuler
 from jaxldf._kinds.diffusion.second_order import SecondOrder
 from jaxldf._kinds.diffusion.symmetry import symmetry_of
+from jaxldf._kinds.diffusion.ventures import pushed
 from jaxldf._numerics.platform import light_jit
 from jaxldf._population.layout import Layout
 from jaxldf._tree import Numbers, chosen, is_traced, namespace, numbers_of
@@ -166,6 +168,9 @@ class Diffusion(Equation):
 
     def _scout(self, s: float, dt: float, heated: bool) -> Layout:
         return ScoutingEuler(self, s, dt, heated)
+
+    def _ventures(self) -> Ventures | None:
+        return None if self._speeds().all() else pushed(self)
 
     def _families(self, wishes: Wishes) -> list[Family]:
         if self.particles is None:

@@ -52,20 +52,9 @@ class ScoutingEuler(Stacked):
         drift, local, rate = own.terms(x)
         h, noise = self.model.step * share, own.noise(x)
         change = h * drift + jnp.sqrt(h) * heat * mixed(noise, kick)
-        size = jnp.sqrt((noise**2).reshape(len(x), -1).sum(1))
-        (here, middle, there), noises = jax.vmap(lambda x: (own.drift(x), own.noise(x)))(
-            x[None] + np.array([[0], [0.5], [1]], np.float32) * change[None]
-        )
-        bend = abs(middle - (here + there) / 2)
-        is_linear = (
-            bend
-            <= 0.1 * (abs(here) + abs(there)) + 0.01 * size / jnp.sqrt(h) + 1e-3 * abs(here).max()
-        )
-        is_stable = h * jnp.abs(there - here).max() <= jnp.abs(change).max()
-        variances = (noises**2).reshape(3, len(x), -1).sum(2)
-        is_kept = (noises[0] * noises[2]).reshape(len(x), -1).sum(1) >= variances[0] / 4
-        is_kept &= abs(variances[1] - (variances[0] + variances[2]) / 2) <= 0.1 * variances.max(0)
-        allowed = is_linear.all() & is_stable & is_kept.all() & jnp.isfinite(own.b(x + change))
+        drifts, noises = along(own, x, change)
+        is_stable = h * jnp.abs(drifts[2] - drifts[0]).max() <= jnp.abs(change).max()
+        allowed = is_passable(drifts, noises, h) & is_stable & jnp.isfinite(own.b(x + change))
         return (
             jnp.where(allowed, x + change, x).astype(x.dtype),
             jnp.where(allowed, jnp.minimum(2 * share, 1), share / 8),
@@ -75,3 +64,20 @@ class ScoutingEuler(Stacked):
 
     def effort(self) -> float:
         return 15 + 6 * state_size(self.model._state) + self.model.drift.size
+
+
+def along(own: Generator, x: Array, change: Array) -> tuple[Array, Array]:
+    """The drift and the noise at the start, the middle and the end of a step."""
+    places = x[None] + np.array([[0], [0.5], [1]], np.float32) * change[None]
+    return jax.vmap(lambda x: (own.drift(x), own.noise(x)))(places)
+
+
+def is_passable(drifts: Array, noises: Array, h: Any) -> Array:
+    """Whether both are linear `along` a step, up to what the noise hides in a time ``h``."""
+    here, middle, there = drifts
+    variances = (noises**2).reshape(3, len(here), -1).sum(2)
+    hidden = 0.01 * jnp.sqrt(variances[0]) / jnp.sqrt(h) + 1e-3 * abs(here).max()
+    is_linear = abs(middle - (here + there) / 2) <= 0.1 * (abs(here) + abs(there)) + hidden
+    is_kept = (noises[0] * noises[2]).reshape(len(here), -1).sum(1) >= variances[0] / 4
+    is_kept &= abs(variances[1] - (variances[0] + variances[2]) / 2) <= 0.1 * variances.max(0)
+    return (is_linear & is_kept).all()

@@ -16,6 +16,7 @@ from jaxldf._contract import (
     Pace,
     Score,
     StateGraph,
+    Ventures,
     Wishes,
     numeric,
     require_observable,
@@ -29,6 +30,7 @@ from jaxldf._kinds.jump.fused import FusedJumps
 from jaxldf._kinds.jump.layouts import Jumps, ScoutingJumps
 from jaxldf._kinds.jump.score import JumpScore
 from jaxldf._kinds.jump.states import jump_graph
+from jaxldf._kinds.jump.ventures import walked
 from jaxldf._numerics import random
 from jaxldf._numerics.platform import light_jit
 from jaxldf._population.layout import Layout
@@ -91,6 +93,9 @@ class JumpProcess(Jumping):
 
     def _scout(self, s: float, dt: float, heated: bool) -> Layout:
         return ScoutingJumps(self, s, dt, heated)
+
+    def _ventures(self) -> Ventures:
+        return walked(self)
 
     def _families(self, wishes: Wishes) -> list[Family]:
         families = ladder(self, wishes, "count", copies=self.rates.result.shape[0])

@@ -18,6 +18,7 @@ from jaxldf._contract import (
     Score,
     Start,
     StateGraph,
+    Ventures,
     Wishes,
     example_key,
     longest_time,
@@ -33,12 +34,13 @@ from jaxldf._kinds.sites.pictures import draw_path
 from jaxldf._kinds.sites.score import SiteScore
 from jaxldf._kinds.sites.states import site_graph
 from jaxldf._kinds.sites.terms import Move, Sites, Term, term_of_b, term_of_move
+from jaxldf._kinds.sites.ventures import piled
 from jaxldf._numerics import precise
 from jaxldf._population.events import Moves
 from jaxldf._population.layout import Layout
 from jaxldf._tree import Numbers, digest, int32, is_traced, namespace
 
-_CHECKED_PLACES = 256
+_CHECKED_PLACES, _FEW_VALUES = 256, 64
 MAX_VALUES, MAX_MOVES, MAX_PLACES = 2**16, 64, 2**21
 
 
@@ -159,6 +161,10 @@ class SiteProcess(Sites):
             for name, state, floor, own in zip(names, states, floors, local, strict=True)
             if np.isfinite(floor + own)
         ]
+
+    def _ventures(self) -> Ventures | None:
+        has_room = self._limit > _FEW_VALUES  # or else the extreme starts fill the sites
+        return piled(self, self.b) if has_room and self.b is not None else None
 
     def _families(self, wishes: Wishes) -> list[Family]:
         return block_ladder(self, wishes)

@@ -19,7 +19,7 @@ from jaxldf._kinds.sites.terms import Sites, Values, can_be_tabulated, evaluated
 from jaxldf._numerics import precise
 from jaxldf._numerics import random as keys
 from jaxldf._numerics.platform import light_jit
-from jaxldf._tree import ByContent, int32, is_traced, namespace
+from jaxldf._tree import ByContent, int32, is_traced, joined, namespace
 
 #: The places that a walk may look at, over all its rounds.
 _MOST_WORK, _TYPICAL_ROUNDS, _MOST_ROUNDS = 2**22, 64, 2048
@@ -36,6 +36,25 @@ class Census(NamedTuple):
     def shares(self, s: Any) -> Any:
         """Of the local eigenvalue."""
         return self.rate * precise.expm1(-s * self.a) - s * self.b
+
+
+class Open(NamedTuple):
+    """The open moves of some states, a row for each."""
+
+    walker: np.ndarray
+    #: Counted through all moves.
+    place: np.ndarray
+    rate: np.ndarray
+    #: With a further axis over the sites of a place.
+    sites: np.ndarray
+    change: np.ndarray
+
+    def only(self, rows: np.ndarray) -> "Open":
+        return Open(*(x[rows] for x in self))
+
+
+#: Of each open move, given the share of rounds done. Minus infinity rules a move out.
+Urgency = Callable[[Open, float], np.ndarray]
 
 
 def term_values(model: Sites, states: Any) -> list[tuple[Any, Values]]:
@@ -123,9 +142,9 @@ def _typical(content: ByContent) -> Census:
     states = first_states(model, _count(model))
     now = census(model, states)
 
-    def urgency(rate: np.ndarray, sites: np.ndarray, change: np.ndarray, share: float) -> Any:
-        wait = random.exponential(size=len(rate)) / rate
-        return np.where(wait < 0.5 / np.quantile(rate, 0.75), -wait, -np.inf)
+    def urgency(moves: Open, share: float) -> Any:
+        wait = random.exponential(size=len(moves.rate)) / moves.rate
+        return np.where(wait < 0.5 / np.quantile(moves.rate, 0.75), -wait, -np.inf)
 
     with np.errstate(all="ignore"):
         later = census(model, _walked(model, states, urgency, _TYPICAL_ROUNDS))
@@ -152,15 +171,7 @@ def _extremes(content: ByContent) -> tuple[list[str], Census]:
         potentials, reach = {"clustered": far, "spread-out": far % 2}, int(far.max()) + 8
 
     def descent(start: np.ndarray, potential: Any, is_ordered: bool) -> np.ndarray:
-        """Down the sum of ``potential`` times the values: the farthest first, or with some heat."""
-        potential = np.append(np.broadcast_to(potential, n_sites), 0)
-
-        def urgency(rate: np.ndarray, sites: np.ndarray, change: np.ndarray, share: float) -> Any:
-            gain, noise = -(potential[sites] * change).sum(1), random.random(len(rate))
-            if not is_ordered:
-                gain = gain + max(0.8 - share, 0) * random.logistic(size=len(rate))
-            return np.where(gain > 0, gain + noise / 2, -np.inf)
-
+        urgency = downhill(np.broadcast_to(potential, n_sites), is_ordered, random)
         return _walked(model, start, urgency, _MOST_ROUNDS if is_ordered else 8 * reach, is_ordered)
 
     with np.errstate(all="ignore"):
@@ -178,42 +189,64 @@ def _extremes(content: ByContent) -> tuple[list[str], Census]:
         return names, census(model, np.concatenate([found[name] for name in names]))
 
 
+def downhill(potential: np.ndarray, is_ordered: bool, random: np.random.Generator) -> Urgency:
+    """Down the sum of ``potential`` times the values: the farthest first, or with some heat."""
+    potential = np.append(potential, 0)
+
+    def urgency(moves: Open, share: float) -> Any:
+        gain = -(potential[moves.sites] * moves.change).sum(1)
+        noise = random.random(len(gain))
+        if not is_ordered:
+            gain = gain + max(0.8 - share, 0) * random.logistic(size=len(gain))
+        return np.where(gain > 0, gain + noise / 2, -np.inf)
+
+    return urgency
+
+
 def _walked(
-    model: Sites, states: np.ndarray, urgency: Callable[..., Any], rounds: int, stops: bool = False
+    model: Sites, states: np.ndarray, urgency: Urgency, rounds: int, stops: bool = False
 ) -> np.ndarray:
-    """``urgency`` takes the open moves' rates, sites and changes, and the share of rounds done."""
-    n_sites, width = model.geometry.n_sites, max(term.width for term in model.moves)
-    rounds, states = (
-        min(rounds, max(_MOST_WORK // len(states) // model._n_places, 2)),
-        states.copy(),
-    )
+    rounds = min(rounds, max(_MOST_WORK // len(states) // model._n_places, 2))
     for done in range(rounds):
-        parts = []
-        for term, (v, (rate, _, after)) in zip(
-            model.moves, term_values(model, states), strict=False
-        ):
-            walker, place = np.nonzero(rate > 0)
-            sites, new = term.sites.array[place], after[walker, place]
-            is_sound = (
-                (sites == n_sites) | (new >= 0) & (new < model._limit) & (new % 1 == 0)
-            ).all(1)
-            change, spare = (
-                np.where(sites < n_sites, new - v[walker, place], 0),
-                ((0, 0), (0, width - term.width)),
-            )
-            own = walker, rate[walker, place], np.pad(sites, spare, "edge"), np.pad(change, spare)
-            parts.append([x[is_sound] for x in own])
-        walker, rate, sites, change = map(np.concatenate, zip(*parts, strict=True))
-        if not len(rate):
+        if not len((moves := open_moves(model, states)).rate):
             break
-        urgent = urgency(rate, sites, change, done / rounds)
-        wanted = np.flatnonzero(urgent > -np.inf)
-        if stops and not len(wanted):
+        moves = unhindered(moves, urgency(moves, done / rounds), states)
+        if stops and not len(moves.rate):
             break
-        cells, change = (walker[:, None] * (n_sites + 1) + sites)[wanted], change[wanted]
-        is_inside, claims = sites[wanted] < n_sites, np.full(len(states) * (n_sites + 1), -np.inf)
-        np.maximum.at(claims, cells.ravel(), np.repeat(urgent[wanted], width))
-        wins = ((claims[cells] == urgent[wanted, None]) | ~is_inside).all(1)
-        moved = np.bincount(cells[wins].ravel(), change[wins].ravel(), len(claims))
-        states += int32(moved).reshape(len(states), -1)[:, :-1]
+        states = states + change_by(moves, states)
     return states
+
+
+def open_moves(model: Sites, states: np.ndarray) -> Open:
+    """Without those that lead to values which the model does not allow."""
+    n_sites, width = model.geometry.n_sites, max(term.width for term in model.moves)
+    parts, first = [], 0
+    for term, (v, (rate, _, after)) in zip(model.moves, term_values(model, states), strict=False):
+        walker, place = np.nonzero(rate > 0)
+        sites, new = term.sites.array[place], after[walker, place]
+        is_sound = ((sites == n_sites) | (new >= 0) & (new < model._limit) & (new % 1 == 0)).all(1)
+        change = np.where(sites < n_sites, new - v[walker, place], 0)
+        spare = (0, 0), (0, width - term.width)
+        padded = np.pad(sites, spare, "edge"), np.pad(change, spare)
+        parts.append(Open(walker, first + place, rate[walker, place], *padded).only(is_sound))
+        first += term.size
+    return joined(parts)
+
+
+def unhindered(moves: Open, urgent: np.ndarray, states: np.ndarray) -> Open:
+    """Those that share no site with a more urgent one."""
+    moves, urgent, n_sites = moves.only(urgent > -np.inf), urgent[urgent > -np.inf], states.shape[1]
+    cells, claims = _cells(moves, states), np.full(len(states) * (n_sites + 1), -np.inf)
+    np.maximum.at(claims, cells.ravel(), np.repeat(urgent, cells.shape[1]))
+    return moves.only(((claims[cells] == urgent[:, None]) | (moves.sites == n_sites)).all(1))
+
+
+def change_by(moves: Open, states: np.ndarray) -> np.ndarray:
+    size = len(states) + states.size
+    moved = np.bincount(_cells(moves, states).ravel(), moves.change.ravel(), size)
+    return int32(moved).reshape(len(states), -1)[:, :-1]
+
+
+def _cells(moves: Open, states: np.ndarray) -> np.ndarray:
+    """Each state has one more than it has sites, for the outside."""
+    return moves.walker[:, None] * (states.shape[1] + 1) + moves.sites

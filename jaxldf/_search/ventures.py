@@ -1,0 +1,37 @@
+"""A lower bound on psi from paths so far from the start that no population would stay there."""
+
+import numpy as np
+
+from jaxldf._contract import Process, Ventures
+from jaxldf._numerics.platform import on_the_host, shared
+from jaxldf._tree import ByContent, chosen
+
+_MOST_CHECKS = 24
+
+
+def ventures_of(model: Process) -> Ventures | None:
+    return _ventures_of(ByContent(model))
+
+
+def far_floor(model: Process, s: float, psi: float) -> float:
+    """The highest bound, if any is above ``psi``; or else minus infinity."""
+    if (found := ventures_of(model)) is None or not s:
+        return -np.inf
+    with np.errstate(all="ignore"):
+        gain, cost = -s * found.observable.astype(float), found.cost
+        floors = gain - cost - 1e-5 * (abs(gain) + cost)  # they are rounded to 32 bits
+    above = np.flatnonzero(np.isfinite(floors) & (floors > psi))
+    ranked = above[np.argsort(-floors[above])]
+    # Far out, an integer may overflow or a table end, and the model is not what was meant.
+    for k in ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _MOST_CHECKS)).astype(int)]:
+        if not model._slips(chosen(found.states, [k])):
+            return float(floors[k])
+    return -np.inf
+
+
+def _computed(content: ByContent) -> Ventures | None:
+    with on_the_host():  # a few long walks would leave an accelerator idle
+        return content.tree._ventures()
+
+
+_ventures_of = shared(_computed, 8)
