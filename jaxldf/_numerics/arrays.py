@@ -72,11 +72,13 @@ def _take_stacked(size: int, batched: list[bool], array: Array, index: Array) ->
     return _take(array.reshape(-1, *array.shape[2:]), _offset(array, index, batched[1])), True
 
 
-def _scatter(name: str) -> Callable[[Array, Array, Array], Array]:
+def _scatter(primitive: Callable[..., Array]) -> Callable[[Array, Array, Array], Array]:
     @custom_vmap
     def scatter(array: Array, index: Array, values: Array) -> Array:
-        change = getattr(array.at[index], name)
-        return change(values, mode="promise_in_bounds", wrap_negative_indices=False)
+        # In any other form than this, XLA first copies the values.
+        axes = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim + 1)), (), (0,))
+        rows = jnp.broadcast_to(jnp.asarray(values, array.dtype), (len(index), *array.shape[1:]))
+        return primitive(array, index[:, None], rows[:, None], axes, mode="promise_in_bounds")
 
     @scatter.def_vmap
     def stacked(size: int, batched: list[bool], *args: Array) -> Any:
@@ -92,7 +94,7 @@ def _scatter(name: str) -> Callable[[Array, Array, Array], Array]:
 
 
 #: ``array.at[index].add(values)`` and ``.set``, for a vector of indices that are in range.
-add_at, set_at = _scatter("add"), _scatter("set")
+add_at, set_at = _scatter(lax.scatter_add), _scatter(lax.scatter)
 
 
 def _offset(array: Array, index: Array, is_stacked: bool) -> Array:
@@ -206,7 +208,10 @@ def fused_loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any
 def interleave(columns: list[Array]) -> Array:
     """The bits of 32-bit vectors, side by side. Unlike ``jnp.stack`` it stays one loop."""
     shape = (len(columns[0]), len(columns))
-    position = lax.broadcasted_iota(jnp.int32, shape, 1)
+    # XLA would lift plain masks out of a loop, and the kernel would then test each as it runs. It
+    # cannot see that this is zero, but LLVM can.
+    zero = as_bits(columns[0])[:, None] >> 31 >> 1
+    position = lax.broadcasted_iota(jnp.uint32, shape, 1) + zero
     table = jnp.zeros(shape, jnp.uint32)
     for k, column in enumerate(columns):
         table = jnp.where(position == k, as_bits(column)[:, None], table)

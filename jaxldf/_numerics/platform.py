@@ -30,11 +30,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cpu_options(is_light: bool, is_start: bool = False) -> dict[str, Any]:
+def cpu_options(is_light: bool, is_start: bool = False, one_core: bool = False) -> dict[str, Any]:
     # That pass would drop the barriers of `arrays.kept` before they have shaped the loops.
     skipped = "cse_barrier_expander"
     if MERGES_LOOPS:
         skipped += ",small-while-loop-hoisting"
+    if one_core:  # where all cores have work, sharing a short kernel among them only costs
+        skipped += ",cpu-parallel-task-assigner"
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": skipped}
     if is_light and jax.__version_info__ < (0, 11):  # older emitters: quick to compile, slow to run
         options["xla_cpu_use_fusion_emitters"] = False

@@ -90,6 +90,13 @@ def quick_inverse(x: Array) -> Array:
     return inverse
 
 
+def below_inverse(x: Array) -> Array:
+    """Less than ``1 / x`` by 3e-6 to 3e-3 of it, for ``x`` from 1e-30 to 1e37."""
+    x = jnp.clip(x, 1e-30, 1e37)
+    inverse = as_floats(np.uint32(0x7EF311C7) - as_bits(x))
+    return inverse * (2 - 2.0**-18 - x * inverse)
+
+
 def quick_root(x: Array) -> Array:
     """The square root of a positive float32, likewise."""
     inverse = as_floats(np.uint32(0x5F375A86) - (as_bits(x) >> 1))

@@ -115,6 +115,19 @@ def _pick_among_few(weights: Array, chance: Array) -> Array:
     return sum((jnp.int32(end < left) for end in ends), jnp.int32(0))
 
 
+def thinned_pick(rates: Array, word: Array, dither: Array) -> tuple[Array, Array]:
+    """The mean wait for an event, and the index of its rate. In fewer operations than `pick`, since
+    a few events in a thousand come to nothing: their index is ``len(rates)``.
+
+    Each rate gets a whole number of 2**24 tickets, rounded at random by the uniform ``dither``.
+    """
+    mean_wait = precise.below_inverse(functools.reduce(jnp.add, rates))
+    scale = mean_wait * 2.0**24
+    ends = itertools.accumulate(jnp.ceil(rate * scale - dither) for rate in rates)
+    ticket = jnp.float32(jnp.int32(word >> 8))
+    return mean_wait, sum((jnp.int32(end <= ticket) for end in ends), jnp.int32(0))
+
+
 def swapped(word: Array) -> Array:
     return word << 16 | word >> 16
 
@@ -124,6 +137,11 @@ def words(key: Array, turn: Any, count: int, clone: Array) -> list[Array]:
     n_pairs = -(-count // 2)
     pairs = (bits(key, jnp.uint32(clone) * n_pairs + k, turn) for k in range(n_pairs))
     return kept([word for pair in pairs for word in pair][:count])
+
+
+def shared_uniform(key: Array, turn: Any) -> Array:
+    """One for all clones, from bits that `cheap_words` leaves unused."""
+    return kept(uniform(bits(key, ~np.uint32(0), turn)[1]))
 
 
 def cheap_words(key: Array, turn: Any, count: int, clone: Array) -> list[Array]:

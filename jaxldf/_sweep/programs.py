@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,16 @@ from jaxldf._sweep import loops
 from jaxldf._sweep.hosts import make_team
 
 _ROWS, _WHOLE = PartitionSpec("device"), PartitionSpec()
+
+
+class Tuning(NamedTuple):
+    """For a CPU's compiler; see `platform.cpu_options`."""
+
+    is_light: bool = False
+    one_core: bool = False
+
+
+PLAIN = Tuning()
 
 
 def put(tree: Any, devices: tuple[Any, ...]) -> Any:
@@ -36,7 +46,7 @@ def starter(capacity: int, devices: tuple[Any, ...]) -> Callable[..., Population
 
 @platform.shared
 def chunk_runner(
-    scheme: str, devices: tuple[Any, ...], is_light: bool, length: int, donates: bool
+    scheme: str, devices: tuple[Any, ...], tuning: Tuning, length: int, donates: bool
 ) -> Callable[..., Any]:
     def run_chunk(setups: Setup, keys: Array, populations: Population, span: Array) -> Any:
         first, stop, ends_block = span
@@ -46,7 +56,7 @@ def chunk_runner(
         return renew(setups, populations, reading.tally), record, reading
 
     inputs, outputs = (_ROWS, _ROWS, _ROWS, _WHOLE), (_ROWS, PartitionSpec(None, "device"), _ROWS)
-    options = platform.cpu_options(is_light)
+    options = platform.cpu_options(tuning.is_light, one_core=tuning.one_core)
     return _compiled(run_chunk, devices, inputs, outputs, options, (2,) * donates)
 
 
@@ -81,10 +91,10 @@ class Chunks:
         devices: tuple[Any, ...],
         scheme: str = "systematic",
         length: int = loops.CHUNK,
-        is_light: bool = False,
+        tuning: Tuning = PLAIN,
     ) -> None:
         self.setups, self.keys = put((setups, keys), devices)
-        self.length, self._options = length, (scheme, devices, is_light, length)
+        self.length, self._options = length, (scheme, devices, tuning, length)
         self.populations: Any = None
 
     def start(self, capacity: int) -> None:

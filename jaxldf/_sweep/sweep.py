@@ -33,6 +33,9 @@ class Task(NamedTuple):
 
 
 class Sweep:
+    #: Whether each core has a tile of its own.
+    _fills_the_cores: bool
+
     def __init__(
         self,
         model: Process,
@@ -62,6 +65,8 @@ class Sweep:
         self.arrange(
             rooms, {group.room.capacity: group.shape for group in like.groups} if like else {}
         )
+        if like is not None:
+            self._fills_the_cores = like._fills_the_cores
         self.ledger, self._keys = Ledger(settings, watched), tiles.make_keys(settings)
         #: Whether populations are kept when their job pauses or ends.
         self.keeps_populations = False
@@ -80,6 +85,8 @@ class Sweep:
         for group in self.groups:
             group.shape = shapes.get(group.room.capacity) or group.best_shape(self.team.devices)
         self._n_workers = self._count_workers()
+        n_tiles = sum(len(group.triples) / np.prod(group.shape) for group in self.groups)
+        self._fills_the_cores = bool(np.ceil(n_tiles) >= platform.cores() * self.team.size)
 
     @property
     def is_finished(self) -> bool:
@@ -219,7 +226,9 @@ class Sweep:
             work = group.words * np.prod(group.shape) * max(group.fixed_turns, 1)
             length = loops.chunk_length(min(settings.lag_steps, settings.n_steps), work)
         setups, keys = group.stacked_setups(tile.rows), self._keys[group.triples[tile.members]]
-        chunks = programs.Chunks(setups, keys, devices, settings.selection, length, group.is_light)
+        one_core = self._fills_the_cores and group.fits_a_cache and not group.is_light
+        tuning = programs.Tuning(group.is_light, one_core)
+        chunks = programs.Chunks(setups, keys, devices, settings.selection, length, tuning)
         if resume:
             structure = jax.tree.structure(self.population_shapes(group))
             leaves = [rested[tile.members] for rested in group.rested]

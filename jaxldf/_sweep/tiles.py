@@ -68,14 +68,22 @@ class Group:
         is_small = self.words <= _LIGHT_WORDS and len(self.triples) <= _FEW_TRIPLES
         return is_small and self.setups[0].layout.grouped
 
+    @property
+    def fits_a_cache(self) -> bool:
+        return bool(self._busy_words * np.prod(self.shape) <= _CPU_WORDS)
+
+    @property
+    def _busy_words(self) -> float:
+        """Those of a population that should stay in the cache."""
+        return max(self.setups[0].layout.cost() * self.room.capacity, self.words / _TALLY_CACHES)
+
     def best_shape(self, devices: Sequence[Any]) -> tuple[int, int]:
         """On a CPU the shape ignores the number of devices, so the bits of a result do too."""
         on_cpu = not platform.is_accelerated()
         if on_cpu and self.is_light:
             return _LIGHT_SHAPE
         most = min(_ACCELERATOR_WORDS, device_memory(devices[0]) / 4 / _TILES_IN_MEMORY)
-        busy = max(self.setups[0].layout.cost() * self.room.capacity, self.words / _TALLY_CACHES)
-        room = _CPU_WORDS // busy if on_cpu else most // self.words
+        room = _CPU_WORDS // self._busy_words if on_cpu else most // self.words
         if self.setups[0].layout.selects_itself:  # an event touches one clone of each population
             room = max(room, min(_FEWEST_EVENT_POPULATIONS, most // self.words))
         share = -(-len(self.triples) // (2 if on_cpu else len(devices)))

@@ -27,6 +27,12 @@ def test_single_precision(own, exact, x):
     np.testing.assert_allclose(jax.jit(own)(x), exact(x.astype(float)), rtol=5e-7)
 
 
+def test_below_inverse_leaves_room_for_rounding():
+    x = POSITIVE[POSITIVE >= 1e-30]
+    lack = 1 - np.asarray(jax.jit(precise.below_inverse)(x), float) * x
+    assert 3e-6 < lack.min() < lack.max() < 3e-3
+
+
 def test_the_ends_of_their_ranges():
     x = np.float32([0, -1, np.inf, np.nan])
     np.testing.assert_array_equal(jax.jit(precise.log)(x), [-np.inf, np.nan, np.inf, np.nan])

@@ -123,6 +123,30 @@ def test_the_extreme_words_pick_no_zero(word):
 
 
 @jax.jit
+def tickets(rates, dither):
+    """The mean wait, and how many of all 2**24 draws lead to each index."""
+    pick = jax.vmap(random.thinned_pick, (None, 0, None), (None, 0))
+    mean_wait, picks = pick(rates, random.lanes(2**24) << 8, dither)
+    return mean_wait, jnp.array([(picks == k).sum() for k in range(len(rates) + 1)])
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1, 3e20])
+def test_a_thinned_pick_gives_each_rate_and_never_takes_a_zero(unit):
+    rates = np.float32([0, 0.1, 0, 1e-4, 0.7, 2.1, 0]) * np.float32(unit)
+    for dither in random.uniform(np.uint32([0, 2**31, 2**32 - 1])):
+        mean_wait, (*counts, idle) = jax.tree.map(np.asarray, tickets(rates, dither))
+        assert np.array_equal(np.equal(counts, 0), rates == 0)
+        np.testing.assert_allclose(counts, rates * float(mean_wait) * 2**24, 1e-7, 1)
+        assert 0 < idle < 0.003 * 2**24
+
+
+def test_a_thinned_pick_resolves_a_rate_of_1e_minus_10():
+    rates = np.float32([1, 1e-10, 1])
+    share = 1e-10 * 2**24 * tickets(rates, np.float32(0.5))[0]
+    assert [tickets(rates, np.float32(x * share))[1][1] for x in (0.9999, 1.0001)] == [1, 0]
+
+
+@jax.jit
 def cheap_words(turns, clones):
     return jnp.array(jax.vmap(lambda turn: random.cheap_words(KEY, turn, 4, clones))(turns))
 

@@ -88,7 +88,7 @@ def chunk_of(group, selection="systematic"):
     devices, keys = make_team(1).devices, np.zeros((*group.shape, 2), np.uint32)
     setups = group.stacked_setups(np.zeros(1, int))
     populations = jax.eval_shape(programs.starter(group.room.capacity, devices), setups, keys)
-    program = programs.chunk_runner(selection, devices, False, 8, True)
+    program = programs.chunk_runner(selection, devices, programs.PLAIN, 8, True)
     return program, setups, keys, populations, np.zeros(3, np.int32)
 
 

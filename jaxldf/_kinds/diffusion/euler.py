@@ -26,7 +26,7 @@ from jaxldf._kinds.diffusion.equation import (
     wrapped,
 )
 from jaxldf._numerics import random
-from jaxldf._numerics.arrays import compensated_add, fused_loop, kept
+from jaxldf._numerics.arrays import compensated_add, either, fused_loop, kept
 from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
 from jaxldf._population.layout import Move, slots
 from jaxldf._tree import Numbers, is_traced
@@ -58,14 +58,12 @@ class Euler(Stacked):
         size = slots(clones)
 
         def advance(turn: Array, walk: tuple[Any, Any, Array, Any]) -> Any:
-            for k, kicks in enumerate(self._normals(key, size, turn)):
-                due = self.steps_per_turn * turn + k < self.steps
-                walk = jax.vmap(self._walked, (0, 0, None))(walk, kicks, due)
-            return walk
+            walked = functools.partial(self._walked, turn * self.steps_per_turn)
+            return jax.vmap(walked)(walk, self._normals(key, size, turn))
 
         def advance_in_lanes(turn: Array, walk: Any) -> Any:
-            one = with_quick_sines(functools.partial(self._walked, due=turn < self.steps))
-            return map_lanes(one, walk, _kicks_in_lanes(self.model, key, size, turn))
+            one = with_quick_sines(functools.partial(self._walked, turn))
+            return map_lanes(one, walk, [_kicks_in_lanes(self.model, key, size, turn)])
 
         low = jax.tree.map(jnp.zeros_like, clones)
         start = (clones, low, jnp.zeros(size, jnp.float32), self.no_flux(size))
@@ -97,15 +95,17 @@ class Euler(Stacked):
         pairs = (random.normal_pair(words[j], words[j + half], is_long) for j in range(half))
         return [jax.tree.unflatten(structure, [z]) for pair in pairs for z in pair]
 
-    def _walked(self, walk: Any, kick: Any, due: Array) -> Any:
+    def _walked(self, first: Array, walk: Any, kicks: list[Any]) -> Any:
         """For one clone. If its functions fail it stays put, to be examined afterwards."""
-        moved, low, *added = self._step(walk[0], walk[1], kick)
-        log_weight, flux = jax.tree.map(jnp.add, walk[2:], tuple(added))
-        sound = due & jnp.isfinite(added[0]) & ~not_finite(moved)
-        moved, low, flux = jax.tree.map(
-            functools.partial(jnp.where, sound), (moved, low, flux), (*walk[:2], walk[3])
-        )
-        return moved, low, jnp.where(sound, log_weight, jnp.where(due, jnp.nan, walk[2])), flux
+        # The steps go on regardless, so that none waits for the checks of the one before.
+        ahead, sound, failed = walk, True, False
+        for k, kick in enumerate(kicks):
+            moved, low, *added = self._step(ahead[0], ahead[1], kick)
+            ahead = moved, low, *jax.tree.map(jnp.add, ahead[2:], tuple(added))
+            due = first + k < self.steps
+            sound &= due & jnp.isfinite(added[0]) & ~not_finite(moved)
+            walk, failed = either(sound, ahead, walk), failed | due & ~sound
+        return *walk[:2], jnp.where(failed, jnp.nan, walk[2]), walk[3]
 
     def _step(self, x: Any, low: Any, kick: Any) -> tuple[Any, Any, Array, Any]:
         """One clone's next state, what rounding took from that, its log-weight, and its flux."""

@@ -1,6 +1,7 @@
 """The fast path for a state of a few numbers with a few jumps: a turn is a single kernel."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ _MOST_NUMBERS, _MOST_JUMPS, _MOST_OPERATIONS = 5, 8, 400
 class FusedJumps(Jumps):
     """A clone is a row of 32-bit words: the numbers of its `Progress`."""
 
-    jumps_per_turn = 2
+    staggered, jumps_per_turn = False, 4
 
     @classmethod
     def takes(cls, model: Any) -> bool:
@@ -50,13 +51,21 @@ class FusedJumps(Jumps):
         return jax.vmap(self._together)(self._columns(rows))
 
     def _turns(self, key: Array, rows: Array, clone: Array, first: Array, count: Any) -> Array:
-        jump = jax.jit(jax.vmap(in_scalars(self._jump_apart)))  # traced once for a turn
+        jump = jax.jit(jax.vmap(in_scalars(self._jump_apart), (0, [0, 0, None])))  # traced once
+        n_jumps = self.jumps_per_turn
 
         def turn(index: Array, rows: Array) -> Array:
-            words = random.cheap_words(key, first + index, 4, jnp.uint32(clone))
-            return _table(jump(jump(self._columns(rows), words[::2]), words[1::2]))
+            words = random.cheap_words(key, first + index, 2 * n_jumps, jnp.uint32(clone))
+            numbers, dither = self._columns(rows), random.shared_uniform(key, first + index)
+            for k in range(n_jumps):
+                numbers = jump(numbers, [words[k], words[k + n_jumps], dither])
+            return _table(numbers)
 
         return loop(count, turn, rows)
+
+    def _drawn(self, rates: Array, heat: Any, words: Sequence[Array]) -> tuple[Array, Array, Array]:
+        mean_wait, k = random.thinned_pick(rates, *words[1:])
+        return random.exponential(words[0]) * mean_wait, k, k < len(rates)
 
     def _jump_apart(self, numbers: list[Array], words: list[Array]) -> list[Array]:
         leaves = jax.tree.leaves(self._jump(self._together(numbers), words))
@@ -93,7 +102,7 @@ def _comes_apart(structure: Any, shapes: tuple[Any, ...]) -> bool:
     def jump(model: Any) -> Any:
         layout = FusedJumps(model, np.float32(1), 1.0, None)
         numbers = [np.zeros((), dtype) for dtype in layout._types()]
-        return in_scalars(layout._jump_apart)(numbers, [np.uint32(0)] * 2)
+        return in_scalars(layout._jump_apart)(numbers, [np.uint32(0), np.uint32(0), np.float32(0)])
 
     try:
         jax.eval_shape(jump, jax.tree.unflatten(structure, shapes))

@@ -79,12 +79,11 @@ class Jumps(Stacked):
         """For one clone, which stays where it is if its time runs out first."""
         state, time_left = old.states, old.time_left
         ways = self._exits(state)
-        chances, total = self._chances(jnp.float32(ways.guided), old.heat)
-        wait = random.exponential(words[0]) * precise.quick_inverse(total)
+        wait, k, happens = self._drawn(jnp.float32(ways.guided), old.heat, words)
         local = jnp.float32(ways.local_eigenvalue(self.s) - self.clock.shift)
         # A clone whose functions fail stays put, to be examined afterwards.
         stay = kept(jnp.where((wait < time_left) & jnp.isfinite(local), wait, time_left))
-        jumps, k = stay < time_left, kept(random.pick(chances, words[1:], words[0]))
+        jumps = (stay < time_left) & happens
         after = self.model._like_state(self.model.jump(state, k))
         return Progress(
             either(jumps, after, state),
@@ -94,6 +93,12 @@ class Jumps(Stacked):
             old.heat,
             None if old.local is None else local,
         )
+
+    def _drawn(self, rates: Array, heat: Any, words: Sequence[Array]) -> tuple[Array, Array, Any]:
+        """The wait, the jump, and whether that then happens."""
+        chances, total = self._chances(rates, heat)
+        wait = random.exponential(words[0]) * precise.quick_inverse(total)
+        return wait, kept(random.pick(chances, words[1:], words[0])), True
 
     def _chances(self, rates: Array, heat: Any) -> tuple[Array, Array]:
         """The weights by which a jump is picked, and the rate of jumping."""

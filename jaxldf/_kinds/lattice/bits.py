@@ -57,8 +57,12 @@ class Words:
     def locate(self, place: Array) -> "Cursor":
         if self.count == 1:
             return Cursor(np.uint32(0), np.uint32(0), place, np.uint32(self.longest))
-        word = place * (2**22 // self.longest + 1) >> 22  # a division would split the fused loop
-        following = jnp.where(word == self.count - 1, np.uint32(0), word + 1)
+        if self.count == 2:
+            word = jnp.uint32(jnp.int32(place) >= self.longest)
+            following = word ^ 1
+        else:
+            word = place * (2**22 // self.longest + 1) >> 22  # a division would split a fused loop
+            following = jnp.where(word == self.count - 1, np.uint32(0), word + 1)
         length: Any = np.uint32(self.longest)
         if self.n_long < self.count:
             length = length - jnp.uint32(word >= self.n_long)
@@ -95,9 +99,11 @@ class Cursor:
 
     def applied(self, flip: Array, word: Array, index: Any) -> Array:
         """The word at ``index`` after a change to the window."""
-        (low, high), none = self.split(flip), np.uint32(0)
+        low, high = self.split(flip)
+        if not isinstance(self.word, Array):  # the ring is a single word
+            return word ^ low ^ high
         here, next_door = self.word == index, self.following == index
-        return word ^ jnp.where(here, low, none) ^ jnp.where(next_door, high, none)
+        return word ^ jnp.where(here, low, jnp.where(next_door, high, np.uint32(0)))
 
 
 def count(words: Array, n_bits: int = 32) -> Array:
