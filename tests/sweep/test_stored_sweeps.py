@@ -17,7 +17,7 @@ STORED = pathlib.Path(sweeps.__file__).parent
 CHECKPOINTS = sorted(STORED.glob("*/sweeps/*.checkpoint.npz"))
 #: These are the sweep "local-moves" with an accelerator's rooms, and stopped part of the way.
 SPECIAL = {"accelerator", "interrupted"}
-QUICK = {"occupation", "jumps"}
+QUICK = {"occupation"}
 #: These layouts have since come to spend their random bits otherwise.
 OTHER_BITS = {"all-moves", "local-moves", "two-layouts", "jumps", "jumps-guided"}
 OTHER_BITS |= {"site-jumps-guided", "birth-death", "continuous-time", "euler", "euler-guided"}
