@@ -29,7 +29,7 @@ def test_it_finds_the_other_well_and_its_guide_leads_there(tmp_path):
     assert guided.psi == pytest.approx(psi, 1e-3)  # Euler's step shifts it by more than its error
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_only_a_start_of_the_users_counts_where_no_move_leads():
     def rates(n):
         return jnp.array([jnp.where(n == 9, 0, 2.0), jnp.where(n == 10, 0, n % 10)])

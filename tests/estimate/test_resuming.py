@@ -36,7 +36,7 @@ def work(monkeypatch):
     return counts
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_finished_call_is_repeated_for_nothing_and_can_be_tightened(tmp_path, work):
     options = {"max_seconds": AMPLE, "checkpoint": tmp_path / "state.npz"}
     first = ldf.estimate(FA, S, 1e-3, **options)

@@ -59,7 +59,7 @@ def test_a_bad_guide_on_a_lattice():
     assert_slope(result, psi, 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_bad_guide_on_a_diffusion():
     model = ldf.models.ornstein_uhlenbeck(power=2, step=0.05)
     result = ldf.run(model, 0.5, 4096, 100, 8, guide=lambda x, s: 0.3 * jnp.sin(x))
@@ -67,7 +67,7 @@ def test_a_bad_guide_on_a_diffusion():
     assert_slope(result, lambda s: oracles.ou_euler_psi(s, 1, 1, 2, 0.05))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_bad_guide_on_a_jump_process():
     result = ldf.run(QUEUE, 0.5, 4096, 60, 8, guide=lambda n, s: 0.2 * jnp.cos(n))
     assert_psi(result, -2 / 3)

@@ -91,7 +91,7 @@ def test_rules_at_chosen_sites_of_an_open_chain_with_a_state_observable(n_sites)
     assert_psi(result, (n_sites - 6) * site(0) + 6 * site(2.0), 0.002)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_rules_too_wide_for_the_fast_path():
     rules = [("1**0", "0**1", 1.0, 1), ("01", "10", 0.5, -1), ("0*1", "1*0", 0.2)]
     lattice = ldf.Lattice(6, rules, b={"11": 0.5}, n_particles=3)

@@ -41,7 +41,7 @@ def test_a_tiny_s_keeps_its_digits():
     assert ldf.run(poisson, 1e-6, 16, 5, 2).psi == pytest.approx(np.expm1(-1e-6), rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_zero_range():
     rates = {"p": 1.0, "q": 0.5, "alpha": 0.6, "beta": 1.0, "gamma": 0.4, "delta": 0.2}
     s = np.array([-0.3, 0.2])
@@ -93,7 +93,7 @@ def test_coupled_rotors_without_a_potential_conserve_their_total_force():
     np.testing.assert_allclose(result.psi, 2 * (S**2 / 2 - S), rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_vector_diffusion_with_mixed_noise():
     drift, noise = np.array([[-1, 0.5], [-0.3, -0.8]]), np.array([[1, 0.4, 0], [0.2, 0.5, 0.6]])
     model = ldf.Diffusion(lambda key: jnp.zeros(2), lambda x: drift @ x, noise, 0.1, b=jnp.sum)
@@ -101,7 +101,7 @@ def test_a_vector_diffusion_with_mixed_noise():
     assert_psi(ldf.run(model, S, 4096, 100, 8), S**2 * (response @ response) / 2, 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noise_that_depends_on_the_state_is_read_as_ito_does():
     # A Cox-Ingersoll-Ross process. Read as Stratonovich does, psi would be 6% larger in size.
     def noise(x):

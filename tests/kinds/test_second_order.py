@@ -48,7 +48,7 @@ def test_the_exact_guide_leaves_no_variance_and_no_error_of_the_step():
     np.testing.assert_allclose(result.samples, -pull, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_run_notes_the_error_of_eulers_step():
     model = ldf.models.ornstein_uhlenbeck(power=2, step=0.05)
     assert "The time step shifts psi by about -0.02" in str(ldf.run(model, 2.0, 1024, 60).notes)

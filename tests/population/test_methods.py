@@ -43,7 +43,7 @@ def test_continuous_time_converges_on_a_chain_with_many_offspring():
     assert_psi(result.extrapolate(), oracles.chain_psi(RATES, B, 1.0, s), 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_birth_death_on_a_lattice():
     s = np.array([-0.2, 0.1])
     result = ldf.run(ldf.models.ssep(7, 3), s, 256, 20, 16, method="birth-death")

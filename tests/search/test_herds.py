@@ -28,7 +28,7 @@ def measured(height):
         return in_threads(seen, VALUES)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_batch_gives_what_single_herds_do():
     for s, alone, batched in zip(VALUES, measured(1), measured(3), strict=True):
         psi = oracles.lattice_psi("fa", s, n_sites=7, c=0.3)

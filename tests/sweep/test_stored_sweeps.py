@@ -75,7 +75,7 @@ def test_a_guide_has_the_values_that_it_had(path):
     np.testing.assert_allclose([[guide(x, s) for x in states] for s in guide.s], log_h, atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_checkpoint_keeps_its_rooms_on_another_device(tmp_path, monkeypatch):
     options = {"n_clones": [16, 64], "s": -0.1}
     whole = sweeps.run("indexed-dense", 40, **options)
