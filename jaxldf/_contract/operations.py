@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -144,13 +144,29 @@ def _apply(equation: Any, hook: Hook, *inputs: Any) -> Any:
     if primitive.name == "cond":
         branches = [functools.partial(_evaluate, branch, hook) for branch in params["branches"]]
         return lax.switch(inputs[0], branches, *inputs[1:])
-    if primitive.name == "scan" and "num_carry" in params:
-        fixed, carried = params["num_consts"], params["num_carry"]
-
-        def turn(carry: list[Any], own: list[Any]) -> Any:
-            outputs = _evaluate(params["jaxpr"], hook, *inputs[:fixed], *carry, *own)
-            return outputs[:carried], outputs[carried:]
-
-        parts = list(inputs[fixed : fixed + carried]), list(inputs[fixed + carried :])
-        return jax.tree.leaves(lax.scan(turn, *parts, params["length"], params["reverse"]))
+    if primitive.name == "scan":
+        return _scan(equation, hook, inputs)
     return primitive.bind(*inputs, **primitive.get_bind_params(params))
+
+
+def _scan(equation: Any, hook: Hook, inputs: Sequence[Any]) -> list[Any]:
+    """The same ``lax.scan``, with ``hook`` in its body.
+
+    Its inputs are constants, a carry and stacked arrays; its outputs the carry and stacked arrays.
+    Versions of JAX record their numbers differently, so they are told from the shapes: a stacked
+    array has one axis more than the body sees.
+    """
+    body, length, reverse = (equation.params[name] for name in ("jaxpr", "length", "reverse"))
+
+    def n_unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outside, inside, strict=True))
+
+    n_carried = n_unstacked(equation.outvars, body.jaxpr.outvars)
+    n_constants = n_unstacked(equation.invars, body.jaxpr.invars) - n_carried
+    constants, rest = inputs[:n_constants], list(inputs[n_constants:])
+
+    def turn(carry: list[Any], own: list[Any]) -> Any:
+        outputs = _evaluate(body, hook, *constants, *carry, *own)
+        return outputs[:n_carried], outputs[n_carried:]
+
+    return jax.tree.leaves(lax.scan(turn, rest[:n_carried], rest[n_carried:], length, reverse))

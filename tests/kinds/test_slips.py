@@ -20,9 +20,23 @@ def steps(noise):
     return ldf.DiscreteProcess(lambda key: 0, lambda key, n: (n, noise(key)))
 
 
+def in_a_scan(function):
+    """The same function, called in a loop that has constants, a carry and stacked arrays."""
+
+    def looped(x):
+        def turn(total, weight):
+            return total + weight * function(x), total
+
+        return jax.lax.scan(turn, 0.0, jnp.full(2, 0.5))[0]
+
+    return looped
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
+        (lambda: counts(b=in_a_scan(lambda n: TABLE[n])), "function b uses an index"),
+        (lambda: counts(in_a_scan(lambda n: n * n * n / 1e6)), "integer overflows"),
         (lambda: counts(lambda n: n * n * n / 1e6), "integer overflows in the function rates"),
         (lambda: counts(b=lambda n: n.astype(jnp.int8)), "integer overflows in the function b"),
         (lambda: counts(b=lambda n: TABLE[n]), "function b uses an index"),

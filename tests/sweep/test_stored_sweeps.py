@@ -2,8 +2,10 @@
 
 import json
 import pathlib
+import re
 import shutil
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from stored import sweeps
 import jaxldf as ldf
 from jaxldf import _files
 from jaxldf._sweep import tiles
+from jaxldf._sweep.sweep import Sweep
 
 STORED = pathlib.Path(sweeps.__file__).parent
 CHECKPOINTS = sorted(STORED.glob("*/sweeps/*.checkpoint.npz"))
@@ -40,11 +43,60 @@ def first_new_growth(result, steps):
     return course.growth[..., mark + 1] - course.growth[..., mark]
 
 
+@pytest.fixture
+def first_clones(monkeypatch):
+    """For each (s, N_c, realization) triple, the clones with which its run goes on."""
+    seen, load = {}, Sweep._loaded
+
+    def loaded(sweep, group, tile, resume):
+        chunks = load(sweep, group, tile, resume)
+        clones = np.array(jax.tree.leaves(chunks.populations.clones)[0])
+        for place, triple in np.ndenumerate(group.triples[tile.members]):
+            if resume and sweep.ledger.done[triple] <= sweeps.STORED_TIME:
+                seen.setdefault(int(triple), clones[place])
+        return chunks
+
+    monkeypatch.setattr(Sweep, "_loaded", loaded)
+    return seen
+
+
+def stored_clones(path):
+    """The same from the file, read with NumPy alone."""
+    with np.load(path) as file:
+        metadata = json.loads(str(file["metadata"]))
+        names = [name for name in file if re.fullmatch(r"population\.\d+\.0", name)]
+        rows = [row for name in names for row in file[name]]
+    if "version-1" not in path.parts:
+        pairs = [pair for group in metadata["groups"] for pair in group["pairs"]]
+    else:
+        pairs = pairs_of_version_1(path)
+    width = metadata["n_realizations"]
+    triples = [pair * width + k for pair in pairs for k in range(width)]
+    return dict(zip(triples, rows, strict=True))
+
+
+def pairs_of_version_1(path):
+    """The sizes fall. Within a group of sizes, each layout has a group of its own."""
+    place = {size: k for k, size in enumerate(sweeps.SIZES)}
+    groups, layouts = [[256, 64], [24, 16]], [[0], [1]] if "two-" in path.name else [[0, 1]]
+    return [
+        s * len(place) + place[size]
+        for sizes in groups
+        for values in layouts
+        for size in sizes
+        for s in values
+    ]
+
+
 @pytest.mark.parametrize("path", [*map(case, CHECKPOINTS)])
-def test_a_checkpoint_resumes_with_each_population_in_its_place(path, tmp_path):
+def test_a_checkpoint_resumes_with_each_population_in_its_place(path, tmp_path, first_clones):
     name, before = name_of(path), _files.read(path).arrays
     written = ldf.load(path.with_name(f"{name}.result.npz"))
     found = sweeps.run(name, sweeps.LONGER_TIME, checkpoint=shutil.copy(path, tmp_path))
+    stored = stored_clones(path)
+    assert set(first_clones) >= set(np.flatnonzero(before["done"]))
+    for triple, clones in first_clones.items():
+        assert np.array_equal(clones, stored[triple])
     growth = found._course.growth.reshape(len(before["done"]), -1)
     marks = np.searchsorted(found._course.marks, before["done"])
     assert np.array_equal(growth[np.arange(len(growth)), marks], before["growth"][:, -1])
