@@ -15,6 +15,7 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
+import filelock
 import numpy as np
 
 import jaxldf
@@ -40,8 +41,17 @@ def versions() -> dict[str, str]:
 
 
 def write(path: Path, stored: Stored) -> None:
+    if not stored.kind.startswith("checkpoint") and _holds_a_checkpoint(path):
+        raise FileExistsError(f"{path} is a checkpoint, which saving would destroy: rename one")
     with replacing(path) as file:
         _pack(file, stored)
+
+
+def _holds_a_checkpoint(path: Path) -> bool:
+    if not _resolved(path).is_file() or not zipfile.is_zipfile(_resolved(path)):
+        return False
+    with np.load(_resolved(path)) as archive:
+        return str(archive.get("kind")).startswith("checkpoint")
 
 
 def to_bytes(stored: Stored) -> bytes:
@@ -113,6 +123,26 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         raise OSError(error.errno, message) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other jobs away from the checkpoint ``path``. The lock ends with its process."""
+    path = _resolved(path)
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"the checkpoint {path} is in use by another job: wait for that to end, or give this "
+            "one another path. The file was left as it is"
+        ) from None
+    try:
+        yield
+    finally:
+        if os.name == "posix":  # elsewhere the lock removes its own file
+            pathlib.Path(lock.lock_file).unlink(missing_ok=True)
+        lock.release()
 
 
 def remove_leftovers(path: Path) -> None:

@@ -4,13 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxldf import _files
+from jaxldf._estimate.saved import SavedSearches
 from jaxldf._guiding.guide import Guide
 from jaxldf._results.estimate import Estimate
+from jaxldf._results.from_checkpoint import result_in
 from jaxldf._results.result import Result
+from jaxldf._sweep.checkpoint import Checkpoint
 
 
 def load(path: _files.Path, *, features: Callable[..., Any] | None = None) -> Any:
     """The `Result`, `Estimate` or `Guide` saved to ``path`` by this or an earlier release.
+
+    A checkpoint opens as the `Result` or the `Estimate` so far, also while its job is running.
 
     Args:
         path: an ``.npz`` file. Nothing in it is unpickled or run.
@@ -33,7 +38,8 @@ def load(path: _files.Path, *, features: Callable[..., Any] | None = None) -> An
             return Result._from_stored(stored)
         if stored.kind == "estimate":
             return Estimate._from_stored(stored)
-    raise ValueError(
-        f"{path} holds a {stored.kind}, not a result: repeat the call that made it, "
-        "with checkpoint= set to this path"
-    )
+        if stored.kind == Checkpoint.kind:
+            return result_in(stored, path)
+        if stored.kind == SavedSearches.kind:
+            return SavedSearches(path).so_far()
+    raise ValueError(f"{path} holds a {stored.kind}, which this jaxldf does not know")

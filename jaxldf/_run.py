@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxldf import _files
+from jaxldf import _files, _interrupts
 from jaxldf._analysis.doubts import ConvergenceWarning
 from jaxldf._analysis.extrapolation import alarms
 from jaxldf._contract import (
@@ -22,10 +22,10 @@ from jaxldf._contract import (
 )
 from jaxldf._guiding.guide import Guide, describe, forms_of, origins_of
 from jaxldf._guiding.learn import learned_guide
-from jaxldf._numerics.platform import in_background, working_on
+from jaxldf._numerics.platform import in_background, unchecked, working_on
 from jaxldf._population.layout import SimulationError
 from jaxldf._results import tables
-from jaxldf._results.collect import collect
+from jaxldf._results.collect import Records, collect, result_so_far
 from jaxldf._results.result import Result
 from jaxldf._search.probe import prober
 from jaxldf._sweep.checkpoint import Checkpoint
@@ -93,8 +93,11 @@ def run(
     """
     model, team = build.with_scheme(require_known(model), scheme), make_team(devices)
     build.check_options(method, selection, guide is not None)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    with working_on(team.devices[0]):
+    with (
+        working_on(team.devices[0]),
+        unchecked(),
+        Checkpoint.opened(checkpoint, writes=team.rank == 0) as saved,
+    ):
         identities = {"model": Identity.of(model)}
         if saved is not None:
             saved.require_identity("model", identities["model"], model._description())
@@ -116,16 +119,18 @@ def run(
         identities |= {"guide": Identity.of(forms), "observe": Identity.of(watch)}
 
         sweep = Sweep(model, settings, forms, watch, team, origins_of(guide, model, settings.s))
+        about = {"model": model._description(), "guide": describe(guide)}
         if saved is not None:
             for name in ("guide", "observe"):
                 saved.require_identity(name, identities[name], model._description())
-            saved.attach(sweep, learned)
+            saved.attach(sweep, learned, about)
         hashes = [identity.hashed for identity in identities.values()]
         team.require_same(digest(repr((call, settings[6:], hashes)), sweep.ledger.done))
         if model._has_functions:  # compile the check while the sweep compiles
             in_background(lambda: model._slips(blank_states(model)))
-        drive(sweep, progress, None if saved is None else saved.save)
-        return _checked(sweep, describe(guide), identities)
+        with _interrupts.keeping(lambda: result_so_far(Records.of(sweep), about, identities)):
+            drive(sweep, progress, None if saved is None else saved.save)
+        return _checked(sweep, about, identities)
 
 
 def _shared_guide(
@@ -151,10 +156,10 @@ def _shared_guide(
     return guide, guide._stored() if learns else None
 
 
-def _checked(sweep: Sweep, guide: str, identities: dict[str, Identity]) -> Result:
+def _checked(sweep: Sweep, about: dict[str, Any], identities: dict[str, Identity]) -> Result:
     model, visited = sweep.model, joined(sweep.visited) if sweep.visited else None
     try:
-        result = collect(sweep, guide, identities, prober(sweep), visited)
+        result = collect(sweep, about, identities, prober(sweep), visited)
     except SimulationError as error:
         slips = [] if visited is None else model._slips(visited)
         error.args = (". Also, ".join([*error.args, *slips]),)

@@ -13,6 +13,7 @@ from jaxldf._guiding.guide import forms_of, origins_of
 from jaxldf._guiding.learn import learn_guide
 from jaxldf._numerics import platform
 from jaxldf._population.layout import Layout, SimulationError, slots
+from jaxldf._population.poisson import in_exact_time
 from jaxldf._results import plots
 from jaxldf._sweep import programs, tiles
 from jaxldf._sweep.settings import Settings, make_settings, require_few_steps
@@ -46,6 +47,7 @@ class Trajectories:
         return f"Trajectories({self._title}, {len(self.times)} frames)"
 
 
+@platform.unchecked()
 def trajectories(
     model: Process,
     s: float,
@@ -90,7 +92,8 @@ def trajectories(
     if isinstance(guide, str) and guide == "learn":
         guide = learn_guide(model, s, seed=seed)
     form, origin = forms_of(guide, model, s)[0], origins_of(guide, model, s)[0]
-    layout = origin.placed(build.layout_of(origin.model(model, s), s, settings.dt, form))
+    layout = build.layout_of(origin.model(model, s), s, settings.dt, form)
+    layout = origin.placed(in_exact_time(layout))
 
     frames = np.arange(0, settings.n_steps + 1, max(round(settings.n_steps / n_frames), 1))
     stops = [*(frames + settings.burn_steps), frames[-1] + 2 * settings.burn_steps]

@@ -16,7 +16,8 @@ Numbers = Any
 class Node:
     """A pytree whose attributes are children, except those named in ``_static``.
 
-    ``_name`` is neither: it is for people, and must not decide what is compiled.
+    ``_name`` and ``_recipe`` are neither: they say how it was made, and must not decide what is
+    compiled.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -26,7 +27,7 @@ class Node:
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         fields = vars(self)
-        names = tuple(sorted(name for name in fields if name not in (*self._static, "_name")))
+        names = tuple(sorted(set(fields) - {*self._static, "_name", "_recipe"}))
         static = tuple((name, fields[name]) for name in self._static if name in fields)
         return [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names], (names, static)
 
@@ -40,6 +41,7 @@ class Node:
     def _replace(self, **changes: Any) -> Self:
         node = object.__new__(type(self))
         vars(node).update(vars(self) | changes)
+        vars(node).pop("_recipe", None)  # it would make the node as it was
         return node
 
 

@@ -34,8 +34,8 @@ ARGUMENTS = {
 }
 #: Each part imports only from those before it.
 LAYERS = (
-    "_tree _arguments _files _frames _numerics _population _contract _kinds _readers models "
-    "exact theory _sweep _analysis _results _search _guiding _gradient _estimate _run "
+    "_tree _arguments _files _interrupts _frames _numerics _population _contract _kinds _readers "
+    "models exact theory _sweep _analysis _results _search _guiding _gradient _estimate _run "
     "_trajectories _comparison _load _cli __main__"
 )
 #: The parts that may know of kinds, besides the public list.

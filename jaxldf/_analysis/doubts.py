@@ -40,6 +40,8 @@ class Probe(NamedTuple):
     step_bias: Any = 0.0
     #: A lower bound on psi from paths far from the start.
     far_floor: Any = -np.inf
+    #: What the call itself had to say of each ``s``.
+    remark: Any = ""
 
     @classmethod
     def none(cls, count: int) -> "Probe":
@@ -54,6 +56,10 @@ COARSE = (
 
 def joined(*tests: Doubts) -> Doubts:
     return [" ".join(filter(None, sentences)) for sentences in zip(*tests, strict=True)]
+
+
+def remarks(course: Course, probe: Probe) -> Doubts:
+    return np.broadcast_to(probe.remark, course.s.size).tolist()
 
 
 def without_advice(doubt: str) -> str:

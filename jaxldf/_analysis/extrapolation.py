@@ -46,7 +46,7 @@ def extrapolate(course: Course, probe: Probe) -> Extrapolation:
         p_value=np.array([line.p_value for line in lines]),
         limit=limit,
         points=over_realizations(samples),
-        sampling=doubts.few_realizations(course),
+        sampling=doubts.joined(doubts.remarks(course, probe), doubts.few_realizations(course)),
         time=doubts.joined(doubts.missed_phase(course, limit, probe), doubts.drifting(course)),
         size=doubts.joined(
             doubts.coarse_states(course, limit),
@@ -76,6 +76,7 @@ def notes(course: Course, probe: Probe) -> Doubts:
     # The probe may have more clones, and so less bias: that alone is no missed phase.
     allowance = course.duration(course.burn_mark) * (psi.dof + 1) * psi.error**2
     return doubts.joined(
+        doubts.remarks(course, probe),
         doubts.missed_phase(course, psi._replace(value=psi.value + allowance), probe),
         doubts.below_far_floor(course, psi, probe),
         alarms(course),

@@ -1,7 +1,6 @@
 """The commands. Tables go to standard output, and all else to standard error."""
 
 import inspect
-import pathlib
 import sys
 from argparse import Namespace
 from typing import Any
@@ -12,29 +11,42 @@ import numpy as np
 import jaxldf
 from jaxldf import _arguments, _files
 from jaxldf._cli import check as device_check
-from jaxldf._cli import sources
+from jaxldf._cli import outputs, sources
 from jaxldf._comparison import psi_and_slope
 from jaxldf._numerics.platform import on_the_host
 from jaxldf._results import estimate_plots, plots, tables
 
 
 def run(options: Namespace) -> None:
-    _check_outputs(options)
-    _report(jaxldf.run(_model(options), **_given(options, jaxldf.run)), options)
+    _simulate(jaxldf.run, options)
 
 
 def estimate(options: Namespace) -> None:
-    _check_outputs(options)
-    _report(jaxldf.estimate(_model(options), **_given(options, jaxldf.estimate)), options)
+    _simulate(jaxldf.estimate, options)
 
 
 def curve(options: Namespace) -> None:
-    _check_outputs(options)
-    _report(jaxldf.curve(_model(options), *options.s, **_given(options, jaxldf.curve)), options)
+    _simulate(jaxldf.curve, options, *options.s)
+
+
+def _simulate(call: Any, options: Namespace, *arguments: Any) -> None:
+    outputs.check(options)
+    try:
+        found = call(_model(options), *arguments, **_given(options, call))
+    except KeyboardInterrupt as interrupt:
+        if (found := getattr(interrupt, "result", None)) is not None:
+            # Part of a result must not take the place of a whole one.
+            for name in ("out", "plot"):
+                if (path := getattr(options, name)) and _files.exists(path):
+                    setattr(options, name, None)
+            options.command = "show"
+            _report(found, options)
+        raise
+    _report(found, options)
 
 
 def show(options: Namespace) -> None:
-    _check_outputs(options)
+    outputs.check(options)
     found = [jaxldf.load(path) for path in options.files]
     if isinstance(found[0], jaxldf.Guide):
         print(*found, sep="\n")
@@ -43,7 +55,7 @@ def show(options: Namespace) -> None:
 
 
 def exact(options: Namespace) -> None:
-    _check_outputs(options)
+    outputs.check(options)
     with on_the_host(), jax.enable_x64():
         model, s = _model(options), _arguments.numbers("s", options.s)
         psi, slope = psi_and_slope(model, s)
@@ -60,9 +72,9 @@ def exact(options: Namespace) -> None:
         headed = dict(zip(("s", "psi", "-dpsi/ds", "I(B)"), shown, strict=True))
         print(model._description(), *tables.aligned(headed, np.inf), sep="\n")
     if options.plot:
-        ax = plots.new_axes(_axes(), model._description(), "$s$", r"$\psi(s)$")
+        ax = plots.new_axes(outputs.axes(), model._description(), "$s$", r"$\psi(s)$")
         ax.plot(s[s.argsort()], psi[s.argsort()], marker=".")
-        _save_plot(ax, options.plot)
+        outputs.save_plot(ax, options.plot)
 
 
 def check(options: Namespace) -> int:
@@ -93,30 +105,6 @@ def _devices(text: str | None) -> Any:
     return int(text) if text and text.isdigit() else text
 
 
-def _check_outputs(options: Namespace) -> None:
-    """Before the work, not after it."""
-    outputs = [
-        path for name in ("out", "plot", "checkpoint") if (path := getattr(options, name, None))
-    ]
-    inputs = [
-        *getattr(options, "files", ()),
-        *(getattr(options, name, "") for name in ("model", "guide")),
-        *(word.partition("=")[2] for word in getattr(options, "parameters", ())),
-    ]
-    taken = {pathlib.Path(path.partition(".py:")[0]).resolve() for path in inputs if path}
-    for path in outputs:
-        _files.require_writable(path)
-        if pathlib.Path(path).resolve() in taken:
-            raise ValueError(f"{path} is named twice, and would be overwritten: give another name")
-        taken.add(pathlib.Path(path).resolve())
-    if options.plot:
-        _arguments.choice(
-            "the ending of --plot",
-            _ending(options.plot),
-            _axes().figure.canvas.get_supported_filetypes(),
-        )
-
-
 def _report(found: Any, options: Namespace) -> None:
     out = getattr(options, "out", None)
     extrapolates = getattr(options, "extrapolate", False) and isinstance(found, jaxldf.Result)
@@ -125,31 +113,20 @@ def _report(found: Any, options: Namespace) -> None:
         table = shown.to_csv() if options.csv else shown._table(np.inf, with_remarks=False) + "\n"
         print(table, end="", flush=True)
     finally:
-        if out and _ending(out) == "csv":
+        if out:  # another job may have put something there meanwhile
+            outputs.require_replaceable(out)
+        if out and outputs.ending(out) == "csv":
             shown.to_csv(out)
         elif out:
             found.save(out)
         if options.plot:
             is_whole = isinstance(shown, jaxldf.Estimate) and shown._has_derivatives
-            _save_plot(
-                shown.plot(_axes(2, estimate_plots.SIZE) if is_whole else _axes()), options.plot
+            outputs.save_plot(
+                shown.plot(outputs.axes(2, estimate_plots.SIZE) if is_whole else outputs.axes()),
+                options.plot,
             )
     if extrapolates or options.command in ("estimate", "curve"):  # its reasons came as a warning
         return
     remarks = shown.notes if isinstance(shown, jaxldf.Result) else shown.reason
     for line in tables.remarks(shown.s, remarks.flat, np.inf):
         print(line, file=sys.stderr)
-
-
-def _axes(side: int = 1, size: tuple[float, float] | None = None) -> Any:
-    figure = tables.optional("matplotlib.figure", "plot").Figure(size, layout="constrained")
-    return figure.subplots(side, side)
-
-
-def _save_plot(ax: Any, path: str) -> None:
-    with _files.replacing(path) as file:
-        ax.figure.savefig(file, format=_ending(path), dpi=150)
-
-
-def _ending(path: str) -> str:
-    return pathlib.Path(path).suffix.lstrip(".").lower()

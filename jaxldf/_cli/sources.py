@@ -1,13 +1,14 @@
 """From words to a model or a guide: a catalogue name, a chain file, or ``file.py:name``."""
 
 import ast
+import contextlib
 import difflib
 import inspect
 import pathlib
 import re
 import runpy
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jaxldf
@@ -19,7 +20,11 @@ _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0
 
 
 def model_from(source: str, parameters: Sequence[str]) -> Process:
-    keywords = dict(map(_parameter, parameters))
+    keywords: dict[str, Any] = {}
+    for name, value in map(_parameter, parameters):
+        if name in keywords:
+            raise ValueError(f"{name} is given twice, as {keywords[name]!r} and {value!r}")
+        keywords[name] = value
     if source == "reactions":
         raise ValueError("in place of the word reactions, give a file with one reaction to a line")
     if source in models.__all__:
@@ -29,7 +34,8 @@ def model_from(source: str, parameters: Sequence[str]) -> Process:
         found = from_python(source)
         if isinstance(found, Process) and keywords:
             raise ValueError(f"{source} is a finished model, so it takes no parameters")
-        model = require_process(_call(source, found, **keywords) if callable(found) else found)
+        with _blaming(source):
+            model = require_process(_call(source, found, **keywords) if callable(found) else found)
     elif pathlib.Path(source).expanduser().exists():
         model = _from_file(source, keywords)
     else:
@@ -64,14 +70,21 @@ def from_python(source: str) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     sys.path.insert(0, str(path.resolve().parent))  # as if it were run, it finds its neighbours
-    try:
+    with _blaming(str(path)):
         names = runpy.run_path(str(path))
-    except Exception as error:
-        raise ValueError(f"{path} failed with {type(error).__name__}: {error}") from error
     if name not in names:
         own = [key for key, x in names.items() if isinstance(x, Process) or inspect.isfunction(x)]
         raise ValueError(f"{path} defines no {name!r}; it has: {', '.join(own) or 'no model'}")
     return names[name]
+
+
+@contextlib.contextmanager
+def _blaming(source: str) -> Iterator[None]:
+    """Any error in the user's own code is bad input."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"{source} failed with {type(error).__name__}: {error}") from error
 
 
 def usage(function: Callable[..., Any]) -> str:

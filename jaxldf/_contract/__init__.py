@@ -8,7 +8,14 @@ from jaxldf._contract.build import (
     pace_of,
     warn_of_slips,
 )
-from jaxldf._contract.function import Function, example_key, numeric, returning_floats, unlist
+from jaxldf._contract.function import (
+    Function,
+    example_key,
+    is_key,
+    numeric,
+    returning_floats,
+    unlist,
+)
 from jaxldf._contract.graph import (
     MAX_DEPTH,
     MAX_MOVES,

@@ -72,7 +72,7 @@ class Function(Node):
         program, numbers = self.program, iter(self.numbers)
         values = [next(numbers) if value is None else value for value in program.fixed]
         inputs = [
-            value if _is_key(var.aval) else jnp.asarray(value, var.aval.dtype)
+            value if is_key(var.aval) else jnp.asarray(value, var.aval.dtype)
             for var, value in zip(program.jaxpr.invars, values + jax.tree.leaves(args), strict=True)
         ]
         jaxpr = program.jaxpr if _is_nested.get() else program.precise
@@ -120,6 +120,12 @@ class Function(Node):
             if not isinstance(result, core.Literal) and result in tainted:
                 return True
         return False
+
+    def makes_key_of(self, leaves: list[int]) -> bool:
+        """Whether it turns any of these leaves of its arguments into a random key."""
+        jaxpr = self.program.jaxpr
+        tainted = {jaxpr.invars[len(self.program.fixed) + k] for k in leaves}
+        return any(x.primitive.name == "random_wrap" for x in equations_after(jaxpr, tainted))
 
     def steps_in(self, numbers: set[int]) -> bool:
         """Whether these of its numbers decide where it steps."""
@@ -205,14 +211,14 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
 
 
 def _content(value: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(value) if _is_key(value) else value)
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
 
 
 def _is_float(value: Any) -> bool:
-    return not _is_key(value) and jnp.issubdtype(value.dtype, jnp.floating)
+    return not is_key(value) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def _is_key(value: Any) -> bool:
+def is_key(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxldf._contract.guides import Family, Form, Wishes
 from jaxldf._contract.score import Score
 from jaxldf._population.events import Moves
 from jaxldf._population.layout import Layout
-from jaxldf._tree import Node, Numbers, is_traced, namespace
+from jaxldf._tree import Node, Numbers, digest, is_traced, namespace
 
 #: The spread of log-weights that a default step aims at.
 SPREAD = 0.8
@@ -72,6 +72,20 @@ class Process(Node):
     _has_functions = False
     #: The call that built a model of the catalogue.
     _name = ""
+    #: For a model with functions, the same as a function and its arguments.
+    _recipe: tuple[Any, tuple[Any, ...], dict[str, Any]] | None = None
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        model = super().__new__(cls)
+        if cls._has_functions and (arguments or keywords):
+            model._recipe = cls, arguments, keywords
+        return model
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """No pickle can hold traced functions, so it holds the call that built the model."""
+        if self._recipe is None:
+            return super().__reduce_ex__(protocol)
+        return _built_again, (*self._recipe, _digest_of_numbers(self))
 
     @property
     def _state(self) -> Any:
@@ -157,6 +171,9 @@ class Process(Node):
         """Traced numbers escape the checks of the constructors."""
         return True
 
+    def _require_clonable(self) -> None:
+        """Refuse a process whose copies would not go on independently."""
+
     def _warn_if_reducible(self) -> None:
         """On behalf of the caller's caller, where that is cheap to tell."""
 
@@ -172,8 +189,25 @@ class Process(Node):
         return f"{type(self).__name__}(state of {size} number{'s' * (size != 1)})"
 
 
+def _built_again(build: Any, arguments: Any, keywords: Any, numbers: tuple[str, str]) -> Process:
+    model = build(*arguments, **keywords)
+    setting, found = _digest_of_numbers(model)
+    if setting == numbers[0] and found != numbers[1]:
+        raise ValueError(
+            f"{model!r} cannot be unpickled: its functions read global numbers that have changed "
+            "since it was built. Bind them with functools.partial"
+        )
+    return model
+
+
+def _digest_of_numbers(model: Process) -> tuple[str, str]:
+    """They can be compared under the same JAX and precision, which the first text names."""
+    return f"{jax.__version__} {jnp.result_type(float)}", digest(*jax.tree.leaves(model))
+
+
 def require_process(model: Any) -> Process:
     if isinstance(model, Process):
+        model._require_clonable()
         return model
     hint = "wrap a rate matrix or your functions in one of those, or see ldf.models"
     if callable(model):

@@ -84,6 +84,14 @@ def gathered(
     seed: int,
     **more: Any,
 ) -> Estimate:
+    if lessons := {value: x.lesson for value, x in answers.items() if x.lesson is not None}:
+        more["guide"] = Guide._of(model, np.array([*lessons]), [*lessons.values()], features, seed)
+    if visited := [x.visited for x in answers.values() if x.visited is not None]:
+        warn_of_slips(model, joined(visited), stacklevel=4)
+    return tabulated(model._description(), s, answers, **more)
+
+
+def tabulated(model: str, s: np.ndarray, answers: dict[float, Answer], **more: Any) -> Estimate:
     rows = [answers[value] for value in s.ravel().tolist()]
     columns: Any = {
         name: np.reshape([getattr(row, name) for row in rows], s.shape)
@@ -91,9 +99,4 @@ def gathered(
     }
     slopes = np.reshape([row.derivatives[:4] for row in rows], (*s.shape, 4))
     columns |= {name: slopes[..., k] for k, name in enumerate(DERIVATIVES)}
-    if lessons := {value: x.lesson for value, x in answers.items() if x.lesson is not None}:
-        more["guide"] = Guide._of(model, np.array([*lessons]), [*lessons.values()], features, seed)
-    if visited := [x.visited for x in answers.values() if x.visited is not None]:
-        warn_of_slips(model, joined(visited), stacklevel=4)
-    settings = [row.settings for row in rows]
-    return Estimate(s, settings=settings, model=model._description(), **columns, **more)
+    return Estimate(s, settings=[row.settings for row in rows], model=model, **columns, **more)

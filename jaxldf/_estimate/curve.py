@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxldf import _arguments, _files
-from jaxldf._analysis.transitions import transitions
+from jaxldf._analysis.transitions import Transition, transitions
 from jaxldf._contract import Process
 from jaxldf._estimate import grid
 from jaxldf._estimate.answer import Answer
@@ -66,6 +66,7 @@ def curve(
     if not high - low > 1e-9 * max(abs(low), abs(high)):
         raise ValueError(f"s_min must be below s_max; got {low:g} and {high:g}")
     call.model._warn_if_reducible()
+    first_values = grid.first_values(low, high)
     with opened(call, max_seconds, checkpoint, devices, progress) as study:
         study.patience = _PATIENCES[0]
         _begin(study, low, high)
@@ -73,16 +74,21 @@ def curve(
         for study.patience in _PATIENCES[1:]:
             _take_up(study)
             _refine(study)
-    is_kept = {
-        s: np.isfinite(x.derivatives.mean) or not x.lacks_time for s, x in study.answers.items()
-    }
-    values = sorted(s for s, kept in is_kept.items() if kept or s in grid.first_values(low, high))
-    points = study.points()
+        is_kept = {
+            s: np.isfinite(x.derivatives.mean) or not x.lacks_time or s in first_values
+            for s, x in study.answers.items()
+        }
+        values = np.array(sorted(s for s, kept in is_kept.items() if kept))
+        found = study.estimate(values, transitions=_transitions(study))
+    return found._warned()
+
+
+def _transitions(study: Study) -> list[Transition]:
+    model, points = study.call.model, study.points()
     visited = [x for s in points.s if (x := study.answers[s].visited) is not None]
     thinned = [chosen(x, slice(None, None, slots(x) // 64 + 1)) for x in visited]
     states = joined(thinned) if thinned else None
-    found = transitions(points, call.model._change_time(states), call.model._n_parts(states))
-    return study.estimate(np.array(values), transitions=found)._warned()
+    return transitions(points, model._change_time(states), model._n_parts(states))
 
 
 def _begin(study: Study, low: float, high: float) -> None:

@@ -57,6 +57,8 @@ def estimate(
     call, s = Call.of(model, rtol, atol, seed, starts, guide, features, t), checked_s(s)
     call.model._warn_if_reducible()
     with opened(call, max_seconds, checkpoint, devices, progress) as study:
+        study.asked = s
         study.board.map(study.answer, list(dict.fromkeys(s.ravel().tolist())))
         study.recheck()
-    return study.estimate(s)._warned()
+        found = study.estimate(s)
+    return found._warned()

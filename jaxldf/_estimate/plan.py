@@ -10,6 +10,7 @@ from jaxldf._search.seen import Seen
 from jaxldf._search.trial import Extent
 
 OUT_OF_TIME = "The time limit was reached: raise max_seconds, or the tolerance."
+STOPPED = "The call was stopped before this value was checked: repeat it."
 ROUNDING = "Rounding allows no smaller error: raise rtol or atol."
 PILOT = "Only a pilot run was made."
 RESTLESS = "The guided clones have not come to rest."

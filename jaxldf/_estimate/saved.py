@@ -14,13 +14,17 @@ import jax
 import numpy as np
 
 from jaxldf import _files
-from jaxldf._analysis.lines import Derivatives
+from jaxldf._analysis.lines import Derivatives, size_limit
+from jaxldf._analysis.transitions import Transition
 from jaxldf._contract import FORMS, Family, Form
+from jaxldf._estimate.answer import Answer, tabulated
 from jaxldf._estimate.finite import Batch, FiniteSearch
+from jaxldf._estimate.plan import STOPPED
 from jaxldf._estimate.search import Findings, Search
 from jaxldf._estimate.track import Track
 from jaxldf._files import Path, Stored
 from jaxldf._population.layout import slots
+from jaxldf._results.estimate import Estimate
 from jaxldf._search.passage import Passage
 from jaxldf._search.phase import Phase
 from jaxldf._search.point import Point
@@ -46,6 +50,7 @@ _OF_PHASE = (
     "rung",
 )
 _OF_TRACK = "until", "limit", "wanderings"
+_OF_ANSWER = "psi", "stderr", "reason", "settings", "p_value"
 
 
 class SavedSearches(SavedCall):
@@ -54,11 +59,16 @@ class SavedSearches(SavedCall):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._records: dict[float, Any] = {}
+        #: What was concluded, for `load`. A search that goes on has no answer meanwhile.
+        self._answers: dict[float, Any] = {}
+        self._transitions: list[Any] = []
         self._lock, self._due = threading.Lock(), 0.0
         if self.stored is not None:
             with _files.reading(path):
                 records = _unpacked(self.stored.metadata["searches"], self.stored.arrays)
                 self._records = {record["s"]: record for record in records}
+                self._answers = {x["s"]: x for x in self.stored.metadata.get("answers", ())}
+                self._transitions = self.stored.metadata.get("transitions", [])
 
     @property
     def values(self) -> list[float]:
@@ -74,14 +84,42 @@ class SavedSearches(SavedCall):
             record["batch"] = search.batch._asdict()
         with self._lock:
             self._records[search.point.s] = record
+            self._answers.pop(search.point.s, None)
         if time.monotonic() > self._due:
             self.save()
+
+    def keep_answers(self, answers: dict[float, Answer], transitions: Any = None) -> None:
+        with self._lock:
+            for s, answer in answers.items():
+                own = {name: getattr(answer, name) for name in _OF_ANSWER}
+                self._answers[s] = own | {"s": s, "derivatives": answer.derivatives[:4]}
+            self._transitions = self._transitions if transitions is None else transitions
+
+    def so_far(self) -> Estimate:
+        """What a file holds: each answer, or else the latest measurement, as not converged."""
+        about: Any = self.stored and self.stored.metadata
+        answers = {s: _unfinished(record, about["t"]) for s, record in self._records.items()}
+        for s, saved in self._answers.items():
+            own = {name: saved[name] for name in _OF_ANSWER}
+            answers[s] = Answer(**own, derivatives=Derivatives(*saved["derivatives"]))
+        if not answers:
+            raise ValueError(f"the checkpoint {self.path} holds no value of s yet")
+        return tabulated(
+            about["description"],
+            np.array(sorted(answers)),
+            answers,
+            t=about["t"],
+            transitions=[Transition(*x) for x in self._transitions],
+            versions=about["versions"],
+        )
 
     def save(self) -> None:
         with self._lock:
             began, arrays = time.monotonic(), dict[str, np.ndarray]()
             searches = _packed(list(self._records.values()), arrays)
             metadata = self._metadata | {"searches": searches, "versions": _files.versions()}
+            metadata["answers"] = _packed(list(self._answers.values()), arrays)
+            metadata["transitions"] = _packed(self._transitions, arrays)
             _files.write(self.path, Stored(self.kind, metadata, arrays))
             self._due = began + max((time.monotonic() - began) / _MOST_SHARE, _PAUSE)
 
@@ -105,6 +143,24 @@ class SavedSearches(SavedCall):
                 batch = Batch(**record["batch"])
                 parts = tuple(Passage(*part) for part in batch.parts)
                 search.batch = batch._replace(shape=Extent(*batch.shape), parts=parts)
+
+
+def _unfinished(record: dict[str, Any], t: float) -> Answer:
+    """The latest measurement of a search."""
+    if t < np.inf and "batch" in record:
+        log_z = [Passage(*part).log_z / t for part in record["batch"]["parts"]]
+        sizes = Extent(*record["batch"]["shape"]).sizes
+        (psi, error), *coarser = (size_limit(x, sizes) for x in log_z)
+        step_error = abs(coarser[0][0] - psi) if coarser else 0.0
+        return Answer(psi, np.hypot(error, step_error), STOPPED, {"n_clones": sizes.tolist()})
+    if t < np.inf or not record["tracks"]:
+        return Answer(np.nan, np.nan, STOPPED, {})
+    tracks = [(Seen(**x["seen"]), x) for x in record["tracks"]]
+    seen, track = max(tracks, key=lambda x: x[0].psi - x[0].stderr)
+    sizes = Extent(*seen.shape).sizes.tolist()
+    settings = {"n_clones": sizes, "t_max": seen.t_max, "dt": seen.dt, "guide": track["label"]}
+    derivatives = Derivatives(**track["derivatives"] or {})
+    return Answer(seen.psi, seen.stderr, STOPPED, settings, seen.p_value, derivatives=derivatives)
 
 
 def _of_track(track: Track) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxldf import _arguments, _files
+from jaxldf import _arguments, _files, _interrupts
 from jaxldf._analysis import neighbours
 from jaxldf._analysis.neighbours import Points
 from jaxldf._contract import (
@@ -23,11 +23,11 @@ from jaxldf._contract import (
 )
 from jaxldf._estimate.answer import Answer, gathered, solved_answer
 from jaxldf._estimate.finite import FiniteSearch
-from jaxldf._estimate.plan import Goal
+from jaxldf._estimate.plan import OUT_OF_TIME, STOPPED, Goal
 from jaxldf._estimate.saved import SavedSearches
 from jaxldf._estimate.search import Helpers, Search
 from jaxldf._guiding.guide import Guide, describe, forms_of, origins_of
-from jaxldf._numerics.platform import working_on
+from jaxldf._numerics.platform import unchecked, working_on
 from jaxldf._results.estimate import Estimate
 from jaxldf._search.board import Board
 from jaxldf._search.phase import Phase
@@ -96,6 +96,8 @@ class Study:
                 f"features are for a process with rates or a drift; got {call.model!r}"
             )
         self.answers: dict[float, Answer] = {}
+        #: The values of ``s``, if the caller chose them.
+        self.asked: np.ndarray | None = None
         self._searches: dict[float, Search] = {}
         self._repeated: set[float] = set()
         #: The share of the time left after which a search gives way to others.
@@ -113,8 +115,19 @@ class Study:
             found = Answer(0.0, 0.0, "", {})
         if not s:  # probability is conserved, so only the derivatives were sought
             found = found._replace(psi=0.0, stderr=0.0, reason="", lesson=None, p_value=1.0)
+        if self.runner.is_stopped:
+            found = found._replace(reason=found.reason.replace(OUT_OF_TIME, STOPPED))
         self.answers[s] = found
+        if self.saved is not None:
+            self.saved.keep_answers({s: found})
         return found
+
+    def so_far(self) -> Estimate | None:
+        """At the values that were asked for, or else at those that have an answer."""
+        s = np.array(sorted(self.answers)) if self.asked is None else self.asked
+        for value in s.ravel().tolist():
+            self.answers.setdefault(value, Answer(np.nan, np.nan, STOPPED, {}))
+        return self.estimate(s) if s.size else None
 
     def points(self) -> Points:
         """Those that have a value and a slope."""
@@ -156,6 +169,8 @@ class Study:
                 answers[value] = answers[value]._replace(derivatives=sharper)
         call = self.call
         answers = {value: answers[value] for value in s.ravel().tolist()}
+        if self.saved is not None:
+            self.saved.keep_answers(answers, more.get("transitions"))
         return gathered(call.model, s, answers, call.features, call.seed, t=call.t, **more)
 
     def _searched(self, s: float, beside: Sequence[float], scouts: bool) -> Answer:
@@ -228,26 +243,30 @@ def opened(
     is_alone = jax.process_count() == 1
     team = make_team(devices if is_alone or devices is not None else jax.local_devices())
     forms = forms_of(call.guide, call.model, np.array(1.0))
-    saved = None if checkpoint is None else _checkpoint(call, Identity.of(forms), checkpoint)
     with (
         working_on(team.devices[0]),
+        unchecked(),
+        SavedSearches.opened(checkpoint) as saved,
         Runner(team.devices, deadline) as runner,
         Board(runner, progress) as board,
     ):
+        if saved is not None:
+            _require_same_call(saved, call, Identity.of(forms))
+        study = Study(call, runner, board, saved)
         try:
-            yield Study(call, runner, board, saved)
+            with _interrupts.keeping(study.so_far):
+                yield study
         finally:
             if saved is not None:
                 saved.save()
 
 
-def _checkpoint(call: Call, guide: Identity, path: _files.Path) -> SavedSearches:
-    saved, description = SavedSearches(path), call.model._description()
+def _require_same_call(saved: SavedSearches, call: Call, guide: Identity) -> None:
+    description = call.model._description()
     saved.require_identity("model", Identity.of(call.model), description)
     saved.require_identity("guide", guide, description)
     traced = call.features and Function("features", call.features, call.model._state)
     saved.require_identity("features", Identity.of(traced), description)
     starts = digest(*jax.tree.leaves(call.starts))
     saved.require_same({"seed": call.seed, "t": call.t, "starts": starts})
-    _files.remove_leftovers(path)
-    return saved
+    _files.remove_leftovers(saved.path)

@@ -35,6 +35,7 @@ class _Options(NamedTuple):
     diagnostics: bool
 
 
+@platform.unchecked()
 def scgf(
     model: Process,
     s: Any,
@@ -116,6 +117,7 @@ def _with_derivative(inputs: tuple[Any, ...], options: _Options) -> _Found:
     known = {k: np.asarray(leaf) for k, leaf in enumerate(leaves) if k not in traced}
     n_numbers = len(jax.tree.leaves(inputs[:2]))
 
+    @platform.unchecked()  # a derivative's rule runs after `scgf` has returned
     def estimate(score: Score | None, values: list[Any]) -> tuple[_Found, list[Array]]:
         given = known | {
             k: x if is_traced(x) else np.asarray(x) for k, x in zip(traced, values, strict=True)

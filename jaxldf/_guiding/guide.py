@@ -87,6 +87,10 @@ class Guide:
         """Write one ``.npz`` file, which `load` opens. A ``features`` function is not stored."""
         _files.write(path, self._stored())
 
+    def __reduce__(self) -> Any:
+        """Its forms may hold traced functions, so a pickle holds what a file would."""
+        return Guide._from_stored, (self._stored(), self._features)
+
     def __repr__(self) -> str:
         s = ", ".join(f"{value:g}" for value in self.s.flat)
         return f"Guide({self._about['form']}, for {self._about['model']} at s = {s:.80})"

@@ -11,8 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-#: JAX keeps these for each thread. Its checks for NaN and for promotion stay with their caller,
-#: since the package's own programs would not pass them.
+#: JAX keeps these for each thread.
 _SETTINGS: tuple[Any, ...] = (
     jax.enable_x64,
     jax.default_device,
@@ -100,12 +99,28 @@ def on_the_host() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Without JAX's optional checks, which a user may have turned on for code of their own.
+
+    The package's programs would not pass them: a dead clone has the log-weight minus infinity, and
+    NaN marks what is unknown. A NaN in a user's function is reported as a `SimulationError`.
+    """
+    with (
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
 def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function`` under this thread's JAX settings, which another thread would not see."""
     values = [setting.value for setting in _SETTINGS]
 
     def carried(*args: Any) -> Any:
-        with contextlib.ExitStack() as stack:
+        with unchecked(), contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):
                 if setting.value != value:
                     stack.enter_context(setting(value))

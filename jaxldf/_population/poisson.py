@@ -26,6 +26,12 @@ class PoissonAttempts(Layout):
         self.clock = Clock(inner.clock.dt, inner.clock.shift)
         self.turns = np.int32(-(-most // inner.attempts_per_turn))
 
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Any:
+        return self.inner.start(key, n_clones, capacity)
+
+    def capacity(self, n_clones: int) -> int:
+        return self.inner.capacity(n_clones)
+
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
         keys = random.subkeys(key, 0, 2)
         draws = random.uniform(random.bits(keys[0], random.lanes(slots(clones)), 0)[0])
@@ -62,4 +68,7 @@ class PoissonAttempts(Layout):
 
 
 def in_exact_time(layout: Layout) -> Layout:
-    return PoissonAttempts(layout)._replace(examines=False) if layout.clock.attempts else layout
+    """The same process, with steps that last exactly ``dt``."""
+    if not layout.clock.attempts:
+        return layout
+    return PoissonAttempts(layout)._replace(examines=layout.examines)

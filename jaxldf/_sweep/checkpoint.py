@@ -22,12 +22,14 @@ class Checkpoint(SavedCall):
             return None
         return Stored("guide", self.earlier("learned_guide"), self.stored.part(_GUIDE))
 
-    def attach(self, sweep: Sweep, learned_guide: Stored | None) -> None:
-        """Load what was saved into ``sweep``, and save it from now on."""
+    def attach(self, sweep: Sweep, learned_guide: Stored | None, about: dict[str, Any]) -> None:
+        """Load what was saved into ``sweep``, and save it from now on. ``about`` is what the
+        result will say of the model and the guide."""
         settings = sweep.settings
         self._sweep, self._guide = sweep, learned_guide
         self.require_same({"dt": settings.dt, "lag": settings.lag_steps * settings.dt})
-        self._metadata |= {"t_max": settings.n_steps * settings.dt}
+        self._metadata |= {"t_max": settings.n_steps * settings.dt, "about": about}
+        self._metadata |= {"burn_in": settings.burn_steps * settings.dt}
         if self.stored is not None:
             with _files.reading(self.path):
                 self._restore(self.stored)

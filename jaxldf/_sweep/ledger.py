@@ -1,5 +1,6 @@
 """What a sweep records, in 64 bits and in memory that does not grow with its length."""
 
+import copy
 from collections.abc import Iterator
 
 import jax
@@ -37,6 +38,18 @@ class Sums:
         old = np.append(np.searchsorted(marks, self.marks), len(marks))
         self.values = {name: values[name][:, old] for name in self.values}
 
+    def cut(self, triples: np.ndarray, end: int, is_now: bool = False) -> "Sums":
+        """For these triples alone, with the marks up to ``end``. If they have all come just so far,
+        which ``is_now`` says, that is a mark too."""
+        columns = np.flatnonzero(self.marks <= max(end, 0))
+        marks = self.marks[columns]
+        if is_now and marks[-1] < end:
+            columns, marks = np.append(columns, -1), np.append(marks, end)
+        cut = Sums(marks, 0, {})
+        columns = np.append(columns, columns[-1])
+        cut.values = {name: x[triples][:, columns] for name, x in self.values.items()}
+        return cut
+
 
 def round_marks(end: int, digits: int, extra: int) -> np.ndarray:
     """Round numbers up to ``end``. A longer run has the same ones, so it can extend this one."""
@@ -59,6 +72,18 @@ class Ledger:
         shapes = {f"watched.{name}": shape for name, shape in watched.items()}
         shapes |= dict.fromkeys(_BLOCK_SUMS, ())
         self.blocks = Sums(marks, size, shapes)
+
+    @classmethod
+    def from_columns(cls, settings: Settings, arrays: dict[str, np.ndarray]) -> "Ledger":
+        """From a checkpoint's arrays, which are its `columns` and its marks."""
+        watched = [name.removeprefix("watched.") for name in arrays if name.startswith("watched.")]
+        ledger = cls(settings, dict.fromkeys(watched, ()))
+        ledger.done, ledger.fault, ledger.fault_step = (
+            arrays[name] for name in ("done", "fault", "fault_step")
+        )
+        for sums, marks in [(ledger.steps, "step_marks"), (ledger.blocks, "block_marks")]:
+            sums.marks, sums.values = arrays[marks], {name: arrays[name] for name in sums.values}
+        return ledger
 
     def add_steps(self, triples: np.ndarray, first: int, count: int, record: Record) -> None:
         growth, fraction, fault = (x.reshape(len(x), -1)[:count] for x in record)
@@ -88,6 +113,33 @@ class Ledger:
             self.blocks.values[name][triples] *= old.steps_per_time(before) / new.steps_per_time(
                 after
             )
+
+    def so_far(self, settings: Settings) -> tuple[Settings, "Ledger"] | None:
+        """The largest shorter sweep with fewer realizations that an unfinished one holds.
+
+        Tiles run one after another, so some (s, N_c) pairs may be missing. They count as failed.
+        """
+        done = np.where(self.fault > 0, 0, self.done).reshape(-1, settings.n_realizations)
+        most, best = 0, None
+        for end in np.union1d(self.steps.marks, done)[1:].tolist():
+            has_sums = done >= end if end in self.steps.marks else done == end
+            counts = has_sums.sum(1)
+            for count in np.unique(counts).tolist():
+                if (work := end * count * np.count_nonzero(counts >= count)) > most:
+                    most, best = work, (end, count, has_sums)
+        if best is None:
+            return None
+        end, count, has_sums = best
+        realizations = np.argsort(~has_sums, axis=1, kind="stable")[:, :count]
+        triples = (np.arange(len(done))[:, None] * done.shape[1] + realizations).ravel()
+        ledger = copy.copy(self)
+        ledger.done, ledger.fault_step = np.full(len(triples), end), self.fault_step[triples]
+        ledger.fault = np.repeat(has_sums.sum(1) < count, count)
+        is_now = end not in self.steps.marks
+        ledger.steps = self.steps.cut(triples, end, is_now)
+        ledger.blocks = self.blocks.cut(triples, end // settings.lag_steps - 1, is_now)
+        burn_steps = settings.burn_steps if 2 * settings.burn_steps <= end else end // 5
+        return settings._replace(n_realizations=count, n_steps=end, burn_steps=burn_steps), ledger
 
     def columns(self) -> Iterator[tuple[str, np.ndarray]]:
         """Every array that has a row for each triple."""

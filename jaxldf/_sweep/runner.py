@@ -48,7 +48,7 @@ class Runner:
         self._waiting: list[tuple[Job, concurrent.futures.Future[Any]]] = []
         #: For layouts whose turns vary, those that have sufficed so far.
         self._turns: dict[Any, int | None] = {}
-        self._lock, self._stopped = threading.Lock(), False
+        self._lock, self.is_stopped = threading.Lock(), False
         self._free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for k in range(self.n_workers):
             self._free.put(devices[k % len(devices)])
@@ -62,13 +62,13 @@ class Runner:
         self._pool.shutdown()
 
     def stop(self) -> None:
-        self._stopped = True
+        self.is_stopped = True
 
     def seconds_left(self) -> float:
-        return -np.inf if self._stopped else self.deadline - time.monotonic()
+        return -np.inf if self.is_stopped else self.deadline - time.monotonic()
 
     def require_time(self, insists: bool = False) -> None:
-        if self._stopped or (self.seconds_left() < 0 and not insists):
+        if self.is_stopped or (self.seconds_left() < 0 and not insists):
             raise TimeoutError
 
     def run(self, jobs: Sequence[Job]) -> tuple[list[Any], float]:

@@ -1,6 +1,8 @@
 """A file from which only the call that wrote it may go on."""
 
-from typing import Any
+import contextlib
+from collections.abc import Iterator
+from typing import Any, Self
 
 from jaxldf import _files
 from jaxldf._contract import Identity
@@ -14,7 +16,6 @@ class SavedCall:
     kind: str
 
     def __init__(self, path: Path) -> None:
-        _files.require_writable(path)
         self.path = path
         self.stored = _files.read(path) if _files.exists(path) else None
         if self.stored is not None and self.stored.kind != self.kind:
@@ -22,6 +23,20 @@ class SavedCall:
                 f"{path} holds a saved {self.stored.kind}, not a {self.kind}: {ELSEWHERE}"
             )
         self._metadata: dict[str, Any] = {}
+
+    @classmethod
+    @contextlib.contextmanager
+    def opened(cls, path: Path | None, writes: bool = True) -> Iterator[Self | None]:
+        """The file at ``path``, if there is a path. No other job can open it meanwhile.
+
+        Of several hosts with one sweep only the first ``writes``, and so holds the lock.
+        """
+        if path is None:
+            yield None
+            return
+        _files.require_writable(path)
+        with _files.locked(path) if writes else contextlib.nullcontext():
+            yield cls(path)
 
     def earlier(self, name: str) -> Any:
         """A setting of the saved run, to stand in for a default that depends on ``t_max``."""

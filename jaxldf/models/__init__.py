@@ -72,8 +72,11 @@ def _named(factory: _Factory) -> _Factory:
             given = inspect.signature(factory).bind(*args, **keywords).arguments
             listed = ", ".join(f"{name}={shown(value)}" for name, value in given.items())
             model._name = f"{factory.__name__}({listed})"
+            if model._has_functions:
+                model._recipe = build, args, keywords
         return model
 
+    build.__module__ = __name__  # where a pickle looks for it
     return cast(_Factory, build)
 
 

@@ -156,3 +156,37 @@ def test_check_reports_a_wrong_value_and_a_failure(jaxldf, monkeypatch):
     rows = jaxldf("check --devices 1", 1).out.splitlines()[4:]
     assert [rows[0].split()[-1], "FAILED" in rows[1], rows[2].split()[-1]] == ["WRONG", True, "ok"]
     assert rows[-1].endswith("2 failed.")
+
+
+@pytest.mark.parametrize("name", ["state.npz", "guide.npz", "other.npz", "data.csv", "model.py"])
+def test_out_replaces_nothing_but_a_result(jaxldf, name):
+    pathlib.Path("model.py").write_text("import jaxldf\nmodel = jaxldf.models.two_state(1, 1)\n")
+    pathlib.Path("data.csv").write_text("s,measured\n1,2\n")
+    np.savez("other.npz", x=1)
+    ldf.learn_guide(ldf.models.two_state(1, 1), 0.5).save("guide.npz")
+    jaxldf("estimate model.py:model --s 0.5 --checkpoint state.npz")
+    before = pathlib.Path(name).read_bytes()
+    assert name in jaxldf(f"estimate model.py:model --s 0.5 --out {name}", 2).err
+    assert pathlib.Path(name).read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["psi.npz", "psi.csv"])
+def test_out_replaces_a_result(jaxldf, name):
+    jaxldf(f"run {TWO} --s 0.5 --out {name}")
+    for s in (1, 2):
+        jaxldf(f"estimate {TWO} --s {s} --out {name}")
+    text = ldf.load(name).to_csv() if name.endswith("npz") else pathlib.Path(name).read_text()
+    np.testing.assert_allclose(columns(text, "psi")[0], psi(2), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (f"{TWO} c=0.9", "c is given twice, as 0.3 and 0.9"),
+        (f"{TWO} --out table.xlsx", "'npz', 'csv'; got 'xlsx'"),
+        ("model.py:build", "model.py:build failed with NameError"),
+    ],
+)
+def test_a_slip_of_the_hand_is_named(jaxldf, words, message):
+    pathlib.Path("model.py").write_text("def build():\n    return missing\n")
+    assert message in jaxldf(f"estimate {words} --s 0.5", 2).err

@@ -63,7 +63,7 @@ def test_a_lattice(t):
     matrix = oracles.lattice_matrix("fa", 8, c=0.3)
     ones = np.array([k.bit_count() for k in range(1, 256)])
     start = 0.3**ones * 0.7 ** (8 - ones)
-    start[127] += 0.7**8  # an empty start gets its last site
+    start /= start.sum()
 
     def psi(s):
         return oracles.finite_time_psi(matrix(s), start, t)

@@ -10,6 +10,7 @@ import numpy as np
 import oracles
 import pytest
 from agreement import assert_psi
+from stored import searches
 
 import jaxldf as ldf
 from jaxldf._estimate import saved, study
@@ -56,6 +57,36 @@ def test_a_stored_search_opens_whole(stored, tmp_path, work):
     assert not work["done"]
     assert found.converged
     assert_psi(found, PSI, 1e-3)
+
+
+#: psi for the stored searches, each from an oracle of its own.
+STORED_PSI = {
+    "paused": lambda s: PSI,
+    "paused-diffusion": lambda s: oracles.ring_diffusion_psi(s, 1, 1, 0.5),
+    "curve": lambda s: oracles.lattice_psi("east", s, n_sites=8, c=0.5) * (s != 0),
+}
+
+
+@pytest.mark.stored
+@pytest.mark.filterwarnings("ignore:the .* cannot be compared between JAX")
+@pytest.mark.parametrize(
+    "stored",
+    sorted(STORED.glob("*/searches/*.checkpoint.npz")),
+    ids=lambda x: f"{x.parts[-3]}-{x.name.partition('.')[0]}",
+)
+def test_a_search_in_any_state_opens_and_goes_on(stored, tmp_path, work):
+    name, opened = stored.name.partition(".")[0], ldf.load(stored)
+    found = searches.CALLS[name](checkpoint=shutil.copy(stored, tmp_path))
+    assert found.converged.all()
+    if name.startswith("paused"):
+        assert not opened.converged.any()
+    else:
+        written = ldf.load(stored.with_name(f"{name}.estimate.npz"))
+        assert np.array_equal(found.s, written.s)
+        for own in (opened, found):
+            assert np.all(abs(own.psi - written.psi) <= 3 * written.stderr)
+    for own in (opened, found) if name in STORED_PSI else ():
+        assert_psi(own, STORED_PSI[name](own.s), 0.01)
 
 
 @pytest.mark.long

@@ -8,11 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._contract import Form, Function, Process, example_key, state_size
+from jaxldf._contract import Form, Function, Process, example_key, is_key, state_size
 from jaxldf._kinds._shared.slips import rounding_of, slips_of
 from jaxldf._numerics import random
 from jaxldf._population.layout import Clock, Layout
 from jaxldf._tree import Numbers
+
+_KEY_IN_STATE = (
+    "a state cannot hold a random key: the copies of a clone would share it, and so their whole "
+    "future. For random outcomes use a DiscreteProcess, whose step gets a fresh key, or list them "
+    "as separate jumps"
+)
 
 
 class OpenEnded(Process):
@@ -28,6 +34,18 @@ class OpenEnded(Process):
         if not jax.tree.leaves(self.init.result):
             raise ValueError("init(key) must return a state: an array, or a pytree of arrays")
         return self._state
+
+    def _require_clonable(self) -> None:
+        leaves = jax.tree.leaves(self._state)
+        if any(map(is_key, leaves)):
+            raise ValueError(_KEY_IN_STATE)
+        # jax.random.PRNGKey makes a key that is just two words.
+        words = [k for k, x in enumerate(leaves) if x.dtype == jnp.uint32 and x.shape[-1:] == (2,)]
+        for name, function in vars(self).items():
+            if words and isinstance(function, Function) and name != "init":
+                has_own_key = is_key(function.program.arguments[0])
+                if function.makes_key_of([k + has_own_key for k in words]):
+                    raise ValueError(_KEY_IN_STATE)
 
     @property
     def _state(self) -> Any:

@@ -45,7 +45,7 @@ class Lattice(Rules):
         b: the state observable, as ``{pattern: value}``: each occurrence of the pattern counts
             ``value``, so ``{"1": 1}`` is the number of particles.
         n_particles: start with this many ones, placed at random. The default is half the sites.
-        density: instead, start with independent sites, but never with none occupied.
+        density: instead, start with independent sites, given that they are not all empty.
         start: instead, start from this configuration, such as ``"0110"``.
 
     Example:

@@ -27,25 +27,25 @@ class Packed(Layout):
         self.rates, self.a, self.b = map(float32, lattice._vectors())
         self.density = float32(start_density(lattice))
         self.n_particles = np.int32(-1 if lattice._n_particles is None else lattice._n_particles)
-        self.never_empty = np.bool_(lattice._density is not None)
+        self.density_of_first = float32(_density_of_first(lattice))
 
     def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
         words = self.shape.words
         clone = random.lanes(capacity)
 
         def fill(carry: tuple[Array, Array], site: tuple[Array, ...]) -> tuple[Any, None]:
-            (packed, placed), (left, density, word, bit) = carry, site
+            (packed, placed), (left, density, density_of_first, word, bit) = carry, site
             draw = random.bits(key, clone, left)[0]
-            rescue = self.never_empty & (left == 1) & (placed == 0)
             occupied = jnp.where(
                 self.n_particles < 0,
-                (random.uniform(draw) < density) | rescue,
+                random.uniform(draw) < jnp.where(placed == 0, density_of_first, density),
                 random.below(draw, left) < self.n_particles - placed,
             )
             return (packed.at[word].add(jnp.uint32(occupied) << bit), placed + occupied), None
 
         left = np.arange(words.n_sites, 0, -1, dtype=np.int32)
-        sites: Any = (left, self.density, words.word_of_site.astype(np.int32), words.bit_of_site)
+        places = words.word_of_site.astype(np.int32), words.bit_of_site
+        sites: Any = (left, self.density, self.density_of_first, *places)
         empty = (jnp.zeros((words.count, capacity), jnp.uint32), jnp.zeros(capacity, jnp.int32))
         return lax.scan(fill, empty, sites)[0][0].T
 
@@ -169,6 +169,20 @@ def start_density(lattice: Rules) -> Numbers:
         return np.full(lattice.n_sites, lattice._n_particles / lattice.n_sites)
     density: Any = lattice._density
     return density * np.ones(lattice.n_sites)
+
+
+def _density_of_first(lattice: Rules) -> Numbers:
+    """``(L,)``: the chance that each site starts occupied, if all before it are empty.
+
+    Independent sites of density ``c`` are conditioned on not all being empty. With ``m`` sites
+    left, that makes it ``c / (1 - (1 - c)^m)``.
+    """
+    if lattice._density is None:
+        return start_density(lattice)
+    xp, left = namespace(lattice._density), np.arange(lattice.n_sites, 0, -1)
+    density = xp.clip(lattice._density, 1e-12, 1 - 1e-7)
+    chance = density / -precise.expm1(left * precise.log1p(-density))
+    return xp.where((left == 1) | (lattice._density == 1), 2, chance)  # above every draw
 
 
 def growth_rates(lattice: Rules, s: Numbers) -> Numbers:

@@ -1,0 +1,95 @@
+"""Pickles, JAX's own checks, and keys: what users do with any JAX code."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from agreement import assert_psi
+
+import jaxldf as ldf
+from jaxldf import models
+from jaxldf._contract import Identity
+
+STIFFNESS = 1.0
+
+
+def origin(key):
+    return 0.0
+
+
+def spring(x):
+    return -STIFFNESS * x
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: models.east(8, 0.3),
+        lambda: models.two_state(0.3, 0.7),
+        lambda: models.ornstein_uhlenbeck(2.0, power=2),
+        lambda: models.fa(ldf.Grid((2, 3)), 0.3),
+        lambda: models.reactions({"-> A": 2.0, "A ->": 1.0}, b="A"),
+        lambda: models.zero_range(2),
+        models.tent_map,
+        lambda: ldf.Diffusion(origin, spring, 1.0, 0.01, b=spring),
+    ],
+)
+def test_a_model_comes_back_from_a_pickle(build):
+    model = build()
+    again = pickle.loads(pickle.dumps(model))
+    assert Identity.of(again).hashed == Identity.of(model).hashed
+    assert again._description() == model._description()
+
+
+def test_a_pickle_that_would_give_another_model_is_refused(monkeypatch):
+    pickled = pickle.dumps(ldf.Diffusion(origin, spring, 1.0, 0.01, b=spring))
+    monkeypatch.setitem(globals(), "STIFFNESS", 2.0)
+    with pytest.raises(ValueError, match="global numbers that have changed"):
+        pickle.loads(pickled)
+
+
+@pytest.mark.parametrize("check", ["jax_debug_nans", "jax_debug_infs"])
+def test_jaxs_own_checks_do_not_stop_a_sound_run(check):
+    model, exact = (
+        models.two_state(0.3, 0.7),
+        oracles.chain_psi([[0, 0.3], [0.7, 0]], [0, 1], None, 0.5),
+    )
+    jax.config.update(check, True)
+    try:
+        result = ldf.run(model, 0.5, 1000)
+        value, slope = jax.value_and_grad(lambda s: ldf.scgf(model, s, jax.random.key(0)))(0.5)
+        paths = ldf.trajectories(model, 0.5, 64, 10)
+    finally:
+        jax.config.update(check, False)
+    assert_psi(result, exact)
+    assert value == pytest.approx(exact, rel=0.05)
+    assert slope < 0 < np.ptp(paths.states)
+
+
+@pytest.mark.parametrize("held", [lambda key: key, jax.random.key_data], ids=["typed", "words"])
+def test_a_key_in_a_state_is_refused(held):
+    def marks(key):
+        return jax.random.normal(jax.random.split(key)[1], (1,))
+
+    jumps = ldf.JumpProcess(held, lambda _: jnp.ones(1), lambda x, k: jax.random.split(x)[0], marks)
+    steps = ldf.DiscreteProcess(held, lambda _, x: (jax.random.split(x)[0], marks(x)[0]))
+    for model in (jumps, steps):
+        with pytest.raises(ValueError, match="a state cannot hold a random key"):
+            ldf.run(model, 1.0)
+
+
+def test_quenched_disorder_from_a_fixed_key_is_not():
+    def height(x):
+        return jax.random.normal(jax.random.fold_in(jax.random.PRNGKey(0), x[0]))
+
+    start = np.zeros(2, np.int32)
+    model = ldf.JumpProcess(
+        lambda _: start, lambda x: jnp.ones(1), lambda x, k: (x + 1) % 3, b=height
+    )
+    b = [float(height([x])) for x in range(3)]
+    assert ldf.exact.scgf(model, 0.5) == pytest.approx(
+        oracles.chain_psi(np.roll(np.eye(3), 1, 1), b, None, 0.5), rel=1e-5
+    )
