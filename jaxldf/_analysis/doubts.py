@@ -36,12 +36,14 @@ class Probe(NamedTuple):
     psi: np.ndarray
     stderr: np.ndarray
     dof: np.ndarray
-    #: What a longer time step shows of the error from the model's own, where that is beyond doubt.
+    #: By how much the time step shifts psi, as runs at longer steps show.
     step_bias: Any = 0.0
     #: A lower bound on psi from paths far from the start.
     far_floor: Any = -np.inf
     #: What the call itself had to say of each ``s``.
     remark: Any = ""
+    #: The error of ``step_bias``.
+    step_error: Any = 0.0
 
     @classmethod
     def none(cls, count: int) -> "Probe":
@@ -167,8 +169,8 @@ def coarse_states(course: Course, psi: Measured) -> Doubts:
 def long_step(psi: Measured, probe: Probe) -> Doubts:
     return [
         f"The time step shifts psi by about {bias:.1g}, more than the error bar: shorten the step, "
-        'pass scheme="second-order", or use ldf.estimate.' * bool(abs(bias) > error)
-        for bias, error in np.broadcast(probe.step_bias, psi.error)
+        "or use extrapolate() or ldf.estimate." * bool(abs(bias) > max(error, 2 * step_error))
+        for bias, step_error, error in np.broadcast(probe.step_bias, probe.step_error, psi.error)
     ]
 
 

@@ -38,9 +38,10 @@ def extrapolate(course: Course, probe: Probe) -> Extrapolation:
     smallest = [np.flatnonzero(line.used)[sizes[line.used].argmin()] for line in lines]
     collapsed = {size: doubts.collapsed_weights(course, size) for size in set(smallest)}
     slope = np.array([line.slope.value for line in lines])
-    errors = fit.as_normal(limit), course.rounding, CURVATURE * slope / sizes.max()
+    bend, step_error = CURVATURE * slope / sizes.max(), probe.step_error + 0 * slope
+    errors = fit.as_normal(limit), course.rounding, bend, step_error
     return Extrapolation(
-        psi=limit.value,
+        psi=limit.value - probe.step_bias,
         stderr=np.linalg.norm(errors, axis=0),
         slope=slope,
         p_value=np.array([line.p_value for line in lines]),

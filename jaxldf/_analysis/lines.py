@@ -1,5 +1,6 @@
 """The mean and the variance of ``A`` along ancestral lines, which are -psi' and psi''."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxldf._analysis.fit import as_normal, chance_above, fit_sizes
 N_LEVELS = 4
 #: Longer blocks show more variance if chance would give such a rise less often than this.
 _RISES = 0.01
+_ROUNDING = 1e-7
 
 
 class Derivatives(NamedTuple):
@@ -100,7 +102,9 @@ def derivatives(sums: np.ndarray, sizes: np.ndarray, chunk: float) -> Derivative
             2 * abs(lag.value),
             2 * float(pooled(variance[top] - variance[top - 1]).value),
         )
-    errors = np.hypot(error, lag_error), np.hypot(spread_error, lost)
+    # The variance is a difference of squares of sums that were rounded to 32 bits.
+    rounding = _ROUNDING * value**2 * times[level].item()
+    errors = np.hypot(error, lag_error), math.hypot(spread_error, lost, rounding)
     return Derivatives(value, errors[0], spread, errors[1], enough >= top - 1)
 
 

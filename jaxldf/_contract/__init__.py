@@ -26,13 +26,12 @@ from jaxldf._contract.graph import (
 )
 from jaxldf._contract.guides import FORMS, Family, Form, Given, Problem, Wishes
 from jaxldf._contract.identity import Identity
-from jaxldf._contract.operations import rewritten, with_quick_sines
+from jaxldf._contract.operations import draws_in, rewritten, with_quick_sines
 from jaxldf._contract.process import (
     SPREAD,
     Pace,
     Process,
     Start,
-    Ventures,
     longest_time,
     require_known,
     require_observable,
@@ -41,3 +40,4 @@ from jaxldf._contract.process import (
     typical_time,
 )
 from jaxldf._contract.score import Outcome, Score
+from jaxldf._contract.ventures import HUGE, Ventures, pays_ever_better

@@ -148,7 +148,10 @@ def warn_of_slips(model: Process, states: Any, stacklevel: int) -> None:
 
 
 def with_scheme(model: Process, scheme: str | None) -> Process:
-    return model if scheme is None else model._with_step(None, scheme)
+    """A process with a time step is run to second order, unless ``scheme`` says otherwise."""
+    if scheme is None and not model._has_step:
+        return model
+    return model._with_step(None, scheme or "second-order")
 
 
 def blank_states(model: Process) -> Any:

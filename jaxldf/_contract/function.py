@@ -15,6 +15,7 @@ from jax.extend import core
 from jaxldf._contract.operations import (
     at_full_precision,
     equations_after,
+    has_pole,
     is_arithmetic,
     is_rough,
     is_step,
@@ -94,6 +95,13 @@ class Function(Node):
         jaxpr = self.program.jaxpr
         arguments = set(jaxpr.invars[len(self.program.fixed) :])
         return not any(map(is_rough, equations_after(jaxpr, arguments)))
+
+    @property
+    def may_have_poles(self) -> bool:
+        """Whether it may be infinite, or have an infinite slope, at finite arguments."""
+        jaxpr = self.program.jaxpr
+        tainted = set(jaxpr.invars[len(self.program.fixed) :])
+        return any(has_pole(x, tainted) for x in equations_after(jaxpr, tainted))
 
     @property
     def is_polynomial(self) -> bool:

@@ -122,6 +122,10 @@ class Family(Node):
         """Itself, or the family that takes its place near these states."""
         return self
 
+    def unbounded_in(self, numbers: np.ndarray) -> np.ndarray:
+        """Which of these marked numbers of the state it has terms in that `restrained` removes."""
+        return np.zeros_like(numbers)
+
     def restrained(self, wandering: np.ndarray) -> "Family":
         """Without the terms that can drive the clones away along these numbers of the state."""
         return self

@@ -30,6 +30,7 @@ _KINKED = {
     "reduce_max",
     "reduce_min",
 }
+_SINGULAR = {"log", "log1p", "pow", "sqrt", "rsqrt", "cbrt", "tan"}
 _ARITHMETIC = {"add", "sub", "mul", "neg", "square", "convert_element_type", "jit"}
 _PRODUCTS = {"dot_general", "conv_general_dilated", "ragged_dot_general"}
 _APPROXIMATE = {"exp", "exp2", "expm1", "log", "log1p", "tanh"}
@@ -46,6 +47,15 @@ def is_step(equation: Any) -> bool:
 def is_arithmetic(equation: Any) -> bool:
     is_power = equation.primitive.name == "integer_pow" and equation.params["y"] >= 0
     return is_power or equation.primitive.name in _ARITHMETIC
+
+
+def has_pole(equation: Any, tainted: set[Any]) -> bool:
+    """Whether it or its slope is infinite at some value of the ``tainted`` variables."""
+    name = equation.primitive.name
+    if name == "div":
+        divisor = equation.invars[1]
+        return not isinstance(divisor, core.Literal) and divisor in tainted
+    return name in _SINGULAR or (name == "integer_pow" and equation.params["y"] < 0)
 
 
 def is_rough(equation: Any) -> bool:
@@ -73,6 +83,17 @@ def size_of(jaxpr: Any) -> float:
         inner = sum(map(size_of, core.jaxprs_in_params(equation.params)))
         own = max((x.aval.size for x in (*equation.invars, *equation.outvars)), default=0)
         total += inner * equation.params.get("length", 1) if inner else own
+    return total
+
+
+def draws_in(jaxpr: Any) -> int:
+    """How many random numbers one call draws, with one turn for each loop of unknown length."""
+    total = 0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in ("random_bits", "random_gamma"):
+            total += equation.outvars[0].aval.size
+        inner = sum(map(draws_in, core.jaxprs_in_params(equation.params)))
+        total += inner * equation.params.get("length", 1)
     return total
 
 

@@ -13,6 +13,7 @@ from jaxldf import _arguments
 from jaxldf._contract.graph import StateGraph
 from jaxldf._contract.guides import Family, Form, Wishes
 from jaxldf._contract.score import Score
+from jaxldf._contract.ventures import Ventures
 from jaxldf._population.events import Moves
 from jaxldf._population.layout import Layout
 from jaxldf._tree import Node, Numbers, digest, is_traced, namespace
@@ -50,16 +51,6 @@ class Start(NamedTuple):
     state: Any
 
 
-class Ventures(NamedTuple):
-    """Sets of paths far from the start. Each shows that ``psi >= -s observable - cost``."""
-
-    #: Where they end, stacked.
-    states: Any
-    #: The rates at which their ``A`` grows, and at which their chance falls.
-    observable: np.ndarray
-    cost: np.ndarray
-
-
 class Process(Node):
     """A Markov process with an observable ``A_t``.
 
@@ -70,6 +61,8 @@ class Process(Node):
     discrete = False
     #: Whether it runs the user's functions on clones that are states, which may hold slips.
     _has_functions = False
+    #: Whether it is integrated with a time step, which is its `Pace`'s quantum.
+    _has_step = False
     #: The call that built a model of the catalogue.
     _name = ""
     #: For a model with functions, the same as a function and its arguments.
@@ -108,7 +101,7 @@ class Process(Node):
         return []
 
     def _ventures(self) -> Ventures | None:
-        """For a process whose states have no bound."""
+        """For a process whose states have no bound. It may be called while tracing."""
         return None
 
     def _families(self, wishes: Wishes) -> list[Family]:
@@ -139,6 +132,10 @@ class Process(Node):
     def _slips(self, states: Any) -> list[str]:
         """What the user's functions get wrong at these states, without any error from JAX."""
         return []
+
+    def _repeats_along(self, states: Any, number: int) -> bool:
+        """Whether the model is periodic or constant in this number of a state, as in a clock."""
+        return False
 
     def _rounding(self, states: Any) -> float:
         """The relative error of its dynamics, from the digits that these states have."""

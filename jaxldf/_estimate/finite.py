@@ -9,6 +9,7 @@ import scipy.special
 
 from jaxldf._analysis import fit, lines
 from jaxldf._analysis.lines import Derivatives
+from jaxldf._analysis.time_step import COARSENING, FACTORS, without_step
 from jaxldf._contract import Form
 from jaxldf._estimate.answer import Answer, settings_of
 from jaxldf._estimate.plan import MARGIN, OUT_OF_TIME, PILOT, ROUNDING, ZERO, shapes_from, wide
@@ -19,7 +20,6 @@ from jaxldf._search.derivatives import at_no_step, with_true_paths
 from jaxldf._search.passage import Leg, Passage, passage
 from jaxldf._search.phase import SAMPLES_PER_UNIT
 from jaxldf._search.point import width_for
-from jaxldf._search.seen import COARSENING, without_step
 from jaxldf._search.trial import Extent, Failure, require_room
 from jaxldf._sweep.runner import in_threads
 
@@ -29,6 +29,9 @@ _STRENGTHS = 8
 _PILOT_HERDS, _FEWEST_REALIZATIONS, _MOST_GROWTH = 2, 48, 30
 #: A long-time psi so many times that of this time belongs to states far from the start.
 _FAR = 30
+#: Below this variance of log Z, a population's weight is near its mean, and the 1 / N_c law holds.
+_NARROW = 0.1
+_SLOWEST_FALL = 0.9
 _LAW = "The populations are too small for the 1 / N_c law."
 _UNBOUNDED = (
     "At long times psi seems to grow without bound, so paths too rare for any clone may outweigh "
@@ -147,19 +150,24 @@ class FiniteSearch(Search):
 
     def _run(self, batch: Batch, n_herds: int) -> Batch:
         parts = []
-        for factor in (1,) if batch.step is None else (1, COARSENING):
+        for factor in FACTORS[: 1 if batch.step is None else len(batch.parts) or None]:
             legs = self._legs(batch, factor)
             require_room(self.point, legs[0].layout, batch.shape._replace(n_herds=4))
 
             def one(k: int, legs: Any = legs, factor: int = factor) -> Passage:
-                found, self._visited = passage(
+                found, ends = passage(
                     self.point, legs, batch.shape, batch.n_run + k, factor, *batch[:2]
                 )
+                self._visited = ends if factor == 1 else self._visited
                 return found
 
-            parts.append(in_threads(one, range(n_herds), 2 * self.point.runner.n_workers))
+            try:
+                parts.append(in_threads(one, range(n_herds), 2 * self.point.runner.n_workers))
+            except Failure:
+                if factor < FACTORS[-1]:  # the longest step only tells the order of the error
+                    raise
         earlier = [[x] for x in batch.parts] or [[] for _ in parts]
-        pooled = (Passage.pooled(x + y) for x, y in zip(earlier, parts, strict=True))
+        pooled = (Passage.pooled(x + y) for x, y in zip(earlier, parts, strict=False))
         return batch._replace(parts=tuple(pooled), n_run=batch.n_run + n_herds)
 
     def _form(self, strength: float) -> Form | None:
@@ -175,12 +183,16 @@ class FiniteSearch(Search):
         point, t = self.point, self.t
         is_sampled = any(x.phase.seen.is_sampled for x in self.tracks)
         longest = min(point.first_dt(), point.unit / (SAMPLES_PER_UNIT if is_sampled else 2))
-        longest = max(min(longest, t / 4), COARSENING * (batch.step or 0))
+        longest, step = min(longest, t / 4), None
         n_steps = round(t) if point.model.discrete else math.ceil(t / longest - 1e-9)
+        if batch.step is not None:  # all of the time steps must divide t
+            n_steps = math.ceil(t / max(longest, FACTORS[-1] * batch.step) - 1e-9)
+            coarsest = t / n_steps / math.ceil(t / n_steps / FACTORS[-1] / batch.step - 1e-9)
+            step = factor * coarsest / FACTORS[-1]
+            n_steps *= (
+                COARSENING if COARSENING * step <= coarsest and t / n_steps > 2 * longest else 1
+            )
         dt = t / n_steps
-        step = batch.step and factor * dt / COARSENING / math.ceil(
-            dt / COARSENING / batch.step - 1e-9
-        )
         if not batch.fade:
             return [Leg(in_exact_time(point.layout(None, dt, step)), n_steps)]
         # The best guide looks ahead no further than to the end. At the start it may be steep.
@@ -193,34 +205,41 @@ class FiniteSearch(Search):
 
     def _summary(self, batch: Batch) -> Summary:
         layout = self._legs(batch._replace(fade=0.0))[0].layout
-        fine, *coarse = (self._limits(x, batch.shape.sizes) for x in batch.parts)
+        levels = [self._limits(x, batch.shape.sizes) for x in batch.parts]
         roughness, dt = batch.parts[0].roughness.mean(), float(layout.clock.dt)
-        found = with_true_paths(fine.derivatives, layout, roughness)
+        found = at_no_step(layout.orders, [x.derivatives for x in levels])
+        found = with_true_paths(found, layout, roughness)
         trapezoid = dt * np.sqrt(2 * roughness) / 12 / self.t * (not layout.counts_steps)
         found = found._replace(mean_error=np.hypot(found.mean_error, trapezoid))
-        if not coarse:
-            return fine._replace(derivatives=found)
-        psi, noise, left = without_step(layout.orders, fine[:2], coarse[0][:2])
-        found = at_no_step(layout.orders, found, coarse[0].derivatives)
-        return fine._replace(psi=psi, noise=noise, step_error=left, derivatives=found)
+        if len(levels) == 1:
+            return levels[0]._replace(derivatives=found)
+        psi, noise, left, _ = without_step(layout.orders, [x[:2] for x in levels])
+        return levels[0]._replace(psi=psi, noise=noise, step_error=left, derivatives=found)
 
     def _limits(self, part: Passage, sizes: np.ndarray) -> Summary:
         samples, count = part.log_z / self.t, part.log_z.shape[1]
         rounding = self._rounding(samples.mean())
         line = fit.fit_sizes(samples, sizes, max(rounding, self.goal.slack(samples.mean())))
         between = (part.mean - part.mean.mean(1, keepdims=True)) ** 2 * count / (count - 1)
-        found = [lines.size_limit(x / self.t, sizes) for x in (part.mean, part.variance + between)]
+        fall, found = _fall_of_bias(part.log_z), []
+        for own in (part.mean / self.t, (part.variance + between) / self.t):
+            value, error = lines.size_limit(own, sizes)
+            found.append((value, math.hypot(error, _beyond_the_fit(own, fall))))
+        bend = lines.CURVATURE * line.slope.value / sizes[-1]
         kappa = samples.var(1, ddof=1) * sizes + rounding**2 * sizes[-1]
         is_heavy = scipy.special.fdtrc(count - 1, count - 1, kappa[-1] / kappa[1] / 1.5) < 0.01
         is_harmless = np.ptp(samples) < self.goal.slack(samples.mean())
+        (mean, mean_error), (spread, spread_error) = found
+        # A is summed in 32 bits, which scatters it even where all paths have the same.
+        spread_error = math.hypot(spread_error, (1e-6 * mean) ** 2 * self.t)
         return Summary(
             float(line.limit.value),
             float(fit.as_normal(line.limit)),
-            abs(lines.CURVATURE * line.slope.value) / sizes[-1],
+            math.hypot(bend, _beyond_the_fit(samples, fall)),
             0.0,
             line.p_value,
             bool(is_harmless or (line.p_value > fit.FALSE_ALARMS and not is_heavy)),
-            Derivatives(*found[0], *found[1]),
+            Derivatives(mean, mean_error, spread, spread_error),
         )
 
     def _rounding(self, psi: float) -> float:
@@ -277,3 +296,27 @@ class FiniteSearch(Search):
             self._visited,
             seen.derivatives,
         )
+
+
+def _fall_of_bias(log_z: np.ndarray) -> float:
+    """The factor on the bias for four times the clones, from ``(3, realizations)`` values.
+
+    The mean of ``Z`` is exact at any size, so the bias of its logarithm is about half its variance,
+    and falls as that does. The factor is 1/4 under the 1 / N_c law, but near 1 where the weights
+    have heavy tails. Those also make a variance come out too low, so the slower fall counts.
+    """
+    variances = log_z.var(1, ddof=1) + 1e-100
+    ratios = variances[1:] / variances[:-1]
+    if variances[-1] < _NARROW:  # then only a fall that is slower beyond its error is a sign
+        ratios = ratios[-1:] * np.exp(-np.sqrt(4 / log_z.shape[1]))
+    return float(np.clip(ratios.max(), 1 / 4, _SLOWEST_FALL))
+
+
+def _beyond_the_fit(samples: np.ndarray, fall: float) -> float:
+    """An error for the bias that a fit of ``1 / N_c`` leaves, if that bias has this ``fall``.
+
+    After a rise ``d`` from the middle size to the largest, ``d fall / (1 - fall)`` is still to
+    come, of which the fit finds ``d / 3``. The fall is poorly known, so the rest counts twice.
+    """
+    rise = abs(samples[2].mean() - samples[1].mean())
+    return 2 * rise * (fall / (1 - fall) - 1 / 3)

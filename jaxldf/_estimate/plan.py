@@ -16,6 +16,10 @@ PILOT = "Only a pilot run was made."
 RESTLESS = "The guided clones have not come to rest."
 SETTLING = "The clones are still settling under their guide."
 RISING = "Ever higher values turned up: psi may be infinite, or rest on a slow change."
+SLID = (
+    "The clones do not stay in this phase: in longer runs they slid to a lower one, with psi = "
+    "{:.4g}. A better guide may hold them, from guide= or features=."
+)
 ZERO = "psi is zero within its error, so no relative tolerance can be met: give atol."
 #: A new trial has so many chunks, and goes on for at most so many times as long.
 CHUNKS, MOST_EXTENSION = 40, 4
@@ -177,9 +181,10 @@ def _next_step(goal: Goal, seen: Seen) -> float | None:
         return None
     wanted = 0.4 * goal.tolerance(seen.psi) / MARGIN
     # Noise alone puts about this much into the measured error of the step.
-    blur = seen.noise / 15
+    blur = seen.noise / 8
     if seen.step_error - 2 * blur > wanted and seen.step_error > seen.rounding:
-        return seen.step * float(np.clip(0.8 * np.sqrt(wanted / seen.step_error), 1 / 8, 0.7))
+        shorter = 0.8 * (wanted / seen.step_error) ** (1 / min(seen.order, 2))
+        return seen.step * float(np.clip(shorter, 1 / 8, 0.7))
     is_long = (
         max(work_needed(goal, seen), 3 * seen.shape.slots * seen.t_max * bool(seen.time_doubt))
         * seen.effort

@@ -19,6 +19,7 @@ from jaxldf._analysis.transitions import Transition
 from jaxldf._contract import FORMS, Family, Form
 from jaxldf._estimate.answer import Answer, tabulated
 from jaxldf._estimate.finite import Batch, FiniteSearch
+from jaxldf._estimate.highest import Highest
 from jaxldf._estimate.plan import STOPPED
 from jaxldf._estimate.search import Findings, Search
 from jaxldf._estimate.track import Track
@@ -80,6 +81,8 @@ class SavedSearches(SavedCall):
             "findings": search.findings._asdict(),
             "tracks": [_of_track(track) for track in search.tracks],
         }
+        if (highest := search.highest) is not None:
+            record["highest"] = _of_track(Track(highest.phase)) | {"n_retests": highest.n_retests}
         if isinstance(search, FiniteSearch) and search.batch is not None:
             record["batch"] = search.batch._asdict()
         with self._lock:
@@ -139,6 +142,9 @@ class SavedSearches(SavedCall):
             search.findings = Findings(**record["findings"])
             family = search.ladder[0] if search.ladder else None
             search.tracks = [_track(point, x, family, form_from) for x in record["tracks"]]
+            if (saved := record.get("highest")) is not None:
+                phase = _track(point, saved, family, form_from).phase
+                search.highest = Highest(phase, saved["n_retests"])
             if isinstance(search, FiniteSearch) and "batch" in record:
                 batch = Batch(**record["batch"])
                 parts = tuple(Passage(*part) for part in batch.parts)

@@ -3,6 +3,7 @@
 Each trial is planned from those before it and has seeds of its own. Only the last gives the result.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,10 +14,13 @@ from jaxldf._analysis.doubts import of_far_paths
 from jaxldf._analysis.lines import Derivatives
 from jaxldf._contract import Family, extreme_starts
 from jaxldf._estimate.answer import Answer, settings_of
+from jaxldf._estimate.highest import Highest, highest_of, retested
 from jaxldf._estimate.plan import (
     OUT_OF_TIME,
     PILOT,
     RISING,
+    ROUNDING,
+    SLID,
     Goal,
     Plan,
     is_cheap,
@@ -29,7 +33,7 @@ from jaxldf._estimate.plan import (
 from jaxldf._estimate.track import Track, measured
 from jaxldf._guiding.guide import Lesson
 from jaxldf._search.explore import Report, explored, followed
-from jaxldf._search.phase import Aim, Phase
+from jaxldf._search.phase import Aim, Phase, observed
 from jaxldf._search.point import Point
 from jaxldf._search.rivals import Ranking, contenders, lasting_difference
 from jaxldf._search.scouts import Survey
@@ -80,6 +84,7 @@ class Search:
         self.goal = goal._replace(least_time=_NATURAL_TIMES * point.unit, unit=point.unit)
         self.ladder, self.aim = ladder, Aim(functools.partial(is_cheap, goal), goal.slack)
         self.tracks: list[Track] = []
+        self.highest: Highest | None = None
         self.findings, self._survey = Findings(), Survey({}, np.nan, np.nan)
 
     def explore(
@@ -89,6 +94,7 @@ class Search:
 
         def report(stage: str, phases: Sequence[Phase]) -> None:
             self.tracks = [Track(x, fitted_at=x.seen.kappa) for x in phases] or self.tracks
+            self.highest = highest_of(self.highest, phases)
             self.report(stage, phases)
 
         point, ranking = self.point, Ranking([])
@@ -113,7 +119,7 @@ class Search:
         self._mind_slow_moves(self.tracks[0].phase)
         self.tracks = [track._replace(obstacle="") for track in self.tracks]
         pause = self.point.runner.seconds_left() - patience
-        while working := [x for x in self.tracks if not x.obstacle and self._has_work(x)]:
+        while working := self._working():
             if any(x.phase.runs_away or self._has_soared(x) for x in working):
                 self.findings = self.findings._replace(is_rising=True)
                 break
@@ -122,6 +128,7 @@ class Search:
                 break
             seconds = self.share() * self.point.runner.n_workers / len(working)
             moved = in_threads(functools.partial(self._advanced, seconds=seconds), working)
+            self.highest = highest_of(self.highest, [x.phase for x in moved])
             by_name = {x.phase.name: x for x in (*self.tracks, *moved)}
             ranking = contenders([x.phase for x in by_name.values()], self.goal.slack)
             self._mind(ranking)
@@ -129,6 +136,22 @@ class Search:
             self.report("measuring", ranking.phases)
         self.tracks = [x if x.is_paused else x._replace(trials=()) for x in self.tracks]
         return self._concluded()
+
+    def _working(self) -> list[Track]:
+        """The tracks that can go on. If they have all slid below an earlier measurement, that one
+        is repeated first, and its phase joins them if it stands the test."""
+        highest = self.highest
+        if highest is not None and self._has_slid() and highest.may_be_retested:
+            with contextlib.suppress(TimeoutError):
+                self.report("measuring again", [highest.phase])
+                self.highest, track = retested(self.point, self.goal, highest)
+                self.tracks += [] if track is None else [track]
+            self.highest = self.highest or highest_of(None, [x.phase for x in self.tracks])
+        return [x for x in self.tracks if not x.obstacle and self._has_work(x)]
+
+    def _has_slid(self) -> bool:
+        seen = [track.phase.seen for track in self.tracks]
+        return self.highest is not None and self.highest.is_above(seen, self.goal)
 
     @property
     def best(self) -> Track:
@@ -142,7 +165,13 @@ class Search:
 
     def _concluded(self) -> Answer:
         point, best, abandoned = self.point, self.best, self.findings.abandoned
-        phase, seen, reasons = best.phase, best.phase.seen, [self._problem(best)]
+        reasons = [self._problem(best)]
+        if self.highest is not None and self._has_slid():
+            lower, best = best.phase.seen.psi, Track(self.highest.phase)
+            reasons = [SLID.format(lower)]
+        elif self.highest is not None and self.highest.is_better_than(best.phase):
+            best = Track(self.highest.phase, obstacle=best.obstacle)
+        phase, seen = best.phase, best.phase.seen
         floor = max((x.floor for x in extreme_starts(point.model, point.s)), default=-np.inf)
         if seen.psi + 4 * seen.stderr < floor:
             reasons.append(f"The runs fell below {floor:.6g}, which resting in one state gives.")
@@ -251,6 +280,8 @@ class Search:
             goal = self.goal._replace(atol=max(self.goal.atol, seen.stderr * is_rough))
             limit = track.limit if track.trials else is_measured * seen.t_max
             plan = next_plan(goal, seen, seconds, limit)
+            if plan == ROUNDING and (unguided := self._unguided(track)) is not None:
+                return unguided
             if isinstance(plan, str):
                 return track._replace(obstacle=plan)
             return self._measured(track, plan)
@@ -258,6 +289,15 @@ class Search:
             return track._replace(obstacle=OUT_OF_TIME)
         except ValueError as error:
             return track._replace(obstacle=f"A longer run failed: {str(error).partition('. ')[0]}.")
+
+    def _unguided(self, track: Track) -> Track | None:
+        """Without its guide, if that rounds less: at a tiny ``s`` a guide's terms nearly cancel."""
+        phase = track.phase
+        if phase.form is None:
+            return None
+        plain = phase._replace(form=None, family=None, theta=None, label="none")
+        plain = observed(self.point, plain._replace(rung=len(self.ladder)), self.aim)
+        return Track(plain) if plain.seen.rounding < phase.seen.rounding / 3 else None
 
     def _measured(self, track: Track, plan: Plan) -> Track:
         return measured(self.point, self.goal, track, plan, self.most_effort)

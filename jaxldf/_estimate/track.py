@@ -1,5 +1,6 @@
 """A phase that is being measured, and how a plan for it is carried out."""
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,18 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxldf._analysis.lines import Derivatives
+from jaxldf._analysis.time_step import FACTORS
 from jaxldf._estimate.plan import CHUNKS, MOST_EXTENSION, RESTLESS, SETTLING, Goal, Plan, is_dear
 from jaxldf._search.derivatives import derivatives_in
 from jaxldf._search.phase import Phase, next_dt
 from jaxldf._search.point import Point
-from jaxldf._search.seen import COARSENING, seen_in
+from jaxldf._search.seen import seen_in
 from jaxldf._search.training import may_wander
 from jaxldf._search.trial import Failure, Trial, extended, prepared
 
 
 class Track(NamedTuple):
     phase: Phase
-    #: The last measurement, and that at a longer step if there is one.
+    #: The last measurement, and those at longer time steps if the model has one.
     trials: Sequence[Trial] = ()
     #: What they showed. It is None until the present guide has been measured.
     derivatives: Derivatives | None = None
@@ -50,21 +52,19 @@ def measured(point: Point, goal: Goal, track: Track, plan: Plan, most_effort: fl
         done = track.trials[0]
         length = min(plan.t_max - done.t_max, piece)
         more = max(round(done.n_chunks * length / done.t_max), 4)
-        trials, limit = extended(point, track.trials, more, reads_lines=True), track.limit
+        trials, limit = _extended(point, track.trials, more), track.limit
     else:
         length = plan.t_max / np.ceil(plan.t_max / min(piece, plan.t_max))
         trials = _begun(point, phase, plan._replace(t_max=length))
         limit = MOST_EXTENSION * trials[0].t_max * plan.t_max / length
-    fine, coarse = trials[0], trials[1] if len(trials) > 1 else None
-    seen = seen_in(point, fine, coarse, phase.spread, goal.slack)
-    derivatives = derivatives_in(fine, coarse)
+    seen, derivatives = seen_in(point, trials, phase.spread, goal.slack), derivatives_in(trials)
     seen = seen._replace(observable=derivatives.mean, observable_error=derivatives.mean_error)
     if wanders := may_wander(phase._replace(seen=seen)):
         seen = seen._replace(time_doubt=RESTLESS)
     elif seen.is_settling:
         seen = seen._replace(time_doubt=seen.time_doubt or SETTLING)
     return track._replace(
-        phase=phase.after(fine, seen),
+        phase=phase.after(trials[0], seen),
         trials=trials,
         derivatives=derivatives,
         until=plan.t_max * (length == piece or (not plan.extends and length < plan.t_max)),
@@ -83,12 +83,21 @@ def _begun(point: Point, phase: Phase, plan: Plan) -> list[Trial]:
         dt = next_dt(point, phase.seen, chunk, step)
         trials = [
             prepared(point, form, phase.samples.states, plan.shape, dt, own, chunk, random)
-            for own in ([None] if step is None else [step, COARSENING * step])
+            for own in ([None] if step is None else [factor * step for factor in FACTORS])
         ]
         try:
-            return extended(point, trials, CHUNKS, reads_lines=True)
+            return _extended(point, trials, CHUNKS)
         except Failure as failure:
             if step is None or attempt == 4:
                 raise failure.examined() from None
             step /= 2
     raise AssertionError
+
+
+def _extended(point: Point, trials: Sequence[Trial], n_chunks: int) -> list[Trial]:
+    """The trial at the longest step only tells the order of the error, so it may fail."""
+    found = extended(point, trials[:2], n_chunks, reads_lines=True)
+    with contextlib.suppress(Failure):
+        for longest in trials[2:]:
+            found += extended(point, [longest], n_chunks, reads_lines=True)
+    return found

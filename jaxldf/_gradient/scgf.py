@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxldf import _arguments
@@ -126,7 +126,9 @@ def _with_derivative(inputs: tuple[Any, ...], options: _Options) -> _Found:
             structure, [given[k] for k in sorted(given)]
         )
         # Under a bare vmap, compile the set-up too.
-        function = _compiled if is_traced(model, s, form) and not _is_staging() else _estimate
+        function = (
+            _compiled if is_traced(model, s, form) and not platform.is_staging() else _estimate
+        )
         return function(model, s, form, key, states, options, score)
 
     @jax.custom_jvp
@@ -180,10 +182,12 @@ def _estimate(
             layout = build.checked(score.layout(model, s, dt, form, counts.lag), s, form)
 
     # Inside the caller's jit, fixed loop lengths cost no compilation and suit accelerators.
-    fixed = Counts(*map(int, counts)) if _is_staging() and not is_traced(counts) else None
+    fixed = Counts(*map(int, counts)) if platform.is_staging() and not is_traced(counts) else None
     if platform.is_accelerated() and not is_traced(layout.turns) and not layout.turns_vary:
         layout = layout._replace(fixed_turns=int(layout.turns))
-    if _is_staging() or is_traced(layout, key):  # no error can be raised, so none is explained
+    if platform.is_staging() or is_traced(
+        layout, key
+    ):  # no error can be raised, so none is explained
         layout = layout._replace(examines=False)
     setup = Setup(Origin(states=states).placed(layout), np.int32(options.n_clones))
     static = options.n_clones, options.selection, score is not None, options.diagnostics
@@ -225,10 +229,6 @@ def _counts(model: Any, dt: Any, options: _Options) -> Counts:
     burn_in, lag = xp.minimum(xp.round(options.burn_in / dt), total - 1), lag / dt
     lag = namespace(lag).maximum(namespace(lag).round(lag), 1)
     return Counts(*(count.astype(np.int32) for count in (total, burn_in, lag)))
-
-
-def _is_staging() -> bool:
-    return is_traced(lax.iota(np.int32, 1))
 
 
 def _key_data(key: Any) -> Array:

@@ -150,12 +150,19 @@ def shared(make: Callable[..., Any], most: int | None = None) -> Callable[..., A
 _lock = shared(lambda *signature: threading.Lock(), 256)
 
 
+def is_staging() -> bool:
+    """Whether operations are being recorded for a program, as they are under ``jax.jit``."""
+    return isinstance(jax.lax.iota(np.int32, 1), jax.core.Tracer)
+
+
 def light_jit(function: Callable[..., Any], is_start: bool = False) -> Callable[..., Any]:
     """``jax.jit`` for a program that runs too briefly to be worth optimising on a CPU."""
     options = cpu_options(True, is_start)
     programs = shared(lambda on_cpu: jax.jit(function, compiler_options=options if on_cpu else {}))
 
     def call(*args: Any) -> Any:
+        if is_staging():  # only the outermost program can have options
+            return function(*args)
         return programs(default_platform() == "cpu")(*args)
 
     return call

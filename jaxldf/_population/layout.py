@@ -154,7 +154,7 @@ class Layout(Node):
     #: Whether a fault names the function that caused it, which takes time to compile.
     examines = True
     #: The least and the greatest power of the time step that its error may follow, if it has one.
-    orders: tuple[int, int] | None = None
+    orders: tuple[float, float] | None = None
 
     def start(self, key: Array, n_clones: Array, capacity: int) -> Any:
         """The first clones: a pytree with one slot per row."""

@@ -76,12 +76,18 @@ class Estimate:
         return np.asarray(self.reason == "")
 
     def rate_function(self) -> RateFunction:
-        """``I(B) = -s B - psi(s)`` at ``B = -dpsi/ds``: one point for each ``s``."""
+        """``I(B) = -s B - psi(s)`` at ``B = -dpsi/ds``: one point for each ``s``.
+
+        At a finite ``t`` that is Chernoff's bound, ``P(B) <= exp(-t I)``. It is convex even if the
+        law has two peaks, so its ``hull`` then spans all of it.
+        """
         B, error = self.mean_observable, self.mean_observable_stderr
         found = RateFunction(
             B, 0 - self.s * B - self.psi, error, np.hypot(self.s * error, self.stderr)
         )
         found.hull = tuple((x.above, x.below) for x in self.transitions if x.is_jump)
+        if self.t < np.inf and np.isfinite(B).any():
+            found.hull = ((float(np.nanmin(B)), float(np.nanmax(B))),)
         return found
 
     def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:

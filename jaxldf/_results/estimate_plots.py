@@ -51,6 +51,9 @@ def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
     }[kind]
     order, good = s.argsort(), np.ravel(found.converged)
     x, y, y_error, x_error = (np.ravel(column) for column in columns)
+    is_bound = kind == "rate" and found.t < np.inf
+    if is_bound:
+        ax.set_ylabel(r"convex lower bound on $-\log P(B) / t$")
     is_shown, style = np.isfinite(y_error), POINTS | {"linestyle": "none", "markersize": 3}
 
     def draw(which: np.ndarray, **more: Any) -> Any:
@@ -67,6 +70,7 @@ def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
                 color=color,
                 linewidth=1,
                 alpha=0.5,
+                linestyle="--" if is_bound else "-",
             )
     limits = ax.get_xlim(), ax.get_ylim()
     if (doubted := ~good & is_shown).any():
@@ -80,7 +84,7 @@ def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
                 label=f"transition at {one.s:.3g}" if abs(one.s) > 3 * one.stderr else "transition",
                 **_MARK,
             )
-        elif one.is_jump:
+        elif one.is_jump and not is_bound:
             ends = np.array([one.above, one.below])
             psi = np.max((found.psi - found.mean_observable * (one.s - s))[sound], initial=-np.inf)
             hull = ax.plot(

@@ -70,7 +70,7 @@ def _clones(result: Any, ax: Any) -> Any:
     ax = new_axes(ax, result.settings["model"], "$1 / N_c$", r"$\psi_{N_c} - \psi_\infty$")
     ends = np.array([0, inverse.max()])
     for i, s in enumerate(result.s.flat):
-        values = np.append(fitted.points.value[i] - fitted.psi[i], 0)
+        values = np.append(fitted.points.value[i] - fitted.limit.value[i], 0)
         points = np.append(inverse, 0), values, np.append(fitted.points.error[i], fitted.stderr[i])
         drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **POINTS)
         ax.plot(ends, fitted.slope[i] * ends, "--", color=drawn[0].get_color())

@@ -17,7 +17,8 @@ class RateFunction(_Columns):
 
     Attributes:
         hull: for each jump of a `curve`, the values of ``B`` between which psi tells only the
-            convex hull of ``I``: a straight line, which the true ``I`` may lie above.
+            convex hull of ``I``: a straight line, which the true ``I`` may lie above. At a
+            finite time it is the whole range of ``B``.
     """
 
     hull: tuple[tuple[float, float], ...] = ()

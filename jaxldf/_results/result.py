@@ -95,6 +95,7 @@ class Result:
     def extrapolate(self) -> Estimate:
         """Fit ``psi + c / t``, then ``psi + k / N_c``, and test whether the result can be trusted.
 
+        A diffusion's time step is extrapolated to zero too, by further runs at longer steps.
         Sweep three or more sizes that span a factor of four or more. Warns where not converged.
         """
         fitted = self._fitted()
@@ -234,7 +235,10 @@ class Result:
             burn_steps=int(course.burn_steps),
             coarseness=float(course.coarseness),
         )
-        result = cls(course, stored.metadata, Probe(**part("probe.")), {})
+        probe = Probe(**part("probe."))
+        if "step_error" not in part("probe."):  # before format version 3, the order was assumed
+            probe = probe._replace(step_error=abs(probe.step_bias) / 3)
+        result = cls(course, stored.metadata, probe, {})
         result._recall(json.loads(str(stored.arrays.get("behaviours", "{}"))))
         return result
 

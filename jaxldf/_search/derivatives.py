@@ -1,29 +1,29 @@
 """The mean observable and the susceptibility that a trial shows, for the process itself."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxldf._analysis import lines
 from jaxldf._analysis.lines import Derivatives
+from jaxldf._analysis.time_step import without_step
 from jaxldf._population.layout import Layout
-from jaxldf._search.seen import without_step
 from jaxldf._search.trial import Trial, by_size
 
 
-def derivatives_in(trial: Trial, coarse: Trial | None = None) -> Derivatives:
-    """``coarse`` is the same trial at a longer time step."""
-    found = _along_lines(trial)
-    if coarse is None:
-        return found
-    return at_no_step(trial.layout.orders, found, _along_lines(coarse))
+def derivatives_in(trials: Sequence[Trial]) -> Derivatives:
+    """Of the first of ``trials``. Any others are the same at longer time steps."""
+    return at_no_step(trials[0].layout.orders, list(map(_along_lines, trials)))
 
 
-def at_no_step(orders: Any, fine: Derivatives, coarse: Derivatives) -> Derivatives:
-    mean, *errors = without_step(orders, fine[:2], coarse[:2])
-    spread, *others = without_step(orders, fine[2:4], coarse[2:4])
-    return Derivatives(mean, math.hypot(*errors), spread, math.hypot(*others), fine.is_short)
+def at_no_step(orders: Any, levels: Sequence[Derivatives]) -> Derivatives:
+    if len(levels) == 1:
+        return levels[0]
+    mean, spread = (without_step(orders, [x[k : k + 2] for x in levels]) for k in (0, 2))
+    errors = [math.hypot(x.noise, x.left) for x in (mean, spread)]
+    return Derivatives(mean.value, errors[0], spread.value, errors[1], levels[0].is_short)
 
 
 def with_true_paths(found: Derivatives, layout: Layout, roughness: float) -> Derivatives:

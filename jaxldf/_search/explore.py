@@ -91,8 +91,11 @@ def explored(
         survey = surveyed(point, race, survey, list(extremes.values()))
         found = {name: new(name, states) for name, states in survey.phases.items()}
         for phase in given:
-            own = found.get(phase.name) or new(phase.name, phase.origin)
-            found[phase.name] = own._replace(form=phase.form, label=phase.label, about=phase.about)
+            found.setdefault(phase.name, new(phase.name, phase.origin))
+            guide: Any = {"form": phase.form, "label": phase.label, "about": phase.about}
+            # Where no guide can be learned, the user's serves every phase.
+            for name in found if phase.form is not None and not ladder else [phase.name]:
+                found[name] = found[name]._replace(**guide)
         contest.hold([*found.values(), *_carried(point, neighbours, aim)])
         phases = contest.ranking.phases
         if any(phase.runs_away for phase in phases):

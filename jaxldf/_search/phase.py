@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxldf._analysis.time_step import COARSENING
 from jaxldf._contract import Family, Form
 from jaxldf._population.herd import N_BLOCKS
 from jaxldf._population.layout import slots
 from jaxldf._search.point import Point, width_for
 from jaxldf._search.samples import Samples
-from jaxldf._search.seen import COARSENING, Seen, seen_in
+from jaxldf._search.seen import Seen, seen_in
 from jaxldf._search.trial import PARTS, Extent, Trial, extended, prepared
 
 MOST_ROUNDS, _CHUNKS = 9, 8
@@ -62,6 +63,8 @@ class Phase(NamedTuple):
     rung: int = 0
     #: For a form that came from a file or a `Guide`: what `Form.bound` was told.
     about: dict[str, Any] | None = None
+    #: Whether the clones once slid out of it, and it was taken up again.
+    is_retested: bool = False
 
     @classmethod
     def at(cls, point: Point, name: str, states: Any) -> "Phase":
@@ -145,4 +148,4 @@ def observed(
 ) -> Phase:
     """After a round under its present guide."""
     trial = one_round(point, phase, duration, n_herds)
-    return phase.after(trial, seen_in(point, trial, None, phase.spread, aim.slack))
+    return phase.after(trial, seen_in(point, [trial], phase.spread, aim.slack))

@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxldf._analysis.course import Measured, over_realizations
 from jaxldf._analysis.doubts import Probe
-from jaxldf._analysis.fit import FALSE_ALARMS, chance_above
+from jaxldf._analysis.fit import as_normal
+from jaxldf._analysis.time_step import COARSENING, FACTORS, without_step
 from jaxldf._contract import Origin, Process, extreme_starts, opposite_start, pace_of
 from jaxldf._numerics.platform import with_settings
 from jaxldf._results.collect import course_of_sweep
 from jaxldf._search.point import Point
 from jaxldf._search.scouts import best_of, settled, surveyed
-from jaxldf._search.seen import COARSENING
 from jaxldf._search.ventures import far_floor
 from jaxldf._sweep.driver import drive
 from jaxldf._sweep.hosts import Team
@@ -37,7 +37,8 @@ def prober(sweep: Sweep) -> Callable[[], Probe]:
         )
         own = over_realizations(course_of_sweep(sweep).samples()).value.min(1)
         floors = [far_floor(sweep.model, *x) for x in zip(s, own, strict=True)]
-        return found._replace(step_bias=_step_bias(sweep), far_floor=np.array(floors))
+        bias, error = _step_bias(sweep)
+        return found._replace(step_bias=bias, step_error=error, far_floor=np.array(floors))
 
     return probe
 
@@ -110,40 +111,30 @@ def _by_scouts(sweep: Sweep) -> Probe:
 
 
 def _step_bias(sweep: Sweep) -> np.ndarray:
+    """``(2, S)``: by how much the time step shifts psi, and the error of that."""
     settings, orders = sweep.settings, sweep.layouts[0].orders
-    bias = np.zeros(settings.s.size)
     if orders is None or settings.n_realizations < 2:
-        return bias
+        return np.zeros((2, settings.s.size))
     step, largest = float(pace_of(sweep.model, 0.0).quantum or 0), settings.n_clones.argmax()
-    own = over_realizations(course_of_sweep(sweep).samples()[:, largest])
-    places = list(range(len(bias)))
-    for factor in (COARSENING, 2):  # the longer one may be unstable
+    course = course_of_sweep(sweep)
+
+    def at(factor: float) -> Measured:
         dt = max(round(settings.dt / (factor * step)), 1) * factor * step
         counts = {
             name: max(round(getattr(settings, name) * settings.dt / dt), least)
             for name, least in [("n_steps", 2), ("burn_steps", 0)]
         }
-        model, origins = (
-            sweep.model._with_step(factor * step, None),
-            [sweep.origins[i] for i in places],
-        )
-        other = _beside(
-            sweep,
-            model,
-            places,
-            origins,
-            n_clones=settings.n_clones.ravel()[largest],
-            dt=dt,
-            **counts,
-        )
-        gap = Measured(
-            other.value - own.value[places], np.hypot(other.error, own.error[places]), 2 * own.dof
-        )
-        is_clear = (
-            chance_above(gap._replace(value=abs(gap.value) - 1e-6 * abs(other.value)))
-            < FALSE_ALARMS
-        )
-        bias[places] = np.where(is_clear, gap.value / (factor ** orders[0] - 1), 0)
-        if not (places := [i for i, x in zip(places, other.value, strict=True) if np.isnan(x)]):
-            break
-    return bias
+        model, places = sweep.model._with_step(factor * step, None), list(range(settings.s.size))
+        size = settings.n_clones.ravel()[largest]
+        return _beside(sweep, model, places, list(sweep.origins), n_clones=size, dt=dt, **counts)
+
+    own = over_realizations(course.samples()[:, largest])
+    levels = [own, *map(at, FACTORS[1:])]
+    is_unstable = np.isfinite(own.value) & np.isnan(levels[1].value)
+    finer = at(1 / COARSENING) if is_unstable.any() else own
+    found = []
+    for i, rounding in enumerate(course.rounding):
+        used = [finer, own] if is_unstable[i] else levels
+        limit = without_step(orders, [(x.value[i], max(as_normal(x)[i], rounding)) for x in used])
+        found.append((own.value[i] - limit.value, np.hypot(limit.noise, limit.left)))
+    return np.transpose(found)

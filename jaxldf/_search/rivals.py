@@ -35,9 +35,9 @@ def contenders(phases: Sequence[Phase], slack: Callable[[float], float]) -> Rank
         if twin is not None:
             kept[twin], other = sorted([kept[twin], phase], key=_preference)
             ties += [other] * (not _look_alike(kept[twin].seen, other.seen))
-        elif has_lost(phase, kept[0].seen):
+        elif winners := [x.seen.psi for x in kept if has_lost(phase, x.seen)]:
             if not (phase.seen.wanders or phase.seen.time_doubt):  # or else it may be no phase
-                gap = min(gap, kept[0].seen.psi - phase.seen.psi)
+                gap = min(gap, winners[0] - phase.seen.psi)
         else:
             kept.append(phase)
     return Ranking(kept, gap, ties)
@@ -79,9 +79,16 @@ def _look_alike(first: Seen, second: Seen) -> bool:
 
 
 def has_lost(phase: Phase, leader: Seen) -> bool:
-    """Few clones and a poor guide err low, so a phase in training gets the benefit of the doubt."""
+    """Few clones and a poor guide err low, so a phase in training gets the benefit of the doubt.
+
+    A transient may grow faster than any phase, so only a steady leader wins, and only in a run that
+    was long enough for its lead to outweigh the start.
+    """
     seen = phase.seen
+    is_brief = leader.t_max < seen.t_max and (leader.psi - seen.psi) * leader.t_max < 1
     if leader.wanders and leader.time_doubt:
+        return False
+    if not leader.is_exact and (is_brief or not leader.is_steady):
         return False
     room = (4 * seen.stderr + 4 * seen.bias) * (1 if phase.is_trained else 3)
     return bool((phase.trials > 2 or phase.is_trained) and seen.psi + room < assured(leader))

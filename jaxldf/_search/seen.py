@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,10 @@ import numpy as np
 from jaxldf._analysis import doubts, extrapolation
 from jaxldf._analysis.course import over_realizations
 from jaxldf._analysis.fit import as_normal, chance_above
+from jaxldf._analysis.time_step import without_step
 from jaxldf._search.point import Point
 from jaxldf._search.trial import Extent, Trial, by_size, course_of
 
-#: The step of the trial that shows the error of the step, in steps of the other.
-COARSENING = 4
 _WINDOWS = 8
 #: Neighbouring eighths of a run that is long enough are correlated by less than this.
 _MOST_MEMORY = 0.2
@@ -57,6 +56,8 @@ class Seen(NamedTuple):
     is_sampled: bool = False
     #: Whether the mean of ``log h`` still moves, fast enough to falsify psi.
     is_settling: bool = False
+    #: The power of the time step that its error follows.
+    order: float = 2.0
 
     @property
     def stderr(self) -> float:
@@ -65,6 +66,11 @@ class Seen(NamedTuple):
     @property
     def doubt(self) -> str:
         return f"{self.time_doubt} {self.size_doubt}".strip()
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it shows no sign of being a transient."""
+        return not (self.time_doubt or self.is_settling)
 
     @property
     def is_exact(self) -> bool:
@@ -82,12 +88,17 @@ class Seen(NamedTuple):
 
 
 def seen_in(
-    point: Point, trial: Trial, coarse: Trial | None, spread: float, slack: Callable[[float], float]
+    point: Point, trials: Sequence[Trial], spread: float, slack: Callable[[float], float]
 ) -> Seen:
-    """``slack(psi)`` is a size below which a flaw widens the error bar, and raises no doubt."""
+    """What the first of ``trials`` shows. Any others are the same at longer time steps.
+
+    ``slack(psi)`` is a size below which a flaw widens the error bar, and raises no doubt.
+    """
+    trial, *coarser = trials
     log: Any = trial.log
     course = course_of(point, trial, spread)
-    fitted = extrapolation.extrapolate(course, doubts.Probe.none(1))
+    no_probe = doubts.Probe.none(1)
+    fitted = extrapolation.extrapolate(course, no_probe)
     psi, noise = fitted.psi[0], float(as_normal(fitted.limit)[0])
     sizes, samples = course.n_clones, course.samples()[0]
     bend = extrapolation.CURVATURE * abs(fitted.slope[0]) / sizes.max()
@@ -110,12 +121,15 @@ def seen_in(
     if (time_doubt or size_doubt) and flaw < slack(psi):
         time_doubt, size_doubt, bend = "", "", math.hypot(bend, flaw / 2)
 
-    step_error = 0.0
-    if coarse is not None:
-        other = extrapolation.extrapolate(course_of(point, coarse), doubts.Probe.none(1))
-        psi, noise, step_error = without_step(
-            trial.layout.orders, (psi, noise), (other.psi[0], other.limit.error[0])
-        )
+    step_error, order = 0.0, 2.0
+    if coarser:
+        fits = [extrapolation.extrapolate(course_of(point, x), no_probe) for x in coarser]
+        # An exact guide has no noise, and then rounding must not pass for a power of the step.
+        rounding = float(course.rounding[0]) / 10
+        levels = [(psi, noise), *((x.psi[0], as_normal(x.limit)[0]) for x in fits)]
+        levels = [(value, max(error, rounding)) for value, error in levels]
+        psi, extrapolated_noise, step_error, order = without_step(trial.layout.orders, levels)
+        noise *= extrapolated_noise / levels[0][1]
     coarseness = max(abs(psi), spread) * point.model._rounding(trial.samples.states)
     near, far = by_size(log.travel[:, 0])[-1].T
     excess = over_realizations(far - 1.7 * near)
@@ -145,6 +159,7 @@ def seen_in(
         coarseness > course.rounding[0],
         bool(log.sample_moments.any()),
         bool(min(_settling_rate(trial), flaw) > slack(psi)),
+        order,
     )
 
 
@@ -160,14 +175,6 @@ def _settling_rate(trial: Trial) -> float:
     change = over_realizations(path[:, -third:].mean(1) - path[:, :third].mean(1))
     is_clear = chance_above(change._replace(value=abs(change.value))) < _SETTLING_ALARMS / 2
     return float(abs(change.value) * is_clear * trial.n_chunks / (2 * third * trial.t_max))
-
-
-def without_step(orders: Any, fine: Any, coarse: Any) -> tuple[float, float, float]:
-    """From values and errors at two steps: the limit, its noise, and what may be left."""
-    most, least = (1 / (COARSENING**order - 1) for order in orders)
-    share, gap = (most + least) / 2, fine[0] - coarse[0]
-    left = abs(gap) * max(most - least, least) / 3
-    return fine[0] + share * gap, math.hypot((1 + share) * fine[1], share * coarse[1]), left
 
 
 def _remembers(windows: np.ndarray) -> str:

@@ -23,6 +23,10 @@ _SLOW_NOISE = 8
 _LEAST_GAIN = 1.3
 #: The first round of a carried phase is as long as that after so many trials.
 _CARRIED_TRIALS = 3
+#: In standard errors.
+_CLEAR_FALL = 3.5
+#: So many numbers of a state are examined for being clocks.
+_MOST_CLOCKS = 32
 
 
 def prepare(point: Point, family: Family, states: Any) -> None:
@@ -40,6 +44,7 @@ def trained(point: Point, phase: Phase, aim: Aim) -> Phase:
     Raises:
         Failure: if not even unguided populations can run.
     """
+    phase = _without_clocks(point, phase)
     gain, candidate = 0.0, phase
     is_given = phase.form is not None and phase.theta is None
     is_untried = is_given and not phase.trials
@@ -61,14 +66,14 @@ def trained(point: Point, phase: Phase, aim: Aim) -> Phase:
             candidate = _tamed(point, candidate, attempt)
             continue
         old, rounds = phase.seen, phase.rounds + 1
-        seen = seen_in(point, trial, None, candidate.spread, aim.slack)
+        seen = seen_in(point, [trial], candidate.spread, aim.slack)
         if candidate.is_polished and (
             _confines(old, seen) or (not old.doubt and seen.price > 1.2 * old.price)
         ):
             return phase._replace(trials=phase.trials + 1, is_trained=True)
         if old is not None and candidate is not phase and _looks_lost(old, seen):
             again = one_round(point, phase)
-            before = seen_in(point, again, None, phase.spread, aim.slack)
+            before = seen_in(point, [again], phase.spread, aim.slack)
             if _looks_lost(before, seen):
                 candidate, trial, seen, gain = phase, again, before, np.inf
         if old is None:
@@ -82,6 +87,19 @@ def trained(point: Point, phase: Phase, aim: Aim) -> Phase:
         is_done = is_done or rounds >= MOST_ROUNDS
         return candidate.after(trial, seen)._replace(rounds=rounds, is_trained=is_done)
     return phase._replace(is_trained=True)
+
+
+def _without_clocks(point: Point, phase: Phase) -> Phase:
+    """Begun anew if its guide grows along a number that never comes to rest, without that term."""
+    family, seen = phase.family, phase.seen
+    if family is None or seen is None or not may_wander(phase):
+        return phase
+    suspects = np.flatnonzero(family.unbounded_in(seen.wandering))[:_MOST_CLOCKS]
+    clocks = [k for k in suspects if point.model._repeats_along(phase.samples.states, k)]
+    if not clocks:
+        return phase
+    family = family.restrained(np.isin(np.arange(len(seen.wandering)), clocks))
+    return Phase.at(point, phase.name, phase.origin)._replace(family=family, rung=phase.rung)
 
 
 def carried(point: Point, phase: Phase, origin: float, aim: Aim) -> Phase:
@@ -159,7 +177,9 @@ def retrained(point: Point, phase: Phase, aim: Aim) -> Phase:
 
 def climbed(point: Point, old: Phase, family: Family | None, aim: Aim) -> Phase:
     """With a guide of another family, or none, if that gains more than it costs; else ``old``."""
-    if family is None:
+    if family is None and old.family is None and old.form is not None:
+        new, gain = old._replace(form=None, label="none"), np.inf  # only a run can tell
+    elif family is None:
         new, gain = (
             old._replace(form=None, family=None, theta=None, label="none"),
             old.variance / max(old.spread**2, 1e-300),
@@ -180,7 +200,14 @@ def climbed(point: Point, old: Phase, family: Family | None, aim: Aim) -> Phase:
     lead = _lead(old.seen, new.seen)
     pays = new.seen.price < old.seen.price * (1 + 3 * bool(old.seen.size_doubt and family))
     pays = pays and not (family and _confines(old.seen, new.seen))
+    pays = pays and not has_fallen(old.seen, new.seen)
     return new if lead > 1 or (pays and lead > -1) else old._replace(trials=new.trials)
+
+
+def has_fallen(old: Seen, new: Seen) -> bool:
+    """Whether psi is clearly below a steady value of before. Cloning errs low, so the clones have
+    then left their phase."""
+    return old.is_steady and old.psi - new.psi > _CLEAR_FALL * np.hypot(old.stderr, new.stderr)
 
 
 def _lead(old: Seen, new: Seen) -> float:

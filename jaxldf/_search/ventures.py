@@ -1,5 +1,6 @@
 """A lower bound on psi from paths so far from the start that no population would stay there."""
 
+import jax
 import numpy as np
 
 from jaxldf._contract import Process, Ventures
@@ -18,9 +19,8 @@ def far_floor(model: Process, s: float, psi: float) -> float:
     if (found := ventures_of(model)) is None or not s:
         return -np.inf
     with np.errstate(all="ignore"):
-        gain, cost = -s * found.observable.astype(float), found.cost
-        floors = gain - cost - 1e-5 * (abs(gain) + cost)  # they are rounded to 32 bits
-    above = np.flatnonzero(np.isfinite(floors) & (floors > psi))
+        floors = found.floors(s)
+    above = np.flatnonzero(floors > psi)
     ranked = above[np.argsort(-floors[above])]
     # Far out, an integer may overflow or a table end, and the model is not what was meant.
     for k in ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), _MOST_CHECKS)).astype(int)]:
@@ -31,7 +31,7 @@ def far_floor(model: Process, s: float, psi: float) -> float:
 
 def _computed(content: ByContent) -> Ventures | None:
     with on_the_host():  # a few long walks would leave an accelerator idle
-        return content.tree._ventures()
+        return jax.tree.map(np.asarray, content.tree._ventures())
 
 
 _ventures_of = shared(_computed, 8)

@@ -23,7 +23,7 @@ def measured(height):
             trial = prepared(
                 point, None, point.own_states(64), Extent(16), 1, None, 5, point.random()
             )
-            return seen_in(point, extended(point, [trial], 40)[0], None, 0, lambda psi: 0)
+            return seen_in(point, extended(point, [trial], 40), 0, lambda psi: 0)
 
         return in_threads(seen, VALUES)
 

@@ -1,5 +1,6 @@
 """Lower bounds on psi from paths far out: they soar where psi is infinite, and nowhere else."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
@@ -30,10 +31,32 @@ def swirl(a):
     return on_a_line(lambda x: turned(x) - x, start=jnp.zeros(2), a=lambda x: a(x) * turned(x))
 
 
-def births(b, birth=lambda n: 2.0, death=lambda n: n):
-    return ldf.JumpProcess(
-        lambda key: 0, lambda n: jnp.array([birth(n), death(n)]), lambda n, k: n + 1 - 2 * k, b=b
-    )
+def births(b=None, birth=lambda n: 2.0, death=lambda n: n, a=None, size=1):
+    def jump(n, k):
+        return n + jnp.where(k == 0, size, -1)
+
+    return ldf.JumpProcess(lambda key: 0, lambda n: jnp.array([birth(n), death(n)]), jump, a, b)
+
+
+def counted_sites(a, ceiling=None):
+    each = np.arange(3)[:, None]
+    moves = [
+        ldf.Move(each, lambda v: 2.0 * (v[0] != ceiling), lambda v: v + 1, a),
+        ldf.Move(each, lambda v: v[0], lambda v: v - 1),
+    ]
+    return ldf.SiteProcess(ldf.Grid(3), moves, np.zeros(3), None)
+
+
+def autoregression(draw, increment, memory=0.5):
+    def step(key, x):
+        x = memory * x + draw(key)
+        return x, increment(x)
+
+    return ldf.DiscreteProcess(lambda key: 0.0, step)
+
+
+def two_rare_events(key):
+    return (jax.random.uniform(key) < jnp.array([1e-2, 1e-4])) @ jnp.array([1.0, 5])
 
 
 def two_species(b):
@@ -68,8 +91,24 @@ INFINITE = {
     "two counts": lambda: (two_species(lambda n: n["M"] * n["P"]), -1e-2),
     "counts on sites": lambda: (open_sites(lambda v: v[0] ** 2.0), -1e-2),
     "a site far from the entry": lambda: (open_sites(lambda v: v[0] ** 2.0, [0]), -1e-2),
+    "births that count the crowd": lambda: (births(a=lambda n: jnp.array([n, 0])), -2e-3),
+    "deaths that do, after bursts": lambda: (births(a=lambda n: jnp.array([0, -n]), size=3), 5e-3),
+    "a catalyst": lambda: (
+        ldf.models.reactions(
+            {"-> A": 2, "A ->": 1, "2 A -> 2 A + B": 0.1}, a={"2 A -> 2 A + B": 1}
+        ),
+        -0.02,
+    ),
+    "arrivals on sites": lambda: (counted_sites(lambda v: v[0]), -2e-3),
+    "a map's fourth power": lambda: (autoregression(jax.random.normal, lambda x: x**4), -1e-5),
+    "a map's cube": lambda: (autoregression(jax.random.normal, lambda x: x**3, -0.8), 1e-3),
+    "Student's noise": lambda: (autoregression(lambda k: jax.random.t(k, 20.0), abs), -0.01),
+    "Pareto's noise": lambda: (autoregression(lambda k: jax.random.pareto(k, 8.0), abs), -0.01),
+    "lognormal noise": lambda: (autoregression(lambda k: jax.random.lognormal(k, 0.3), abs), -0.01),
+    "Laplace's, squared": lambda: (autoregression(jax.random.laplace, jnp.square), -1e-3),
 }
 QUICK = "a fourth power", "a squared count", "a site far from the entry"
+QUICK += "births that count the crowd", "arrivals on sites", "Student's noise", "Pareto's noise"
 
 
 @pytest.mark.parametrize(
@@ -131,6 +170,29 @@ FINITE = {
         -1e-4,
         0,
     ),
+    "a busy queue with a ceiling": lambda: (
+        births(
+            birth=lambda n: 1.0 * (n < 100),
+            death=lambda n: 1.0 * (n > 0),
+            a=lambda n: jnp.array([1, 0]),
+        ),
+        -3.0,
+        2 * np.exp(1.5) - 2,
+    ),
+    "births, counted": lambda: (births(a=lambda n: jnp.ones(2)), -0.5, 2 * (np.e - 1)),
+    "arrivals up to a ceiling": lambda: (counted_sites(lambda v: v[0], 50), -1e-3, 0.012),
+    "a map's square": lambda: (autoregression(jax.random.normal, jnp.square), -0.12, 0.16),
+    "exponential noise": lambda: (autoregression(jax.random.exponential, abs), -0.45, 0.9),
+    "Gumbel's noise": lambda: (autoregression(jax.random.gumbel, lambda x: x, 0), -0.5, 0.28),
+    "gamma noise": lambda: (autoregression(lambda k: jax.random.gamma(k, 0.5), abs), -0.4, 0.4),
+    "heavy tails, the harmless sign": lambda: (autoregression(jax.random.cauchy, abs), 1.0, -2),
+    "heavy tails, bounded": lambda: (autoregression(jax.random.cauchy, jnp.tanh), -1.0, 0),
+    "a rare threshold": lambda: (
+        autoregression(jax.random.normal, lambda x: jax.nn.sigmoid(x - 14)),
+        -1.0,
+        0,
+    ),
+    "two rare events": lambda: (autoregression(two_rare_events, lambda x: x, 0), -0.1, 0),
 }
 
 

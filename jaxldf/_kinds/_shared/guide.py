@@ -1,7 +1,7 @@
 """The ladder of guides for a process that the user's functions give."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -90,6 +90,7 @@ class TermFamily(Family):
         (k1, i1), (k2, i2) = (np.divmod(x, count) for x in np.triu_indices(depth * count))
         lowest = 1 + (self.reader.basis == "angle")
         linear = k == functions - 1 if self.reader.basis == "count" else k < lowest
+        linear |= (k == functions - 1) & np.isin(i, self.reader.walls)
 
         def mask(single: Any, pair: Any, powers: bool, network: bool = False) -> np.ndarray:
             parts = (
@@ -139,6 +140,9 @@ class TermFamily(Family):
             return self
         return self._replace(units=units[0], extra_units=units[1])
 
+    def unbounded_in(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers & self.free if self.reader.own is None else np.zeros_like(numbers)
+
     def restrained(self, wandering: np.ndarray) -> Family:
         is_telling = self.reader.own is None and (wandering & self.free).any()
         return self._replace(free=self.free & ~wandering if is_telling else self.free & False)
@@ -176,13 +180,19 @@ class TermFamily(Family):
             "period": period,
             "replaces": reader.own is not None,
             "collective": list(self.names),
+            "walls": list(reader.walls),
         }
 
 
 def ladder(
-    model: OpenEnded, wishes: Wishes, basis: str, period: Any = None, copies: int = 1
+    model: OpenEnded,
+    wishes: Wishes,
+    basis: str,
+    period: Any = None,
+    copies: int = 1,
+    walls: Sequence[int] = (),
 ) -> list[Family]:
-    """``log h`` is evaluated ``copies`` times for each move."""
+    """``log h`` is evaluated ``copies`` times for each move. ``walls`` are as in `Reader`."""
     refuse_windows(model, wishes)
     state = model._state
     count = jax.eval_shape(flat, state).shape[0]
@@ -196,9 +206,10 @@ def ladder(
         families.append(TermFamily(own, state, (), features.result.shape[0] <= _MOST_PAIRED))
     if features is None or not wishes.is_plain:
         extra = collective(model, names, state, features) if names or features else None
-        reader = Reader(basis, None, extra, period, features is not None)
+        reader = Reader(basis, None, extra, period, features is not None).with_walls(walls)
         if is_single and names:
-            families.append(TermFamily(Reader(basis, None, None, period, False), state, (), True))
+            plain = Reader(basis, None, None, period, False).with_walls(walls)
+            families.append(TermFamily(plain, state, (), True))
         if copies * count**2 > _MOST_EARLY_PAIRS:
             families.append(TermFamily(reader, state, names, False))
         if count <= _MOST_PAIRED:

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxldf._contract import Form, Function, Process, example_key, is_key, state_size
+from jaxldf._kinds._shared.repeats import repeats_along
 from jaxldf._kinds._shared.slips import rounding_of, slips_of
 from jaxldf._numerics import random
 from jaxldf._population.layout import Clock, Layout
@@ -79,6 +81,9 @@ class OpenEnded(Process):
     def _slips(self, states: Any) -> list[str]:
         return slips_of(self, states)
 
+    def _repeats_along(self, states: Any, number: int) -> bool:
+        return repeats_along(self, states, number)
+
     def _rounding(self, states: Any) -> float:
         return rounding_of(self, states)
 
@@ -107,6 +112,11 @@ class Stacked(Layout):
 
     def cost(self) -> float:
         return 16 + 8 * state_size(self.model._state)
+
+
+def first_state(model: OpenEnded) -> Any:
+    """One draw from the model's start, the same each time."""
+    return model._like_state(model.init(random.jax_keys(np.zeros(2, np.uint32), 1)[0]))
 
 
 def has_nan(tree: Any) -> Array:

@@ -21,7 +21,10 @@ _REACH = 3.0
 class Reader(Node):
     """What the terms are functions of. ``basis`` is "line", "count" or "angle"."""
 
-    _static = ("basis", "has_features")
+    _static = ("basis", "has_features", "walls")
+    #: On a line, the numbers that cannot pass zero. Near such a wall ``h`` is a power, so their
+    #: last function is a logarithm.
+    walls: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -33,6 +36,9 @@ class Reader(Node):
     ) -> None:
         self.has_features = has_features
         self.basis, self.own, self.extra, self.period = basis, own, extra, period
+
+    def with_walls(self, walls: Sequence[int]) -> Self:
+        return self._replace(walls=tuple(walls)) if len(walls) else self
 
     def numbers(self, state: Any) -> Array:
         return flat(state) if self.own is None else self.own(state)
@@ -128,9 +134,8 @@ class Terms(Form):
             raise ValueError(f"features must return {self.units.shape[1]} numbers for this guide")
         extra = None if self.powers is None else extra
         has_features = own is not None or (extra is not None and features is not None)
-        return self._replace(
-            reader=Reader(about["basis"], own, extra, about["period"], has_features)
-        )
+        reader = Reader(about["basis"], own, extra, about["period"], has_features)
+        return self._replace(reader=reader.with_walls(about.get("walls", ())))
 
     def _separable(self, u: Array) -> Array:
         values = self._functions(u)[0]
@@ -156,11 +161,15 @@ class Terms(Form):
         z = (u - self.units[0]) * scale
         if self.reader.basis == "line":
             values, slopes, bends = chebyshev(z, count - 1, with_slopes)
-            return (
-                [z, *values],
-                [scale * x for x in (1, *slopes)],
-                [scale**2 * x for x in (0, *bends)],
-            )
+            values = [z, *values]
+            slopes, bends = [scale * x for x in (1, *slopes)], [scale**2 * x for x in (0, *bends)]
+            if self.reader.walls:
+                at_wall = np.isin(np.arange(len(u)), self.reader.walls)
+                safe = jnp.where(at_wall, u, 1)
+                values[-1] = jnp.where(at_wall, jnp.log(abs(safe)), values[-1])
+                slopes[-1] = jnp.where(at_wall, 1 / safe, slopes[-1])
+                bends[-1] = jnp.where(at_wall, -1 / safe**2, bends[-1])
+            return values, slopes, bends
         # A product of counts would make rates explode, so the unbounded terms come last.
         logarithm = precise.log((1 + abs(u)) * (1 / (1 + abs(self.units[0]))))
         return ([*chebyshev(z, count - 2, False)[0], logarithm, z],)

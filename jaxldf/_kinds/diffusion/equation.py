@@ -23,7 +23,9 @@ class Equation(OpenEnded):
     period: Numbers | None
     particles: Crowd | None = None
     _static = ("_scheme",)
+    #: Files know Euler's scheme by the absence of this field. Every call sets what it needs.
     _scheme = "euler"
+    _has_step = True
 
     @property
     def _wraps(self) -> bool:

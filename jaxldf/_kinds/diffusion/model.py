@@ -26,6 +26,7 @@ from jaxldf._contract import (
     unlist,
 )
 from jaxldf._kinds._shared.guide import in_batches, ladder
+from jaxldf._kinds._shared.open_ended import first_state
 from jaxldf._kinds._shared.options import refuse_windows
 from jaxldf._kinds.diffusion.crowd import Crowd
 from jaxldf._kinds.diffusion.equation import Equation, dot, like
@@ -170,15 +171,24 @@ class Diffusion(Equation):
         return ScoutingEuler(self, s, dt, heated)
 
     def _ventures(self) -> Ventures | None:
-        return None if self._speeds().all() else pushed(self)
+        periods = self.particles.periods if self.particles else [self.period]
+        return pushed(self) if any(x is None for x in periods) else None
 
     def _families(self, wishes: Wishes) -> list[Family]:
         if self.particles is None:
-            return ladder(self, wishes, "line" if self.period is None else "angle", self.period)
+            if self.period is not None:
+                return ladder(self, wishes, "angle", self.period)
+            return ladder(self, wishes, "line", walls=self._walls())
         if wishes.features is not None:
             return ladder(self, wishes._replace(is_plain=True), "line")
         refuse_windows(self, wishes._replace(pairs=False))
         return particle_ladder(self.particles, symmetry_of(self))
+
+    def _walls(self) -> list[int]:
+        """The coordinates that cannot pass zero: there the drift has a pole or the noise ends."""
+        if not (self.drift.may_have_poles or self.noise.reads()):
+            return []
+        return np.flatnonzero(_has_wall_at_zero(self)).tolist()
 
     def _collective(self) -> dict[str, Callable[[Any], Any]]:
         """The parts of the unguided local eigenvalue, where they have the slopes that it needs."""
@@ -213,6 +223,18 @@ def _shares_in_a(model: Diffusion, states: Any) -> list[Array]:
         return sum((unmixed(own.noise(x), y) ** 2 for y in slopes), jnp.zeros(1))
 
     return [jax.vmap(at)(states)]
+
+
+@light_jit
+def _has_wall_at_zero(model: Diffusion) -> Array:
+    own, first = Generator(model, 0.0, None), ravel_pytree(first_state(model))[0]
+
+    def at(k: Array) -> Array:
+        x = first.at[k].set(0)
+        is_quiet = [jnp.all(own.noise(y)[k] == 0) for y in (x, first)]
+        return (first[k] != 0) & (~jnp.isfinite(own.drift(x)[k]) | (is_quiet[0] & ~is_quiet[1]))
+
+    return jax.lax.map(at, jnp.arange(len(first)))
 
 
 def _refuse_complex_states(init: Any, drift: Any, noise: Any) -> None:

@@ -1,5 +1,6 @@
 """Derivatives for a diffusion."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,9 @@ from jaxldf._kinds.diffusion.euler import Euler
 from jaxldf._kinds.diffusion.generator import unmixed
 from jaxldf._kinds.diffusion.second_order import SecondOrder
 from jaxldf._numerics.precise import matmul
+
+#: For so few coordinates with a noise that varies, the slopes of a step are inverted as a matrix.
+_MOST_SOLVED = 3
 
 
 class ScoredEuler(Scored, Euler):
@@ -35,17 +39,47 @@ class ScoredSecondOrder(Scored, SecondOrder):
                 return self._step(moved, self.s, x, own, signs, moves, share)[:2]
 
             # Turn the noise so that the step ends where it did.
-            unturned = jnp.zeros_like(x)
-            change = step(unturned)[0]
-            slopes = lax.stop_gradient(jax.jacfwd(step)(unturned)[0])
-            turned = jnp.linalg.solve(slopes, lax.stop_gradient(change) - change)
-            stretch = jnp.trace(jnp.linalg.solve(slopes, jax.jacfwd(step)(turned)[0]))
+            if noise.ndim == 1 and (len(x) > _MOST_SOLVED or not fixed.noise.reads()):
+                probe = 1 - 2 * (signs >> 29 & 1).astype(x.dtype)
+                turned, stretch = _turned_by_series(lambda z: step(z)[0], fixed, noise, probe)
+            else:
+                turned, stretch = _turned(lambda z: step(z)[0], jnp.zeros_like(x))
             density = -(kick * unmixed(noise, turned)).sum() - stretch
             gained = step(jnp.where(moves, turned, 0))[1] + jnp.where(moves, density, 0)
             observed = fixed._replace(a=model.a, b=model.b)
             return gained - s * self._step(observed, self.s, x, kick, signs, moves, share)[2]
 
         return self._scores(log_weight)
+
+
+def _turned(change: Callable[[Array], Array], unturned: Array) -> tuple[Array, Array]:
+    """The turn of the noise that undoes what the model's numbers do to ``change(turn)``, and the
+    log of the factor by which it stretches volumes. Only their derivatives have a meaning."""
+    here, slopes = change(unturned), lax.stop_gradient(jax.jacfwd(change)(unturned))
+    turned = jnp.linalg.solve(slopes, lax.stop_gradient(here) - here)
+    return turned, jnp.trace(jnp.linalg.solve(slopes, jax.jacfwd(change)(turned)))
+
+
+def _turned_by_series(
+    change: Callable[[Array], Array], model: Equation, noise: Array, probe: Array
+) -> tuple[Array, Array]:
+    """`_turned` for a diagonal noise, at a cost that is linear in the number of coordinates.
+
+    The slopes are nearly ``sqrt(step) noise^2``, so Neumann's series inverts them to the scheme's
+    own order. The trace is Hutchinson's estimate, from the random signs in ``probe``.
+    """
+    unturned, leading = jnp.zeros_like(probe), jnp.sqrt(model.step) * noise**2
+    here, slopes = jax.linearize(change, unturned)
+
+    def solved(value: Array) -> Array:
+        found = value / leading
+        for _ in range(3 if model.noise.reads() else 1):
+            found += (value - slopes(found)) / leading
+        return found
+
+    turned = solved(lax.stop_gradient(here) - here)
+    stretched = jax.jvp(change, (turned,), (probe / noise,))[1]
+    return turned, (probe * noise * solved(stretched - lax.stop_gradient(stretched))).sum()
 
 
 class DiffusionScore(FunctionScore):

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxldf._contract import state_size, with_quick_sines
-from jaxldf._kinds._shared.open_ended import Stacked
+from jaxldf._kinds._shared.open_ended import Stacked, first_state
 from jaxldf._kinds.diffusion.equation import Equation, noise_shape, steps_in, wrapped
 from jaxldf._kinds.diffusion.generator import Generator, mixed
 from jaxldf._numerics import precise, random
@@ -20,6 +20,9 @@ from jaxldf._population.layout import Move, slots
 
 #: The factor on the noise in the last slot.
 _MOST_HEAT = 1000.0
+#: Heat takes no scout to where a noise has less than this share of its variance at the start.
+#: Under multiplicative noise it would be gone for ages, at a zero that no path reaches.
+_LEAST_VARIANCE = 1e-4
 
 
 class ScoutingEuler(Stacked):
@@ -55,6 +58,10 @@ class ScoutingEuler(Stacked):
         drifts, noises = along(own, x, change)
         is_stable = h * jnp.abs(drifts[2] - drifts[0]).max() <= jnp.abs(change).max()
         allowed = is_passable(drifts, noises, h) & is_stable & jnp.isfinite(own.b(x + change))
+        if self.model.noise.reads():
+            start = ravel_pytree(first_state(self.model))[0]
+            before, after, usual = map(_variances, (noise, noises[2], own.noise(start)))
+            allowed &= (heat == 1) | (after >= jnp.minimum(before, _LEAST_VARIANCE * usual)).all()
         return (
             jnp.where(allowed, x + change, x).astype(x.dtype),
             jnp.where(allowed, jnp.minimum(2 * share, 1), share / 8),
@@ -75,9 +82,14 @@ def along(own: Generator, x: Array, change: Array) -> tuple[Array, Array]:
 def is_passable(drifts: Array, noises: Array, h: Any) -> Array:
     """Whether both are linear `along` a step, up to what the noise hides in a time ``h``."""
     here, middle, there = drifts
-    variances = (noises**2).reshape(3, len(here), -1).sum(2)
+    variances = jax.vmap(_variances)(noises)
     hidden = 0.01 * jnp.sqrt(variances[0]) / jnp.sqrt(h) + 1e-3 * abs(here).max()
     is_linear = abs(middle - (here + there) / 2) <= 0.1 * (abs(here) + abs(there)) + hidden
     is_kept = (noises[0] * noises[2]).reshape(len(here), -1).sum(1) >= variances[0] / 4
     is_kept &= abs(variances[1] - (variances[0] + variances[2]) / 2) <= 0.1 * variances.max(0)
     return (is_linear & is_kept).all()
+
+
+def _variances(noise: Array) -> Array:
+    """For each coordinate."""
+    return (noise**2).reshape(len(noise), -1).sum(1)

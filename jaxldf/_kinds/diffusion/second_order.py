@@ -54,7 +54,8 @@ class SecondOrder(Stacked):
         self.turns = self.steps + np.int32(self.is_local)
         functions = [f for f in (model.drift, model.noise, model.b) if f is not None]
         is_smooth = all(f.is_smooth for f in functions) and (self.is_local or model.a is None)
-        self.orders = (2 if is_smooth else 1, 2)
+        may_have_poles = any(f.may_have_poles for f in (*functions, model.a) if f is not None)
+        self.orders = (0.5 if may_have_poles else 2 if is_smooth else 1, 2)
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
         size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)

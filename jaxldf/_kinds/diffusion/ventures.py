@@ -1,7 +1,7 @@
 """Paths far from the start: the noise is replaced by a push, of ever greater strength.
 
-Paths near one with the push ``u(t)`` have a chance of about ``exp(-integral of u^2 / 2)``. That
-leaves out what the noise adds, so a path counts only where stronger pushes pay better still.
+Paths near one with the push ``u(t)`` have a chance of about ``exp(-integral of u^2 / 2)``, as in
+the theory of Freidlin and Wentzell.
 """
 
 from typing import Any, NamedTuple
@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxldf._contract import Ventures, state_size
+from jaxldf._contract import HUGE, Ventures, pays_ever_better, state_size
+from jaxldf._kinds._shared.open_ended import first_state
 from jaxldf._kinds.diffusion.equation import Equation, noise_shape
 from jaxldf._kinds.diffusion.generator import Generator, mixed
 from jaxldf._kinds.diffusion.scout import along, is_passable
 from jaxldf._numerics import random
 from jaxldf._numerics.arrays import either, loop
 from jaxldf._numerics.platform import light_jit
-from jaxldf._tree import chosen
 
 #: In turns for each natural time. Each push comes with its mirror image.
 _FREQUENCIES = 0, 0, 0, 0, 0, 0, 0.125, 0.25, 0.5, 1
@@ -29,10 +29,6 @@ _NATURAL_TIMES, _TURNS = 4, 600
 #: A step errs by at most this share of how far the path has been, and adds at most that share to
 #: its distance from the start.
 _TOLERANCE, _STRIDE = 0.01, 0.25
-#: A path ends before its ``A`` passes this.
-_HUGE = 1e30
-#: Twice the push must add so many times as much to ``A`` for each unit of its cost.
-_RISE = 1.2
 
 
 class _Path(NamedTuple):
@@ -45,29 +41,25 @@ class _Path(NamedTuple):
     reach: Array
 
 
+@light_jit
 def pushed(model: Equation) -> Ventures:
-    natural, n_noises = float(model._pace(0.0).natural_time), state_size(noise_shape(model))
-    pushes = np.random.default_rng(0).normal(size=(len(_FREQUENCIES), 2, n_noises))
+    natural, n_noises = model._pace(0.0).natural_time, state_size(noise_shape(model))
+    pushes: Any = np.random.default_rng(0).normal(size=(len(_FREQUENCIES), 2, n_noises))
     pushes /= np.linalg.norm(pushes, axis=-1, keepdims=True)
     pushes = np.concatenate([pushes, pushes * [[-1], [1]]])
-    pushes = pushes[:, None] * np.sqrt(2 * _COSTS / natural)[:, None, None]
+    pushes = pushes[:, None] * jnp.sqrt(2 * _COSTS / natural)[:, None, None]
     speeds = np.repeat(2 * _FREQUENCIES, len(_COSTS)) * 2 * np.pi / natural
-    with np.errstate(all="ignore"):
-        found = _follow(model, pushes.reshape(-1, 2, n_noises), speeds, _NATURAL_TIMES * natural)
-        states, ends = jax.tree.map(np.asarray, found)
-        added, cost, time = (np.reshape(x, (-1, len(_COSTS))).astype(float) for x in ends)
-        pay = added / cost
-        rises = (pay[:, 1:] / pay[:, :-1] > _RISE) | (abs(added[:, 1:]) > _HUGE / 1e5)
-        counts = np.pad(rises[:, :-1] & rises[:, 1:], ((0, 0), (0, 2))).ravel()
-        # Twice the cost leaves room for the errors of the steps.
-        rates = (added / time).ravel(), (2 * cost / time).ravel()
-    return chosen(Ventures(states, *rates), counts)
+    states, (added, cost, time) = _follow(
+        model, pushes.reshape(-1, 2, n_noises), speeds, _NATURAL_TIMES * natural
+    )
+    counts = pays_ever_better(*(x.reshape(-1, len(_COSTS)) for x in (added, cost))).ravel()
+    # Twice the cost leaves room for the errors of the steps.
+    return Ventures.without_jumps(states, added / time, jnp.where(counts, 2 * cost / time, np.inf))
 
 
-@light_jit
 def _follow(model: Equation, pushes: Array, speeds: Array, duration: Array) -> Any:
     """By the midpoint rule, with steps that adapt."""
-    first = model._like_state(model.init(random.jax_keys(np.zeros(2, np.uint32), 1)[0]))
+    first = first_state(model)
     own, start = Generator(model, 0.0, None, first), ravel_pytree(first)[0]
 
     def advanced(old: _Path, push: Array, speed: Array) -> _Path:
@@ -86,7 +78,7 @@ def _follow(model: Equation, pushes: Array, speeds: Array, duration: Array) -> A
         added = old.added + h * own.b(middle)
         added += 0.0 if model.a is None else (own.a(middle) * change).sum()
         is_close = abs(change - h * slope) <= _TOLERANCE * (reach + 1e-3 * reach.max())
-        allowed = is_close.all() & is_passable(drifts, noises, model.step) & (abs(added) < _HUGE)
+        allowed = is_close.all() & is_passable(drifts, noises, model.step) & (abs(added) < HUGE)
         longer, cost = jnp.minimum(1.5 * h, 4 * model.step), old.cost + h * (u**2).sum() / 2
         new = _Path(old.x + change, old.time + h, longer, added, cost, reach)
         new = either(allowed, new, old._replace(step=h / 4))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form, Function, Pace, example_key, rewritten
+from jaxldf._contract import Form, Function, Pace, Ventures, example_key, rewritten
 from jaxldf._kinds._shared.open_ended import OpenEnded, Stacked, has_nan, worst
+from jaxldf._kinds.discrete.ventures import pushed
 from jaxldf._numerics import random
 from jaxldf._numerics.arrays import fused_loop
 from jaxldf._population.layout import Clock, Fault, Layout, Move, fault_if, slots
@@ -117,6 +118,9 @@ class DiscreteProcess(OpenEnded):
 
     def _scout(self, s: float, dt: float, heated: bool) -> Layout:
         return ScoutingSteps(self, s, dt, heated)
+
+    def _ventures(self) -> Ventures:
+        return pushed(self)
 
     def _moved(self, key: Array, state: Any) -> Any:
         return self._like_state(self.step(key, state)[0])

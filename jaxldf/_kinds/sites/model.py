@@ -164,7 +164,7 @@ class SiteProcess(Sites):
 
     def _ventures(self) -> Ventures | None:
         has_room = self._limit > _FEW_VALUES  # or else the extreme starts fill the sites
-        return piled(self, self.b) if has_room and self.b is not None else None
+        return piled(self) if has_room and not is_traced(self) else None
 
     def _families(self, wishes: Wishes) -> list[Family]:
         return block_ladder(self, wishes)

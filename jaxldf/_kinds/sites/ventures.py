@@ -1,6 +1,7 @@
-"""States with ever higher counts, everywhere or at a site that ``b`` reads.
+"""States with ever higher counts, everywhere or at a site that the observable reads.
 
-Paths that rest in such a state lose their chance at its escape rate.
+Paths that rest in such a state bound psi through ``b``. Paths that go round a short cycle of moves
+from there bound it through ``a``.
 """
 
 import numpy as np
@@ -8,16 +9,18 @@ from scipy.sparse import csgraph
 
 from jaxldf._contract import Ventures
 from jaxldf._kinds.sites import walks
-from jaxldf._kinds.sites.terms import Sites, Term
+from jaxldf._kinds.sites.terms import Sites
+from jaxldf._tree import chosen, joined
 
-_ROUNDS, _MOST_REPEATS = 24, 256
+_ROUNDS, _MOST_REPEATS, _LONGEST_CYCLE = 24, 2048, 6
 #: The places that one round may look at.
 _MOST_WORK = 2**17
 
 
-def piled(model: Sites, b: Term) -> Ventures:
+def piled(model: Sites) -> Ventures:
     random, n_sites = np.random.default_rng(0), model.geometry.n_sites
-    site = min(b.sites.array.min(), n_sites - 1)
+    counted = [x for x in model.moves if x.added is not None or np.any(x.a)]
+    site = min((model.b or counted[0]).sites.array.min(), n_sites - 1)
     far = csgraph.dijkstra(model.geometry._adjacency(), indices=site, unweighted=True)
     visited = []
     with np.errstate(all="ignore"):
@@ -28,8 +31,36 @@ def piled(model: Sites, b: Term) -> Ventures:
                 moves = walks.unhindered(moves, urgency(moves, 0), state)
                 visited.append(state := state + _repeated(model, state, moves))
         found = walks.census(model, np.concatenate(visited))
-    states = found.states.reshape(-1, *model.geometry.shape)
-    return Ventures(states, found.b.sum(1), found.rate.sum(1))
+        each = [Ventures.without_jumps(found.states, found.b.sum(1), found.rate.sum(1))]
+        each += [_cycles(model, found.states, sign) for sign in (1, -1) if counted]
+    ventures = joined(each)
+    return ventures._replace(states=ventures.states.reshape(-1, *model.geometry.shape))
+
+
+def _cycles(model: Sites, homes: np.ndarray, sign: int) -> Ventures:
+    """The move that adds most to ``sign * A``, then those that lead back most directly."""
+    states, is_closed, sums = homes, np.zeros(len(homes), bool), np.zeros((5, len(homes)))
+    for number in range(_LONGEST_CYCLE):
+        moves, now = walks.open_moves(model, states), walks.census(model, states)
+        moves = moves.only(~is_closed[moves.walker])
+        a = now.a[moves.walker, moves.place]
+        away = np.pad(states - homes, ((0, 0), (0, 1)))[moves.walker[:, None], moves.sites]
+        urge = (abs(away) - abs(away + moves.change)).sum(1) if number else sign * a
+        ranked = np.lexsort((-moves.rate, -urge, moves.walker))
+        made = ranked[np.unique(moves.walker[ranked], return_index=True)[1]]
+        moves, own = moves.only(made), chosen(now, moves.walker[made])
+        terms = np.ones(len(made)), own.b.sum(1), own.rate.sum(1), np.log(moves.rate), a[made]
+        sums[:, moves.walker] += terms
+        states = states + walks.change_by(moves, states)
+        is_closed |= (states == homes).all(1) & (sums[0] > 0)
+        if (
+            not number and model.n_values is None
+        ):  # a move may only raise a count that no function reads
+            far = walks.census(model, homes + 2**20 * np.clip(states - homes, 0, 100))
+            is_same = np.hstack([x == y for x, y in zip(now[1:], far[1:], strict=True)]).all(1)
+            is_closed |= is_same & (states >= homes).all(1)
+    b, escape, log_rate, added = sums[1:] / sums[0]
+    return Ventures(homes, b, np.where(is_closed, escape, np.inf), np.exp(log_rate), added)
 
 
 def _repeated(model: Sites, state: np.ndarray, moves: walks.Open) -> np.ndarray:

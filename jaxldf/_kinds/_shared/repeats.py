@@ -1,0 +1,51 @@
+"""Numbers of a state along which the model only repeats itself: a clock, or a place on a line.
+
+The clones travel along such a number for ever. A guide that grows with it adds its own rate of
+growth to theirs, and so falsifies psi.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._kinds._shared.terms import flat
+from jaxldf._numerics.platform import light_jit
+from jaxldf._tree import chosen, numbers_of
+
+#: Far means from so many to twice so many times the range of the states, at so many places.
+_FAR, _PLACES = 30, 256
+#: By this share of their range, the values in two places may differ.
+_TOLERANCE = 0.1
+
+
+def repeats_along(model: Any, states: Any, number: int) -> bool:
+    """Whether the model's functions span the same range far out on both sides, and at a state."""
+    values = numbers_of(states)[:, number]
+    reach = _FAR * max(np.ptp(values), abs(values).max())
+    far = reach * np.random.default_rng(0).uniform(1, 2, _PLACES)
+    shifts = np.concatenate([far, -far, [0]])
+    found = np.asarray(_shifted(model, chosen(states, 0), np.int32(number), shifts), float)
+    right, left, here = found[:_PLACES], found[_PLACES:-1], found[-1]
+    ends = np.array([[x.min(0), x.max(0)] for x in (right, left)])
+    slack = _TOLERANCE * (ends[0, 1] - ends[0, 0]) + 1e-5 * abs(here)
+    is_between = (ends[0, 0] - slack <= here) & (here <= ends[0, 1] + slack)
+    return bool(np.all(abs(ends[0] - ends[1]) <= slack) and is_between.all())
+
+
+@light_jit
+def _shifted(model: Any, state: Any, number: Array, shifts: Array) -> Array:
+    leaves, structure = jax.tree.flatten(state)
+    firsts = np.cumsum([0, *(x.size for x in leaves)])
+
+    def at(shift: Array) -> Array:
+        moved = [
+            x + (shift * (first + np.arange(x.size).reshape(x.shape) == number)).astype(x.dtype)
+            for x, first in zip(leaves, firsts, strict=False)
+        ]
+        own, key = jax.tree.unflatten(structure, moved), jax.random.key(0)
+        return jnp.concatenate([flat(f(key, own)) for f in model._uses(with_states=False).values()])
+
+    return jax.vmap(at)(shifts)

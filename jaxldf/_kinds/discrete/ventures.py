@@ -1,0 +1,92 @@
+"""Paths far from the start: each random number of a step is drawn from ever deeper in a tail.
+
+At depth ``L`` a draw has the chance ``exp(-L)``, so ``n`` of them cost ``n L`` in each step.
+Uniform numbers end at the depth ``23 log 2``. Normal and gamma numbers are continued past that by
+the laws of their tails. For all others, an increment that bends upwards all the way to that end is
+taken to go on so, and then has no exponential moment.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxldf._contract import HUGE, Ventures, draws_in, pays_ever_better, rewritten
+from jaxldf._kinds._shared.open_ended import first_state
+from jaxldf._numerics import random
+from jaxldf._numerics.platform import light_jit
+
+#: Evenly spaced depths that 32 bits reach exactly, and depths beyond them.
+_SHALLOW, _DEEP = np.log(2) * np.arange(5, 24, 3), 16 * 4.0 ** np.arange(1, 14)
+#: So many patterns say for each draw which tail it comes from. Each comes with its mirror image,
+#: and with a twin that changes sides at every step.
+_PATTERNS, _STEPS = 4, 32
+#: Each shallow depth must add so many times as much as the one before.
+_BEND = 1.05
+
+
+@light_jit
+def pushed(model: Any) -> Ventures:
+    depths = np.concatenate([_SHALLOW, _DEEP])
+    grids = np.meshgrid(np.arange(_PATTERNS), [0, 1], [0, 1], depths, indexing="ij")
+    paths = [jnp.asarray(x.ravel()) for x in grids]
+    states, added = jax.vmap(lambda *own: _follow(model, *own))(*paths)
+    added, cost = (
+        added.reshape(-1, len(depths)),
+        depths * max(draws_in(model.step.program.jaxpr), 1),
+    )
+    shallow, deep = added[:, : len(_SHALLOW)], added[:, len(_SHALLOW) :]
+
+    counts = pays_ever_better(deep, cost[len(_SHALLOW) :])
+    costs = jnp.where(jnp.hstack([jnp.zeros(shallow.shape, bool), counts]), 2 * cost, np.inf)
+    rises = jnp.diff(shallow)
+    is_heavy = (rises[:, 1:] / rises[:, :-1] > _BEND).all(1) & (deep[:, -1] == shallow[:, -1])
+    is_end = is_heavy[:, None] & (depths == _SHALLOW[-1])
+    added = jnp.where(is_end, jnp.sign(rises[:, -1:]) * HUGE, added)
+    return Ventures.without_jumps(states, added.ravel(), jnp.where(is_end, 0, costs).ravel())
+
+
+def _follow(model: Any, pattern: Array, mirrors: Array, alternates: Array, depth: Array) -> Any:
+    """The last state, and the mean increment of the later steps."""
+
+    def step(state: Any, time: Array) -> Any:
+        hook = _from_the_tails(pattern, mirrors ^ (alternates & time), depth)
+        after, added = rewritten(model.step, hook)(jax.random.key(0, impl="threefry2x32"), state)
+        return model._like_state(after), jnp.float32(added)
+
+    state, added = lax.scan(step, first_state(model), jnp.arange(_STEPS))
+    return state, jnp.clip(added, -HUGE, HUGE)[_STEPS // 2 :].mean()
+
+
+def _from_the_tails(pattern: Array, flips: Array, depth: Array) -> Callable[..., Any]:
+    places = iter(range(2**31))
+
+    def is_upper(shape: tuple[int, ...]) -> Array:
+        """The first pattern takes all draws from one side."""
+        counters = np.arange(np.prod(shape, dtype=int), dtype=np.uint32).reshape(shape)
+        key = jnp.stack([jnp.uint32(pattern), jnp.uint32(next(places))])
+        sides = jnp.where(pattern == 0, 0, random.bits(key, counters, 0)[0] >> 31)
+        return (jnp.int32(sides) ^ flips) & 1 == 1
+
+    def hook(equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
+        name, drawn = equation.primitive.name, apply(*inputs)
+        if name == "random_bits" and drawn.dtype.itemsize >= 4:
+            digits = jnp.round(jnp.minimum(depth / np.log(2), 23)).astype(drawn.dtype)
+            lower = jnp.ones_like(drawn) << 8 * drawn.dtype.itemsize - digits
+            return jnp.where(is_upper(drawn.shape), -lower, lower)
+        if name == "erf_inv":  # it makes a normal number z = sqrt(2) erf_inv(u), at depth z^2 / 2
+            is_at_end = (depth > _SHALLOW[-1] + 1) & (abs(inputs[0]) > 1 - 2**-20)
+            return jnp.where(is_at_end, jnp.sign(drawn) * jnp.sqrt(depth), drawn).astype(
+                drawn.dtype
+            )
+        if name == "random_gamma":  # P(g < x) is about x^k / k!, and P(g > x) exp(k - x)
+            shape = inputs[1]
+            low, high = (lax.lgamma(shape + 1) - depth) / shape, jnp.log(shape + depth)
+            logarithm = jnp.where(is_upper(drawn.shape), high, low).astype(drawn.dtype)
+            return logarithm if equation.params["log_space"] else jnp.exp(logarithm)
+        return drawn
+
+    return hook
