@@ -34,7 +34,7 @@ _PUBLIC = {
     "merge": "_results.result",
     "read_chain": "_readers",
     "run": "_run",
-    "scgf": "_gradient.scgf",
+    "scgf": "_scgf",
     "trajectories": "_trajectories",
     "exact": None,
     "models": None,
@@ -50,7 +50,6 @@ if TYPE_CHECKING:
     from jaxldf._comparison import check_rate_function as check_rate_function
     from jaxldf._estimate.curve import curve as curve
     from jaxldf._estimate.estimate import estimate as estimate
-    from jaxldf._gradient.scgf import scgf as scgf
     from jaxldf._guiding.guide import Guide as Guide
     from jaxldf._guiding.learn import learn_guide as learn_guide
     from jaxldf._kinds import Diffusion as Diffusion
@@ -70,6 +69,7 @@ if TYPE_CHECKING:
     from jaxldf._results.result import Result as Result
     from jaxldf._results.result import merge as merge
     from jaxldf._run import run as run
+    from jaxldf._scgf import scgf as scgf
     from jaxldf._trajectories import trajectories as trajectories
 
 

@@ -9,38 +9,37 @@ import jax.numpy as jnp
 from jaxldf import _files, _interrupts
 from jaxldf._analysis.doubts import ConvergenceWarning
 from jaxldf._analysis.extrapolation import alarms
+from jaxldf._auto.choice import Refusals, run_automatically
+from jaxldf._auto.job import Choice, Job
 from jaxldf._contract import (
     Function,
     Identity,
     Process,
     Wishes,
-    blank_states,
     build,
     numeric,
     require_known,
     warn_of_slips,
 )
-from jaxldf._guiding.guide import Guide, describe, forms_of, origins_of
+from jaxldf._guiding.guide import Guide, is_word
 from jaxldf._guiding.learn import learned_guide
-from jaxldf._numerics.platform import in_background, unchecked, working_on
+from jaxldf._numerics.platform import unchecked, working_on
 from jaxldf._population.layout import SimulationError
 from jaxldf._results import tables
 from jaxldf._results.collect import Records, collect, result_so_far
 from jaxldf._results.result import Result
 from jaxldf._search.probe import prober
 from jaxldf._sweep.checkpoint import Checkpoint
-from jaxldf._sweep.driver import drive
-from jaxldf._sweep.hosts import Team, make_team
-from jaxldf._sweep.settings import Settings, make_settings
-from jaxldf._sweep.sweep import Sweep
-from jaxldf._tree import digest, joined
+from jaxldf._sweep.hosts import make_team
+from jaxldf._sweep.settings import checked_s
+from jaxldf._tree import joined
 
 
 def run(
     model: Process,
     s: Any,
     n_clones: Any = 1024,
-    t_max: float = 100,
+    t_max: float | None = None,
     n_realizations: int = 16,
     seed: int = 0,
     *,
@@ -49,7 +48,7 @@ def run(
     lag: float | None = None,
     method: str = "interval",
     selection: str = "systematic",
-    guide: Any = None,
+    guide: Any = "auto",
     observe: Mapping[str, Callable[[Any], Any]] | None = None,
     checkpoint: _files.Path | None = None,
     devices: Any = None,
@@ -62,7 +61,8 @@ def run(
         model: a process, such as one from `jaxldf.models`.
         s: a number or an array.
         n_clones: the population size ``N_c``, or several; each up to 16,777,216.
-        t_max: the length of the run, rounded to whole cloning steps.
+        t_max: the length of the run, rounded to whole cloning steps. By default it is 100, and
+            under ``guide="auto"`` longer where the model relaxes slowly.
         n_realizations: independent populations for each ``s`` and ``N_c``. They give the error bar.
         seed: the same call with the same seed gives the same bits on a CPU.
         dt: the time between cloning steps; by default short enough that weights stay comparable.
@@ -72,12 +72,15 @@ def run(
         method: ``"interval"``, or for chains and sites ``"birth-death"`` (the paper's
             ``dt -> 0`` process) or ``"continuous-time"`` (Lecomte and Tailleur).
         selection: ``"systematic"``, ``"rounding"`` (the paper's C, then K) or ``"multinomial"``.
-        guide: None, ``"learn"``, a `Guide`, or a function ``log_h(state, s)``.
+        guide: ``"auto"`` is plain cloning where that finds the highest phase, and elsewhere runs in
+            that phase under a learned guide. Where neither works, ``psi`` is NaN and it warns.
+            None is the paper's algorithm, exactly as asked, and so is an event-driven ``method``.
+            Or give ``"learn"``, a `Guide`, or a function ``log_h(state, s)``.
         observe: named functions of the state. Their tilted means become ``result.averages``.
         checkpoint: a file that is saved to as the run goes, and resumed from if it exists.
         devices: a platform, a count, or a list of JAX devices; by default all.
         progress: whether a bar shows; by default in terminals and notebooks.
-        scheme: for a diffusion, ``"euler"`` (the default) or ``"second-order"``.
+        scheme: for a diffusion, ``"second-order"`` (the default) or ``"euler"``.
 
     Returns:
         A `Result`, whose ``psi`` and ``stderr`` have the shape ``shape(s) + shape(n_clones)``.
@@ -91,84 +94,87 @@ def run(
         >>> result.psi.round(1)
         array([4.7, 0. ])
     """
-    model, team = build.with_scheme(require_known(model), scheme), make_team(devices)
-    build.check_options(method, selection, guide is not None)
+    model, team = require_known(model), make_team(devices)
+    is_automatic = is_word(guide, "auto")
+    build.check_options(method, selection, guide is not None and not is_automatic)
+    arguments = {"s": checked_s(s), "n_clones": n_clones, "t_max": t_max, "seed": seed}
+    arguments |= {"n_realizations": n_realizations, "dt": dt, "burn_in": burn_in, "lag": lag}
+    arguments |= {"method": method, "selection": selection}
     with (
         working_on(team.devices[0]),
         unchecked(),
         Checkpoint.opened(checkpoint, writes=team.rank == 0) as saved,
     ):
-        identities = {"model": Identity.of(model)}
-        if saved is not None:
-            saved.require_identity("model", identities["model"], model._description())
-            dt = saved.earlier("dt") if dt is None else dt
-            lag = saved.earlier("lag") if lag is None else lag
-        options: Any = {"dt": dt, "burn_in": burn_in, "lag": lag}
-        options |= {"method": method, "selection": selection}
-        settings = make_settings(model, s, n_clones, t_max, n_realizations, seed, **options)
-        watch = _watch(model, observe)
+        scheme = scheme or _stored_scheme(model, saved)
+        job = Job(model, scheme, arguments, team, progress, _watch(model, observe), saved)
+        job.require_same_call()
         model._warn_if_reducible()
-
-        names = "n_realizations", "seed", "method", "selection"
-        call = {name: getattr(settings, name) for name in names}
-        call |= {"s": settings.s.tolist(), "n_clones": settings.n_clones.tolist()}
-        if saved is not None:
-            saved.require_same(call)
-        guide, learned = _shared_guide(guide, model, settings, saved, team, progress)
-        forms = forms_of(guide, model, settings.s)
-        identities |= {"guide": Identity.of(forms), "observe": Identity.of(watch)}
-
-        sweep = Sweep(model, settings, forms, watch, team, origins_of(guide, model, settings.s))
-        about = {"model": model._description(), "guide": describe(guide)}
-        if saved is not None:
-            for name in ("guide", "observe"):
-                saved.require_identity(name, identities[name], model._description())
-            saved.attach(sweep, learned, about)
-        hashes = [identity.hashed for identity in identities.values()]
-        team.require_same(digest(repr((call, settings[6:], hashes)), sweep.ledger.done))
-        if model._has_functions:  # compile the check while the sweep compiles
-            in_background(lambda: model._slips(blank_states(model)))
-        with _interrupts.keeping(lambda: result_so_far(Records.of(sweep), about, identities)):
-            drive(sweep, progress, None if saved is None else saved.save)
-        return _checked(sweep, about, identities)
+        # Hosts must first meet at nearly the same time, so that comes before any training.
+        team.require_same(guide if isinstance(guide, str) else str(isinstance(guide, Guide)))
+        with _interrupts.keeping(lambda: _so_far(job)):
+            if is_automatic and method == "interval":
+                refusals = run_automatically(job)
+            else:
+                job.simulate(_as_given(None if is_automatic else guide, job))
+                refusals = Refusals({}, {})
+        return _checked(job, refusals)
 
 
-def _shared_guide(
-    guide: Any,
-    model: Process,
-    settings: Settings,
-    saved: Checkpoint | None,
-    team: Team,
-    progress: bool | None,
-) -> tuple[Any, _files.Stored | None]:
-    """The guide that all hosts use; and, if it is learned here, what a checkpoint keeps of it."""
-    learns = isinstance(guide, str) and guide == "learn"
-    # Hosts must first meet at nearly the same time, so that comes before any training.
-    team.require_same(str(learns or isinstance(guide, Guide)))
-    if learns and (earlier := saved and saved.learned_guide()):
+def _stored_scheme(model: Process, saved: Checkpoint | None) -> str | None:
+    """A checkpoint goes on in its own scheme. Before format version 3 only its hash tells which."""
+    if saved is None or saved.stored is None or not model._has_step:
+        return None
+    if (about := saved.earlier("about")) is not None:
+        return about.get("scheme")
+    second_order = Identity.of(build.with_scheme(model, "second-order"))
+    return "second-order" if saved.identity("model").has_the_fields_of(second_order) else "euler"
+
+
+def _as_given(guide: Any, job: Job) -> Choice:
+    """The user's choice, with the same guide on all hosts."""
+    learns, team = is_word(guide, "learn"), job.team
+    if learns and (earlier := job.saved and job.saved.learned_guide()):
         guide = Guide._from_stored(earlier)
     elif learns:
-        wishes = Wishes(is_plain=True)
-        guide = learned_guide(model, settings.s, settings.seed, wishes, team, progress)
+        settings, wishes = job.settings(), Wishes(is_plain=True)
+        guide = learned_guide(
+            job.given_model, settings.s, settings.seed, wishes, team, job.progress
+        )
     if team.peers and isinstance(guide, Guide):  # a GPU's sums vary, and with them what it learns
         content = team.of_the_first(_files.to_bytes(guide._stored()))
         guide = Guide._from_stored(_files.from_bytes(content), guide._features)
-    return guide, guide._stored() if learns else None
+    return Choice(guide, None, job.stored_stretch(), is_final=True, is_learned=learns)
 
 
-def _checked(sweep: Sweep, about: dict[str, Any], identities: dict[str, Identity]) -> Result:
-    model, visited = sweep.model, joined(sweep.visited) if sweep.visited else None
+def _so_far(job: Job) -> Result | None:
+    if job.sweep is None:
+        return None
+    return result_so_far(Records.of(job.sweep), job.about, job.identities)
+
+
+def _checked(job: Job, refusals: Refusals) -> Result:
+    sweep: Any = job.sweep
+    model, visited = job.model, joined(sweep.visited) if sweep.visited else None
+    about = job.about | {
+        name: [[s, why] for s, why in sorted(own.items())]
+        for name, own in [("refused", refusals.psi), ("mean_refused", refusals.mean)]
+        if own
+    }
     try:
-        result = collect(sweep, about, identities, prober(sweep), visited)
+        result = collect(sweep, about, job.identities, prober(sweep), visited)
     except SimulationError as error:
         slips = [] if visited is None else model._slips(visited)
         error.args = (". Also, ".join([*error.args, *slips]),)
         raise
     if visited is not None:
         warn_of_slips(model, visited, stacklevel=3)
-    if remarks := tables.remarks(result.s, alarms(result._course), 3):
-        message = "\n".join(["the error bars of this run cannot be trusted:", *remarks])
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    troubles = {
+        "this run cannot give these values, so they are NaN:": result._refusals(),
+        "the error bars of this run cannot be trusted:": alarms(result._course),
+    }
+    for heading, texts in troubles.items():
+        if remarks := tables.remarks(result.s, texts, 3):
+            warnings.warn("\n".join([heading, *remarks]), ConvergenceWarning, stacklevel=3)
     return result
 
 

@@ -8,15 +8,19 @@ import jax
 import numpy as np
 
 from jaxldf import _arguments
+from jaxldf._auto.choice import choice_for
+from jaxldf._auto.job import Job
 from jaxldf._contract import Process, build, require_known
-from jaxldf._guiding.guide import forms_of, origins_of
+from jaxldf._guiding.guide import forms_of, is_word, origins_of
 from jaxldf._guiding.learn import learn_guide
 from jaxldf._numerics import platform
 from jaxldf._population.layout import Layout, SimulationError, slots
 from jaxldf._population.poisson import in_exact_time
+from jaxldf._race.race import pace_for
 from jaxldf._results import plots
 from jaxldf._sweep import programs, tiles
-from jaxldf._sweep.settings import Settings, make_settings, require_few_steps
+from jaxldf._sweep.hosts import make_team
+from jaxldf._sweep.settings import USUAL_T_MAX, Settings, make_settings, require_few_steps
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -59,7 +63,8 @@ def trajectories(
     n_frames: int = 200,
     dt: float | None = None,
     burn_in: float | None = None,
-    guide: Any = None,
+    guide: Any = "auto",
+    scheme: str | None = None,
 ) -> Trajectories:
     """Sample paths with probability proportional to ``exp(-s A)``, as ancestral lines.
 
@@ -69,7 +74,13 @@ def trajectories(
     Args:
         s: one number.
         n_frames: about how many times are kept. Memory is ``n_frames * n_clones`` states.
-        model, n_clones, t_max, n_realizations, seed, dt, burn_in, guide: as in `run`.
+        t_max: the length of a path.
+        burn_in: by default a fifth of ``t_max``. Under ``guide="auto"`` it is at least as long as
+            `run` would make it.
+        model, n_clones, n_realizations, seed, dt, guide, scheme: as in `run`.
+
+    Raises:
+        SimulationError: if a population fails, or ``guide="auto"`` cannot hold the highest phase.
 
     Example:
         >>> import jaxldf as ldf
@@ -77,7 +88,8 @@ def trajectories(
         >>> paths.states.shape, paths.population.shape
         ((4, 101, 12), (4, 1024, 12))
     """
-    model, s = require_known(model), _arguments.scalar("s", _arguments.setting("s", s))
+    given_model, s = require_known(model), _arguments.scalar("s", _arguments.setting("s", s))
+    model = build.with_scheme(given_model, scheme)
     n_clones = _arguments.whole("n_clones", n_clones, 1)
     n_frames = _arguments.whole("n_frames", n_frames, 1)
     settings = make_settings(model, s, n_clones, t_max, n_realizations, seed, dt=dt)
@@ -87,11 +99,15 @@ def trajectories(
         )
     if burn_in is not None:  # it lies outside t_max, so it may be the longer
         burn_in = _arguments.scalar("burn_in", _arguments.setting("burn_in", burn_in), 0)
+    if is_word(guide, "learn"):
+        guide = learn_guide(given_model, s, seed=seed)
+    elif is_word(guide, "auto"):
+        guide, least_burn_in = _chosen(given_model, scheme, settings, t_max)
+        burn_in = max(t_max / 5, least_burn_in) if burn_in is None else burn_in
+    if burn_in is not None:
         require_few_steps(t_max + 2 * burn_in, settings.dt)
         settings = settings._replace(burn_steps=round(burn_in / settings.dt))
-    if isinstance(guide, str) and guide == "learn":
-        guide = learn_guide(model, s, seed=seed)
-    form, origin = forms_of(guide, model, s)[0], origins_of(guide, model, s)[0]
+    form, origin = forms_of(guide, model, s)[0], origins_of(guide, given_model, s)[0]
     layout = build.layout_of(origin.model(model, s), s, settings.dt, form)
     layout = origin.placed(in_exact_time(layout))
 
@@ -124,6 +140,23 @@ def trajectories(
         f"{model._description()}, s = {s:g}",
         model._painter(),
     )
+
+
+def _chosen(model: Process, scheme: str | None, settings: Settings, t_max: float) -> Any:
+    """The guide that ``"auto"`` stands for, and the least burn-in."""
+    s, pace = float(settings.s), float(pace_for(model, settings.s, t_max))
+    # The length of a path says nothing of how long it takes to reach the steady state.
+    length = USUAL_T_MAX * pace if pace < 1 and t_max < USUAL_T_MAX else None
+    arguments = {"s": s, "n_clones": int(settings.n_clones), "t_max": length}
+    job = Job(model, scheme, arguments, make_team(1), None)
+    work = settings.n_clones * settings.n_realizations * t_max
+    choice, refusals = choice_for(job, float(work))
+    if reason := refusals.psi.get(s) or refusals.mean.get(s):
+        raise SimulationError(
+            f"at s = {s:g} the rare paths cannot be found. {reason} With guide=None you get those "
+            "of plain cloning"
+        )
+    return choice.guide if choice.guided else None, job.t_max(choice.stretch) / 5
 
 
 def _history(layout: Layout, settings: Settings, stops: list[int]) -> Iterator[Any]:

@@ -30,13 +30,13 @@ ARGUMENTS = {
     "devices progress",
     ldf.scgf: "model s key n_clones t_max dt burn_in lag method selection guide scheme diagnostics",
     ldf.learn_guide: "model s seed features window pairs progress devices",
-    ldf.trajectories: "model s n_clones t_max n_realizations seed n_frames dt burn_in guide",
+    ldf.trajectories: "model s n_clones t_max n_realizations seed n_frames dt burn_in guide scheme",
 }
 #: Each part imports only from those before it.
 LAYERS = (
     "_tree _arguments _files _interrupts _frames _numerics _population _contract _kinds _readers "
-    "models exact theory _sweep _analysis _results _search _guiding _gradient _estimate _run "
-    "_trajectories _comparison _load _cli __main__"
+    "models exact theory _sweep _analysis _results _search _guiding _estimate _race _gradient "
+    "_auto _run _scgf _trajectories _comparison _load _cli __main__"
 )
 #: The parts that may know of kinds, besides the public list.
 BUILDERS = {"_kinds", "_readers", "models"}

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_psi
 
@@ -18,13 +19,13 @@ TWO = ldf.models.two_state(0.3, 0.7)
 
 
 def test_shapes_and_types():
-    result = ldf.run(TWO, [[-1, 0.5, 1]], [100, 200], 20, 5)
+    result = plain.run(TWO, [[-1, 0.5, 1]], [100, 200], 20, 5)
     for name in ("psi", "stderr", "psi_tilde", "mean_observable", "mean_observable_stderr"):
         array = getattr(result, name)
         assert (type(array), array.shape, array.dtype) == (np.ndarray, (1, 3, 2), np.float64)
     assert result.samples.shape == (1, 3, 2, 5)
     assert result.running_psi.shape == (1, 3, 2, 5, len(result.times))
-    assert ldf.run(TWO, 0.5).psi.shape == ()
+    assert plain.run(TWO, 0.5).psi.shape == ()
 
 
 @pytest.mark.parametrize(
@@ -39,10 +40,10 @@ def test_shapes_and_types():
 def test_new_numbers_compile_nothing_and_the_same_call_gives_the_same_bits(
     build, sizes, compilations
 ):
-    first = ldf.run(build(0.3), [-0.02, 0.1], sizes[0], 10, 4)
+    first = plain.run(build(0.3), [-0.02, 0.1], sizes[0], 10, 4)
     compilations.clear()
-    other = ldf.run(build(0.4), [-0.01, 0.2], sizes[1], 37, 4, seed=5)
-    again = ldf.run(build(0.3), [-0.02, 0.1], sizes[0], 10, 4)
+    other = plain.run(build(0.4), [-0.01, 0.2], sizes[1], 37, 4, seed=5)
+    again = plain.run(build(0.3), [-0.02, 0.1], sizes[0], 10, 4)
     assert not compilations
     assert np.array_equal(first.samples, again.samples)
     assert not np.isin(other.samples, first.samples).any()
@@ -50,7 +51,7 @@ def test_new_numbers_compile_nothing_and_the_same_call_gives_the_same_bits(
 
 @pytest.mark.filterwarnings("ignore::jaxldf.ConvergenceWarning")  # the value is what counts here
 def test_sizes_of_a_small_sweep_share_a_program_and_keep_their_own_variance(compilations):
-    result = ldf.run(ldf.models.ssep(8, 4), -0.1, [40, 100, 160], 50, 1000)
+    result = plain.run(ldf.models.ssep(8, 4), -0.1, [40, 100, 160], 50, 1000)
     assert [details["fun_name"] for details in compilations].count("jit(run_chunk)") == 1
     kappa = result.samples.var(-1) * result.n_clones
     assert abs(kappa / kappa.mean() - 1).max() < 4.5 * np.sqrt(2 / 1000)
@@ -59,16 +60,16 @@ def test_sizes_of_a_small_sweep_share_a_program_and_keep_their_own_variance(comp
 
 
 def test_a_constant_start_compiles_each_program_once(compilations):
-    ldf.run(ldf.models.zero_range(2), 0.1, 16, 5, 2)
+    plain.run(ldf.models.zero_range(2), 0.1, 16, 5, 2)
     names = [details["fun_name"] for details in compilations]
     assert names.count("jit(run_chunk)") == 1
 
 
 def test_every_triple_has_its_own_stream_whatever_its_neighbours():
-    sweep = ldf.run(TWO, [0.5, 0.5, 1], [50, 60], 50, 2000)
+    sweep = plain.run(TWO, [0.5, 0.5, 1], [50, 60], 50, 2000)
     correlations = np.corrcoef(sweep.samples.reshape(6, -1))[np.triu_indices(6, 1)]
     assert abs(correlations).max() < 4.5 / np.sqrt(2000)
-    alone = ldf.run(TWO, 1, 60, 50, dt=sweep.dt)
+    alone = plain.run(TWO, 1, 60, 50, dt=sweep.dt)
     np.testing.assert_allclose(alone.samples, sweep.samples[2, 1, :16], rtol=1e-5)
 
 
@@ -76,7 +77,7 @@ def test_every_triple_has_its_own_stream_whatever_its_neighbours():
 def test_memory_does_not_grow_with_t_max():
     def peak(t_max):
         tracemalloc.start()
-        ldf.run(TWO, [-1, 0.5], 1000, t_max, dt=0.5)
+        plain.run(TWO, [-1, 0.5], 1000, t_max, dt=0.5)
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:
@@ -88,7 +89,7 @@ def test_memory_does_not_grow_with_t_max():
 
 def test_a_long_run_keeps_64_bit_sums():
     chain = ldf.FiniteChain([[0, 1], [1, 0]], b=[1, 1])
-    assert ldf.run(chain, 0.1, 100, 30_000, 2, dt=0.3).psi == pytest.approx(-0.1, rel=1e-7)
+    assert plain.run(chain, 0.1, 100, 30_000, 2, dt=0.3).psi == pytest.approx(-0.1, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -101,21 +102,21 @@ def test_a_long_run_keeps_64_bit_sums():
 )
 def test_64_bits_and_strict_broadcasting(model, exact, x64):
     with jax.numpy_rank_promotion("raise"):
-        assert_psi(ldf.run(model, 0.1, 1024, 100, 8), exact)
+        assert_psi(plain.run(model, 0.1, 1024, 100, 8), exact)
 
 
 @pytest.mark.slow
 def test_a_diffusion_in_64_bits(x64):
-    result = ldf.run(ldf.models.ornstein_uhlenbeck(power=2, step=0.05), 0.5, 2048, 50, 8)
-    assert_psi(result, oracles.ou_euler_psi(0.5, 1, 1, 2, 0.05))
+    result = plain.run(ldf.models.ornstein_uhlenbeck(power=2, step=0.05), 0.5, 2048, 50, 8)
+    assert_psi(result, oracles.ou_psi(0.5, 1, 1, 2))
 
 
 def test_a_progress_bar_goes_to_standard_error(capsys):
-    ldf.run(TWO, 0.5, progress=True)
+    plain.run(TWO, 0.5, progress=True)
     shown = capsys.readouterr()
     assert "100%" in shown.err
     assert not shown.out
-    ldf.run(TWO, 0.5)
+    plain.run(TWO, 0.5)
     assert not capsys.readouterr().err
 
 
@@ -165,18 +166,18 @@ assert "matplotlib" not in sys.modules and "xarray" not in sys.modules
 )
 def test_bad_input_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        ldf.run(**({"model": TWO, "s": 0.5} | options))
+        plain.run(**({"model": TWO, "s": 0.5} | options))
 
 
 def test_a_population_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(platform, "host_memory", lambda: 8e9)
     with pytest.raises(ValueError, match=r"cannot fit in memory.*Lower n_clones"):
-        ldf.run(ldf.models.ssep(8192, 100), 0.01, 10**7)
+        plain.run(ldf.models.ssep(8192, 100), 0.01, 10**7)
 
 
 def test_run_under_a_transformation_points_to_scgf():
     with pytest.raises(TypeError, match=r"ldf\.scgf"):
-        jax.grad(lambda c: ldf.run(ldf.models.two_state(c, 0.7), 0.5).psi)(0.3)
+        jax.grad(lambda c: plain.run(ldf.models.two_state(c, 0.7), 0.5).psi)(0.3)
 
 
 def test_the_count_of_compilations_sees_one(compilations):
@@ -186,4 +187,4 @@ def test_the_count_of_compilations_sees_one(compilations):
 
 def test_the_count_of_traces_sees_one(no_new_traces):
     with no_new_traces(), pytest.raises(AssertionError, match="traced"):
-        ldf.run(ldf.models.ssep(5, 2), 0.1, 24)
+        plain.run(ldf.models.ssep(5, 2), 0.1, 24)

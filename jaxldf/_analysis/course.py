@@ -87,9 +87,18 @@ class Course:
     def duration(self, first: int, last: int = -1) -> float:
         return float((self.marks[last] - self.marks[first]) * self.dt)
 
+    def _by_the_clock_of(self, other: Self) -> Self:
+        """Its growth, restated for steps with another clock, as those under another guide have."""
+        if np.array_equal([self.shift, self.attempts], [other.shift, other.attempts]):
+            return self
+        steps = np.diff(self.marks)
+        gains = other.clock(4).growth(self.clock(4).psi(np.diff(self.growth) / steps)) * steps
+        growth = np.cumsum(np.insert(gains, 0, 0, axis=-1), axis=-1)
+        return dataclasses.replace(self, growth=growth, shift=other.shift, attempts=other.attempts)
+
     def joined(self, others: Sequence[Self]) -> Self:
         """With the realizations of ``others`` after its own, at the marks that all of them have."""
-        parts = [self, *others]
+        parts = [self, *(other._by_the_clock_of(self) for other in others)]
         marks = self.marks[np.all([np.isin(self.marks, part.marks) for part in parts], axis=0)]
         growth = [part.growth[..., np.isin(part.marks, marks)] for part in parts]
         means: dict[str, Any] = {

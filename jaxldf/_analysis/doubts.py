@@ -22,7 +22,7 @@ _LEAST_EXPONENT = 0.7
 #: There the surviving lines are in proportion to N_c, give or take one.
 _LEAST_LINES_EXPONENT, _FEWEST_LINES = 0.96, 20
 #: A bound so many times the measured psi is taken for a sign that there is no highest.
-_SOARING = 100
+SOARING = 100
 
 
 class ConvergenceWarning(UserWarning):
@@ -141,7 +141,7 @@ def below_far_floor(course: Course, psi: Measured, probe: Probe) -> Doubts:
 
 
 def of_far_paths(floor: float, psi: float) -> str:
-    meaning = "psi may be infinite" if floor > _SOARING * abs(psi) else "a phase was missed"
+    meaning = "psi may be infinite" if floor > SOARING * abs(psi) else "a phase was missed"
     return f"Paths far from the start already give psi = {floor:.3g}, so {meaning}."
 
 

@@ -129,15 +129,24 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N_C",
         help="such as 256,1024; default 1024",
     )
-    add("--time", dest="t_max", type=float, help="length of the run; default 100")
+    add(
+        "--time",
+        dest="t_max",
+        type=float,
+        help="length of the run; default 100, or more if it is slow",
+    )
     add("--realizations", dest="n_realizations", type=int, metavar="R", help="default 16")
     add("--dt", type=float, help="time between cloning steps")
     add("--burn-in", type=float, help="time left out; default a fifth")
     add("--lag", type=float, help="age at which ancestral lines are read; default a tenth")
     add("--method", help="interval (default), birth-death or continuous-time")
     add("--selection", help="systematic (default), rounding or multinomial")
-    add("--scheme", help="for a diffusion: euler (default) or second-order")
-    add("--guide", help="learn, a saved guide, or file.py:name of a function log_h(state, s)")
+    add("--scheme", help="for a diffusion: second-order (default) or euler")
+    add(
+        "--guide",
+        help="auto (default), none for plain cloning, learn, a saved guide, or file.py:name of a "
+        "function log_h(state, s)",
+    )
 
     command("exact", "psi and -dpsi/ds of a small model from its leading eigenvalue, in 64 bits")
     add = command("show", "print a saved result; several sweeps are merged", takes_model=False)

@@ -57,8 +57,8 @@ def _from_file(path: str, keywords: dict[str, Any]) -> Process:
 
 
 def guide_from(source: str) -> Any:
-    if source == "learn":
-        return source
+    if source in ("auto", "learn", "none"):
+        return None if source == "none" else source
     return from_python(source) if ".py:" in source else jaxldf.load(source)
 
 

@@ -24,8 +24,8 @@ from jaxldf._contract.graph import (
     TooManyStates,
     reached,
 )
-from jaxldf._contract.guides import FORMS, Family, Form, Given, Problem, Wishes
-from jaxldf._contract.identity import Identity
+from jaxldf._contract.guides import FORMS, Family, Flat, Form, Given, Problem, Wishes
+from jaxldf._contract.identity import Identity, sector_of
 from jaxldf._contract.operations import draws_in, rewritten, with_quick_sines
 from jaxldf._contract.process import (
     SPREAD,

@@ -73,7 +73,7 @@ def pace_of(model: Process, s: Numbers) -> Pace:
 
 
 def default_dt(
-    model: Process, s: Numbers, t_max: float, method: str = "interval", n_clones: int = 1
+    model: Process, s: Numbers, t_max: Numbers, method: str = "interval", n_clones: int = 1
 ) -> Numbers:
     """As long as weights stay comparable. At infinite N_c, ``dt`` causes no error."""
     with np.errstate(all="ignore"):
@@ -86,8 +86,8 @@ def default_dt(
         return xp.minimum(dt, round_down(_EVENTS_PER_STEP / xp.maximum(rate, 1e-30)))
 
 
-def _even_weights_dt(pace: Pace, t_max: float) -> Numbers:
-    xp = namespace(pace.spread, pace.quantum)
+def _even_weights_dt(pace: Pace, t_max: Numbers) -> Numbers:
+    xp = namespace(pace.spread, pace.quantum, t_max)
     spread = xp.minimum(pace.spread, SPREAD * pace.most_steps / t_max)
     spread = xp.nan_to_num(spread, nan=0.0, posinf=1e30)
     dt = SPREAD / xp.maximum(spread, SPREAD / (t_max / _FEWEST_STEPS))
@@ -107,6 +107,11 @@ def round_down(value: Numbers) -> Numbers:
 def extreme_starts(model: Process, s: float) -> list[Start]:
     with np.errstate(all="ignore"):
         return model._starts(s)
+
+
+def with_known_numbers(model: Process) -> Process:
+    """With an arbitrary number for each traced one. Its extreme states hardly depend on those."""
+    return jax.tree.map(lambda x: np.full(x.shape, 0.4, x.dtype) if is_traced(x) else x, model)
 
 
 def telling_starts(model: Process, s: float) -> list[Start]:

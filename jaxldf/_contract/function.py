@@ -90,6 +90,13 @@ class Function(Node):
         return size_of(self.program.jaxpr)
 
     @property
+    def whole_numbers(self) -> np.ndarray:
+        """The integers that it holds, in their order."""
+        values = (*self.program.fixed, *_constants(self.program.jaxpr))
+        arrays = [_content(x).ravel() for x in values if x is not None]
+        return np.concatenate([np.zeros(0), *(x for x in arrays if x.dtype.kind in "iub")])
+
+    @property
     def is_smooth(self) -> bool:
         """Whether it is sure to have neither steps nor kinks in its arguments."""
         jaxpr = self.program.jaxpr

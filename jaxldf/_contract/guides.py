@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -56,6 +57,15 @@ class Given(Form):
 
     def log_h(self, state: Any) -> Array:
         return self.function(state, self.s)
+
+
+class Flat(Form):
+    """``h = 1``, for a process without a family of guides. Its `Guide` only says where to begin."""
+
+    tag = "flat"
+
+    def log_h(self, state: Any) -> Array:
+        return jnp.zeros(())
 
 
 class Problem:

@@ -16,7 +16,7 @@ from jax import Array
 from jaxldf._contract.function import Function
 from jaxldf._contract.process import Process
 from jaxldf._numerics import random
-from jaxldf._tree import digest
+from jaxldf._tree import digest, is_traced
 
 _PROBES, _BINS, _TOLERANCE = 32, 8, 1e-3
 
@@ -43,6 +43,13 @@ class Identity:
             self._behaviour = self._behaviour()
         return self._behaviour
 
+    def has_the_fields_of(self, other: "Identity") -> bool:
+        """Whether it is the same or, under another JAX, is known to have the same static fields."""
+        if self.hashed == other.hashed or self.version == other.version:
+            return self.hashed == other.hashed
+        own, theirs = self.behaviour, other.behaviour
+        return bool(own and theirs and own["kind"] == theirs["kind"])
+
     def matches(self, other: "Identity", name: str, described_alike: bool) -> bool:
         """Where it cannot be told, it warns and goes by the descriptions."""
         if self.hashed == other.hashed or self.version == other.version:
@@ -63,6 +70,27 @@ class Identity:
                 stacklevel=4,
             )
         return described_alike
+
+
+def sector_of(model: Process) -> str | None:
+    """A hash of what decides which states the model can reach; None if some of that is traced.
+
+    That is its geometry, its moves' patterns and its start, such as a number of particles. Rates
+    are left out, and so are the numbers by which whole-numbered states are drawn, like a density.
+    """
+    fields, start = vars(model), vars(model).get("init")
+    static = [fields[name] for name in model._static if name in fields and name != "_scheme"]
+    numbers = jax.tree.leaves(start)
+    if isinstance(start, Function):
+        is_whole = not any(
+            jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(start.result)
+        )
+        numbers = [start.whole_numbers, *([] if is_whole and start.reads() else numbers)]
+    return (
+        None
+        if is_traced(numbers)
+        else digest(type(model).__name__, repr(static), *_numbers(numbers))
+    )
 
 
 def _functions(tree: Any) -> dict[str, Function]:

@@ -232,10 +232,11 @@ def state_size(state: Any) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(state))
 
 
-def typical_time(rates: Numbers) -> float:
-    """One over the median rate. Only the host needs it, so it is NaN for traced rates."""
+def typical_time(rates: Numbers) -> Numbers:
+    """One over the median of the rates that are not zero."""
     if is_traced(rates):
-        return np.nan
+        is_open = (rates > 0) & (rates < np.inf)
+        return jnp.where(is_open.any(), 1 / jnp.nanmedian(jnp.where(is_open, rates, np.nan)), 1)
     rates = np.asarray(rates, float)
     rates = rates[(rates > 0) & (rates < np.inf)]
     return float(1 / np.median(rates)) if rates.size else 1.0

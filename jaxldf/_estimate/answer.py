@@ -25,6 +25,8 @@ class Answer(NamedTuple):
     #: Some states that its clones visited.
     visited: Any = None
     derivatives: Derivatives = Derivatives()
+    #: Whether it has passed every test but perhaps that of the tolerance.
+    is_only_imprecise: bool = False
 
     @property
     def lacks_time(self) -> bool:
@@ -73,7 +75,7 @@ def solved_answer(
     blur = 10 * found.error
     scale = abs(found.mean) + np.sqrt(abs(found.variance) / pace_of(model, s).natural_time)
     derivatives = Derivatives(found.mean, blur * scale, found.variance, blur * abs(found.variance))
-    return Answer(found.psi, stderr, reason, settings, lesson=lesson, derivatives=derivatives)
+    return Answer(found.psi, stderr, reason, settings, 1.0, lesson, None, derivatives, True)
 
 
 def gathered(

@@ -285,14 +285,13 @@ class FiniteSearch(Search):
             "n_realizations": batch.parts[0].log_z.shape[1],
             **({} if batch.step is None else {"step": batch.step}),
         }
-        has_lesson = self.ladder and self.tracks
         return Answer(
             seen.psi,
             math.hypot(self._stderr(seen), self.goal.resolution(seen.psi)),
             " ".join(filter(None, reasons)),
             settings,
             seen.p_value,
-            Lesson.of(point, self.best.phase, self.ladder[0]) if has_lesson else None,
+            Lesson.of(point, self.best.phase, self.ladder) if self.tracks else None,
             self._visited,
             seen.derivatives,
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxldf._analysis.doubts import of_far_paths
+from jaxldf._analysis.doubts import SOARING, of_far_paths
 from jaxldf._analysis.lines import Derivatives
 from jaxldf._contract import Family, extreme_starts
 from jaxldf._estimate.answer import Answer, settings_of
@@ -28,6 +28,7 @@ from jaxldf._estimate.plan import (
     longer_lines,
     next_plan,
     problem,
+    wide,
     worth_climbing,
 )
 from jaxldf._estimate.track import Track, measured
@@ -123,6 +124,8 @@ class Search:
             if any(x.phase.runs_away or self._has_soared(x) for x in working):
                 self.findings = self.findings._replace(is_rising=True)
                 break
+            if self._far_floor() > SOARING * abs(self.best.phase.seen.psi):
+                break  # no run can help
             if self.point.runner.seconds_left() < pause:
                 self.tracks = [x._replace(obstacle=x.obstacle or OUT_OF_TIME) for x in self.tracks]
                 break
@@ -192,6 +195,9 @@ class Search:
             reasons.append(
                 f"Another phase, near psi = {rivals[0].phase.seen.psi:.4g}, may be the higher."
             )
+        is_only_imprecise = not any(reasons[1:]) and reasons[0] == wide(
+            self.goal, seen.psi, seen.stderr
+        )
         reasons += [x.obstacle for x in (best, *rivals) if x.obstacle and self._problem(x)][:1]
         settings = settings_of(point.model, seen.shape.sizes.tolist(), seen.t_max, seen.dt) | {
             "seeds": [point.seed],
@@ -200,11 +206,10 @@ class Search:
             "n_realizations": seen.shape.per_herd * seen.shape.n_herds,
             **({} if seen.step is None else {"step": seen.step}),
         }
-        lesson = Lesson.of(point, phase, self.ladder[0]) if self.ladder else None
+        lesson = Lesson.of(point, phase, self.ladder)
         reason, derivatives = " ".join(filter(None, reasons)), self._derivatives(best)
-        return Answer(
-            psi, stderr, reason, settings, seen.p_value, lesson, phase.samples.states, derivatives
-        )
+        found = psi, stderr, reason, settings, seen.p_value, lesson, phase.samples.states
+        return Answer(*found, derivatives, is_only_imprecise)
 
     def _far_floor(self) -> float:
         """If it is clearly above the best phase; or else minus infinity."""

@@ -216,11 +216,12 @@ class Study:
     def _given(self, point: Point) -> list[Phase]:
         guide, starts = self.call.guide, enumerate(self.call.starts)
         phases = [Phase.at(point, f"starts[{k}]", chosen(x, np.newaxis)) for k, x in starts]
-        if (form := self._form(point.s)) is None:
+        if guide is None:
             return phases
+        form = self._form(point.s)
         name, origin = origins_of(guide, point.model, point.s)[0]
         known = {x.name: chosen(x.state, np.newaxis) for x in extreme_starts(point.model, point.s)}
-        origin = known.get(name, origin)
+        origin = known.get(name) if origin is None else origin
         guided = (
             Phase.at(point, "", point.own_states(16))
             if origin is None

@@ -1,1 +1,1 @@
-"""One estimate as a pure function, with a derivative rule of its own."""
+"""One population as a pure function, with the estimator of its derivatives."""

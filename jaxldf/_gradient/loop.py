@@ -12,6 +12,8 @@ from jaxldf._numerics.arrays import compensated_add
 from jaxldf._population import step
 from jaxldf._population.step import Population, Setup
 
+N_WINDOWS = 16
+
 
 class Counts(NamedTuple):
     """In cloning steps."""
@@ -30,15 +32,26 @@ class Signs(NamedTuple):
     ancestors: Any
 
 
+class Windows(NamedTuple):
+    """The counted time in equal parts: psi in each, and their length."""
+
+    psi: Array
+    length: Array
+
+
 class Sums(NamedTuple):
     population: Population
     growth: Any
     tally: Any
     fault: Array
     signs: Signs | None
+    #: The growth in each of `N_WINDOWS` equal parts of the counted steps.
+    windows: Any
 
 
-@functools.partial(jax.jit, static_argnames=("fixed", "capacity", "scheme", "reads", "watches"))
+@functools.partial(
+    jax.jit, static_argnames=("fixed", "capacity", "scheme", "reads", "watches", "cuts")
+)
 def run_population(
     setup: Setup,
     key: Array,
@@ -48,12 +61,14 @@ def run_population(
     scheme: str,
     reads: bool,
     watches: bool,
-) -> tuple[Outcome, dict[str, Array]]:
-    """Give ``counts`` as data, or ``fixed`` to compile them in. Tallies are read if ``reads``, and
-    diagnostics are kept if it ``watches``."""
+    cuts: bool = False,
+) -> tuple[Outcome, dict[str, Array], Any]:
+    """Give ``counts`` as data, or ``fixed`` to compile them in. Tallies are read if ``reads``,
+    diagnostics are kept if it ``watches``, and windows of time if it ``cuts``."""
     total, burn_in, lag = cast(Counts, counts or fixed)
     n_blocks, first_read = -(-total // lag), -(-burn_in // lag) + 1
     n_counted, n_early = total - burn_in, (total - burn_in) // 3
+    window_steps = jnp.maximum(n_counted // N_WINDOWS, 1)
 
     def one_step(index: Array, old: Sums) -> Sums:
         population, record = step.step(setup, scheme, key, old.population, index)
@@ -65,7 +80,11 @@ def run_population(
                 early=compensated_add(signs.early, (index < burn_in + n_early) * growth),
             )
         fault = jnp.where(old.fault > 0, old.fault, record.fault)
-        return Sums(population, compensated_add(old.growth, growth), old.tally, fault, signs)
+        windows = old.windows
+        if cuts:
+            windows += growth * ((index - burn_in) // window_steps == jnp.arange(N_WINDOWS))
+        summed = compensated_add(old.growth, growth)
+        return Sums(population, summed, old.tally, fault, signs, windows)
 
     def block(number: Array, old: Sums) -> Sums:
         now = lax.fori_loop(0, lag, lambda k, x: one_step(jnp.int32(number * lag + k), x), old)
@@ -86,7 +105,9 @@ def run_population(
     zero = jnp.float32(0)
     tally = step.read_block(setup, population).tally if reads else None
     signs = Signs(zero, (zero, zero), zero) if watches else None
-    start = Sums(population, (zero, zero), jax.tree.map(jnp.zeros_like, tally), jnp.int32(0), signs)
+    tally = jax.tree.map(jnp.zeros_like, tally)
+    in_windows = jnp.zeros(N_WINDOWS, jnp.float32) if cuts else None
+    start = Sums(population, (zero, zero), tally, jnp.int32(0), signs, in_windows)
     if reads or watches:
         end = lax.fori_loop(0, n_blocks, block, start)
     else:
@@ -95,11 +116,16 @@ def run_population(
     tally = jax.tree.map(lambda x: x / (n_read * lag), end.tally)
     growth = jnp.asarray(end.growth[0], float) + end.growth[1]
     outcome = Outcome(growth / n_counted, tally, end.fault)
+    clock, windows = setup.layout.clock, None
+    if cuts:
+        per_step = jnp.where(n_counted < N_WINDOWS, outcome.growth, end.windows / window_steps)
+        windows = Windows(clock.psi(per_step), window_steps * clock.dt)
     if not watches:
-        return outcome, {}
-    early, psi = sum(end.signs.early), setup.layout.clock.psi
-    return outcome, {
+        return outcome, {}, windows
+    early = sum(end.signs.early)
+    diagnostics = {
         "sample_size": end.signs.sample_fraction * setup.n_clones / n_counted,
         "ancestors": end.signs.ancestors / n_read,
-        "drift": psi(early / n_early) - psi((growth - early) / (n_counted - n_early)),
+        "drift": clock.psi(early / n_early) - clock.psi((growth - early) / (n_counted - n_early)),
     }
+    return outcome, diagnostics, windows

@@ -12,20 +12,27 @@ from jaxldf import _arguments, _files
 from jaxldf._contract import (
     FORMS,
     Family,
+    Flat,
     Form,
     Given,
     Identity,
     Origin,
     Process,
+    build,
     extreme_starts,
     numeric,
     require_known,
+    sector_of,
+    state_size,
 )
+from jaxldf._numerics.platform import outside_the_trace
+from jaxldf._population.layout import slots
 from jaxldf._search.phase import Phase
 from jaxldf._search.point import Point, resampled
-from jaxldf._tree import is_traced
+from jaxldf._tree import chosen, is_traced
 
-_KEPT_STATES = 64
+#: So many states of its phase are kept with a guide, of so many numbers in all.
+_KEPT_STATES, _KEPT_NUMBERS = 1024, 2**16
 
 
 class Guide:
@@ -67,6 +74,7 @@ class Guide:
             "states": model._states_text(),
             "form": ", ".join(dict.fromkeys(lesson.label for lesson in lessons)),
             "starts": [lesson.origin.name for lesson in lessons],
+            "labels": [lesson.label for lesson in lessons],
             "each": [lesson.about for lesson in lessons],
             "own_features": features is not None,
             "seed": seed,
@@ -75,6 +83,7 @@ class Guide:
         if any(x is not None for x in states):
             identity = Identity.of(model)
             about["identity"] = identity.hashed, identity.version, identity.behaviour
+            about["sector"] = sector_of(model)
         leaves = [None if x is None else jax.tree.leaves(x) for x in states]
         return cls(s, [lesson.form for lesson in lessons], about, features, leaves)
 
@@ -119,25 +128,27 @@ class Guide:
     def _about_form(self, place: int) -> dict[str, Any]:
         return self._about["each"][place] if "each" in self._about else self._about
 
-    def _origins(self, model: Process, s: Any) -> list[Origin]:
-        """Stored states serve only the very model that reached them."""
-        stored, places = (
-            self._about.get("identity"),
-            [self._nearest(value) for value in np.ravel(s)],
-        )
-        is_same = stored and Identity(*stored).matches(
-            Identity.of(require_known(model)), "model", False
-        )
+    def _origins(self, model: Process) -> list[Origin]:
+        """For each of its own ``s``. Stored states serve only a model that can reach them."""
+        stored, sector = self._about.get("identity"), sector_of(model)
+        can_reach = sector is not None and sector == self._about.get("sector")
+        if stored and not can_reach and not is_traced(model):
+            can_reach = Identity(*stored).matches(Identity.of(require_known(model)), "model", False)
         structure = jax.tree.structure(model._state)
         return [
-            Origin(
-                self._about["starts"][k],
-                jax.tree.unflatten(structure, self._states[k])
-                if is_same and self._states[k]
-                else None,
-            )
-            for k in places
+            Origin(name, jax.tree.unflatten(structure, states) if can_reach and states else None)
+            for name, states in zip(self._about["starts"], self._states, strict=True)
         ]
+
+    def _at(self, values: Sequence[float]) -> "Guide":
+        """Only for those of its values of ``s`` that are nearest to these."""
+        places = [self._nearest(x) for x in values]
+        own = {
+            name: [self._about[name][k] for k in places] for name in ("starts", "each", "labels")
+        }
+        about = self._about | own | {"form": ", ".join(dict.fromkeys(own["labels"]))}
+        forms, states = ([x[k] for k in places] for x in (self._forms, self._states))
+        return Guide(self.s.ravel()[places], forms, about, self._features, states)
 
     def _nearest(self, s: Any) -> Any:
         return abs(s - self.s.ravel()).argmin()
@@ -186,16 +197,16 @@ class Lesson(NamedTuple):
     origin: Origin
 
     @classmethod
-    def of(cls, point: Point, phase: Phase, family: Family) -> "Lesson":
-        """``family`` serves where the phase has none."""
+    def of(cls, point: Point, phase: Phase, ladder: Sequence[Family]) -> "Lesson":
         own = phase.storable()
-        form, about = own or (family.form(np.zeros(family.size)), family.about())
-        is_named = phase.name in ["", *(x.name for x in extreme_starts(point.model, point.s))]
-        states = (
-            None
-            if is_named
-            else resampled(phase.samples.states, _KEPT_STATES, point.random("kept"))
+        flat = (
+            (ladder[0].form(np.zeros(ladder[0].size)), ladder[0].about())
+            if ladder
+            else (Flat(), {})
         )
+        form, about = own or flat
+        count = int(np.clip(_KEPT_NUMBERS // state_size(point.model._state), 64, _KEPT_STATES))
+        states = resampled(phase.samples.states, count, point.random("kept"))
         form = form._replace(psi=float(phase.seen.psi))
         return cls(form, phase.label if own else "none", about, Origin(phase.name, states))
 
@@ -221,11 +232,11 @@ def forms_of(guide: Any, model: Process, s: Any) -> Sequence[Form | None]:
     if guide is None:
         return [None] * len(values)
     if isinstance(guide, Guide):
-        return guide._for(model, s)
+        return [None if isinstance(x, Flat) else x for x in guide._for(model, s)]
     if not callable(guide):
         raise ValueError(
-            'guide must be None, "learn" (in ldf.run), a Guide from ldf.learn_guide or ldf.load, '
-            f"or a function log_h(state, s); got {guide!r:.80}"
+            "guide must be None, a Guide from ldf.learn_guide or ldf.load, a function "
+            f'log_h(state, s), or where a call takes them "auto" or "learn"; got {guide!r:.80}'
         )
     number = jax.ShapeDtypeStruct((), jnp.result_type(float))
     log_h = numeric("guide log_h(state, s)", guide, model._state, number, shapes=[()])
@@ -233,10 +244,45 @@ def forms_of(guide: Any, model: Process, s: Any) -> Sequence[Form | None]:
 
 
 def origins_of(guide: Any, model: Process, s: Any) -> list[Origin]:
-    """For each ``s``, the start from which a learned guide did best."""
-    if not isinstance(guide, Guide) or is_traced(model, s):
+    """For each of the known values ``s``, the start from which a learned guide did best."""
+    if not isinstance(guide, Guide):
         return [Origin()] * np.size(s)
-    return guide._origins(model, s)
+    origins = guide._origins(model)
+    return [origins[guide._nearest(value)] for value in np.ravel(s)]
+
+
+def first_states_of(guide: Any, model: Process, s: Any) -> Any:
+    """The stacked states among which populations begin under a guide, or None for the model's own.
+
+    The model and the one value ``s`` may be traced.
+    """
+    if not isinstance(guide, Guide):
+        return None
+    origins = guide._origins(model)
+    places = range(len(origins)) if is_traced(s) else [guide._nearest(s)]
+    each = [_states_at(origins[k], model, guide.s.flat[k]) for k in places]
+    if not is_traced(s) or all(x is None for x in each):
+        return each[0]
+    each = [_own_states(model, _KEPT_STATES) if x is None else x for x in each]
+    index = np.arange(max(map(slots, each)))
+    each = [jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)], states) for states in each]
+    return jax.tree.map(lambda *x: jnp.stack(x)[guide._nearest(s)], *each)
+
+
+def _states_at(origin: Origin, model: Process, s: float) -> Any:
+    if origin.states is not None or not origin.name:
+        return origin.states
+    starts = outside_the_trace(lambda: extreme_starts(build.with_known_numbers(model), s))
+    return next((chosen(x.state, np.newaxis) for x in starts if x.name == origin.name), None)
+
+
+def _own_states(model: Process, count: int) -> Any:
+    layout = build.layout_of(model, 0.0, build.default_dt(model, 0.0, 1.0), None)
+    return layout.states(layout.start(jnp.zeros(2, np.uint32), jnp.int32(count), count))
+
+
+def is_word(guide: Any, word: str) -> bool:
+    return isinstance(guide, str) and guide == word
 
 
 def describe(guide: Any) -> str:

@@ -86,7 +86,7 @@ def learned_guide(
             for family in ladder[1:]:
                 if family.is_linear and not _AIM.is_enough(phase.seen):
                     phase = climbed(point, phase, family, _AIM)
-            return Lesson.of(point, at_rest(point, phase, _AIM), ladder[0])
+            return Lesson.of(point, at_rest(point, phase, _AIM), ladder)
 
         lessons = dict(zip(values, board.map(lesson, values), strict=True))
     return Guide._of(model, s, [lessons[x] for x in s.ravel().tolist()], wishes.features, seed)

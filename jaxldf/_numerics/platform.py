@@ -1,5 +1,6 @@
 """What depends on the machine: cores, memory, devices, compiler options, and threads' settings."""
 
+import concurrent.futures
 import contextlib
 import functools
 import os
@@ -166,6 +167,14 @@ def light_jit(function: Callable[..., Any], is_start: bool = False) -> Callable[
         return programs(default_platform() == "cpu")(*args)
 
     return call
+
+
+def outside_the_trace(function: Callable[[], Any]) -> Any:
+    """``function()`` computed now, even under ``jax.jit``, which traces only its own thread."""
+    if not is_staging():
+        return function()
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(with_settings(function)).result()
 
 
 def in_background(function: Callable[[], Any]) -> None:

@@ -24,7 +24,7 @@ _MOST_MASKED = 16
 
 class Herd(NamedTuple):
     layout: Layout
-    #: ``(N_BLOCKS,)``: the first block of each block's population, and the one after its last.
+    #: The first block of each block's population, and the one after its last.
     owner: Any
     after: Any
     #: For each block: NaN to select by weight. Scouts instead stretch the log-weights over this
@@ -51,10 +51,10 @@ class Stretch(NamedTuple):
     sample_moments: Any
 
     @classmethod
-    def at(cls, states: Any) -> "Stretch":
-        per_slot, per_block = (np.zeros(size, np.float32) for size in (slots(states), N_BLOCKS))
+    def at(cls, states: Any, n_blocks: int = N_BLOCKS) -> "Stretch":
+        per_slot, per_block = (np.zeros(size, np.float32) for size in (slots(states), n_blocks))
         lines = per_slot, np.arange(len(per_slot), dtype=np.int32), per_slot, per_slot
-        sums = (per_block, per_block), per_block, np.zeros(N_BLOCKS, np.int32), np.float32(0)
+        sums = (per_block, per_block), per_block, np.zeros(n_blocks, np.int32), np.float32(0)
         return cls(states, *lines, *sums, np.zeros(3, np.float32))
 
 
@@ -69,7 +69,7 @@ def advance(herd: Herd, key: Array, begun: Stretch, span: Array, length: int | N
         parents, record = _select(herd, selection_key, move.log_weights)
         sample, moments = _sampled(layout, old.states, move.clones)
         lines = layout.inherit((move.clones, old.ancestors, old.flux + move.flux), parents)
-        fault = jnp.broadcast_to(move.fault, (size,)).reshape(N_BLOCKS, -1).max(1)
+        fault = jnp.broadcast_to(move.fault, (size,)).reshape(len(herd.owner), -1).max(1)
         new = Stretch(
             lines[0],
             None,
@@ -102,14 +102,15 @@ def _sampled(layout: Layout, before: Any, after: Any) -> tuple[Array | None, Any
 
 def _select(herd: Herd, key: Array, log_weights: Array) -> tuple[Array, Record]:
     """Systematic selection within each population: each slot's parent, and each block's record."""
-    size, log_weights = len(log_weights), jnp.float32(log_weights).reshape(N_BLOCKS, -1)
+    size, n_blocks = len(log_weights), len(herd.owner)
+    log_weights = jnp.float32(log_weights).reshape(n_blocks, -1)
     width = log_weights.shape[1]
     n_clones = ((herd.after - herd.owner) * width)[:, None]
 
     def pooled(pool: Any, over_block: Any, *values: Array) -> list[Array]:
-        """``(N_BLOCKS, 1)`` each, over the block's whole population."""
+        """``(blocks, 1)`` each, over the block's whole population."""
         blocks = over_block(jnp.stack(values, 1), axis=2)
-        return jnp.hsplit(take(pool(blocks, herd.owner, N_BLOCKS, True), herd.owner), len(values))
+        return jnp.hsplit(take(pool(blocks, herd.owner, n_blocks, True), herd.owner), len(values))
 
     # A clone that failed has no offspring, and marks its population.
     alive, failed = abs(log_weights) < jnp.inf, jnp.float32(~(log_weights < jnp.inf))
@@ -139,7 +140,7 @@ def _select(herd: Herd, key: Array, log_weights: Array) -> tuple[Array, Record]:
     totals = jnp.minimum((running - below + offsets) >> digits, n_clones)
     totals = jnp.where(running == whole, n_clones, totals) + (herd.owner * width)[:, None]
     marks = add_at(jnp.zeros(size + 1, jnp.int32), totals.ravel(), jnp.ones(size, jnp.int32))
-    parents = _running_sum(marks[:-1].reshape(N_BLOCKS, width)).ravel()
+    parents = _running_sum(marks[:-1].reshape(n_blocks, width)).ravel()
     return parents, jax.tree.map(jnp.ravel, record)
 
 

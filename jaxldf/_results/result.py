@@ -27,6 +27,8 @@ _PER_PAIR = (
     "ancestors",
     "drift",
 )
+#: The settings that ``guide="auto"`` fills in.
+_CHOSEN = "guide", "guided_at", "refused", "mean_refused"
 
 
 class Result:
@@ -34,6 +36,7 @@ class Result:
 
     Attributes:
         psi: the mean over realizations of ``(1 / t) sum log(mean weight)``, after the burn-in.
+            It is NaN where ``guide="auto"`` finds that it cannot be trusted; ``notes`` says why.
         stderr: its statistical error. It leaves out the bias that `extrapolate` removes.
         samples: each realization's estimate, along a further axis.
         psi_tilde: the paper's second estimator, ``(1 / t) log mean exp(t samples)``.
@@ -48,6 +51,7 @@ class Result:
         drift: the estimate from the first third of the time after the burn-in, less the rest's.
         notes: shaped like ``s``: why the largest population's error bar may mislead, or "".
         settings: a dict of the model, the seeds, every setting, and the package versions.
+            ``"guided_at"`` lists the values of ``s`` at which ``guide="auto"`` chose a guide.
 
     Example:
         >>> import jaxldf as ldf
@@ -84,13 +88,36 @@ class Result:
         self.ancestors = shaped(course.ancestors.mean(-1))
         self.drift = shaped(doubts.drift_of(course).value)
 
+        # Under a guide that is nearly exact, rounding is most of the error.
+        rounding = course.rounding * np.isin(course.s.ravel(), settings.get("guided_at", ()))
+        self.stderr = shaped(np.hypot(self._flat(self.stderr), rounding[:, None]))
+        self.psi, self.psi_tilde = (self._unless("refused", x) for x in (self.psi, self.psi_tilde))
+        for why in ("refused", "mean_refused"):
+            self.mean_observable = self._unless(why, self.mean_observable)
+            self.averages = {name: self._unless(why, x) for name, x in self.averages.items()}
+
+    def _unless(self, why: str, values: np.ndarray) -> np.ndarray:
+        """``values``, with NaN at each ``s`` that the settings list under ``why``."""
+        is_listed = np.isin(self.s, [s for s, _ in self.settings.get(why, ())])
+        return np.where(
+            is_listed.reshape(self.s.shape + (1,) * (values.ndim - self.s.ndim)), np.nan, values
+        )
+
+    def _refusals(self) -> list[str]:
+        """For each ``s``: why a value is NaN, or ""."""
+        reasons = dict(self.settings.get("mean_refused", []) + self.settings.get("refused", []))
+        return [reasons.get(s, "") for s in self.s.ravel().tolist()]
+
     @functools.cached_property
     def running_psi(self) -> np.ndarray:
         return self._shaped(self._course.running())
 
     @functools.cached_property
     def notes(self) -> np.ndarray:
-        return np.reshape(extrapolation.notes(self._course, self._probed()), self.s.shape)
+        notes = extrapolation.notes(self._course, self._probed())
+        return np.reshape(
+            [x or y for x, y in zip(self._refusals(), notes, strict=True)], self.s.shape
+        )
 
     def extrapolate(self) -> Estimate:
         """Fit ``psi + c / t``, then ``psi + k / N_c``, and test whether the result can be trusted.
@@ -100,6 +127,8 @@ class Result:
         """
         fitted = self._fitted()
         reasons = doubts.joined(fitted.sampling, fitted.time, fitted.size)
+        refused = dict(self.settings.get("refused", ()))
+        reasons = [refused.get(s, x) for s, x in zip(self.s.ravel().tolist(), reasons, strict=True)]
         reason = np.where(np.isnan(fitted.psi), "The simulation failed at this s.", reasons)
         settings = self.settings | {"n_clones": self.n_clones.ravel().tolist()}
         return Estimate(
@@ -122,6 +151,7 @@ class Result:
         )
         error = np.hypot(cost.error, course.s.reshape(-1, 1) * doubts.lag_bias(course))
         I, error = map(self._shaped, (cost.value, error))
+        I = np.where(np.isnan(self.mean_observable), np.nan, I)
         return RateFunction(self.mean_observable, I, self.mean_observable_stderr, error)
 
     def plot(self, ax: Any = None, *, kind: str = "psi") -> Any:
@@ -199,6 +229,11 @@ class Result:
             "{model}\nt_max = {t_max:g}, burn_in = {burn_in:g}, dt = {dt:g}, "
             "{n_realizations} realizations"
         ).format(**self.settings)
+        if "guided_at" in self.settings:
+            values = tables.listed([f"{s:g}" for s in self.settings["guided_at"]])
+            title += (
+                f"\nin the highest phase found at s = {values}; guide: {self.settings['guide']}"
+            )
         remarks = tables.remarks(self.s, self.notes.flat) if with_remarks else []
         return "\n".join([title, *tables.aligned(columns, most_rows), *remarks])
 
@@ -275,6 +310,8 @@ def merge(*results: Any) -> Result:
             "seeds",
             "n_realizations",
             "versions",
+            "scheme",  # it is part of the model's fingerprint
+            *_CHOSEN,
             *(f"{x}_fingerprint" for x in result._identities),
         )
         shared = {name: x for name, x in result.settings.items() if name not in own}
@@ -288,7 +325,11 @@ def merge(*results: Any) -> Result:
                     f"results that differ in {name.replace('_', ' ')} cannot be merged: "
                     f"{value!r:.80} and {identity(other).get(name)!r:.80}"
                 )
+        # A search may end with another guide in each job, and any guide gives the same psi.
+        was_chosen = any("guided_at" in x.settings for x in (first, other))
         for name, own in first._identities.items():
+            if name == "guide" and was_chosen:
+                continue
             described = first.settings["model"], other.settings["model"]
             if not own.matches(other._identities[name], name, described[0] == described[1]):
                 raise ValueError(
@@ -303,4 +344,7 @@ def merge(*results: Any) -> Result:
         )
     course = first._course.joined([other._course for other in others])
     settings = first.settings | {"seeds": seeds, "n_realizations": course.growth.shape[2]}
+    for name in _CHOSEN[1:]:
+        if listed := [x for part in parts for x in part.settings.get(name, ())]:
+            settings[name] = sorted(set(listed)) if name == "guided_at" else listed
     return Result(course, settings, first._probed, first._identities, first._writes)

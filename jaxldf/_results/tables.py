@@ -43,7 +43,7 @@ def remarks(s: np.ndarray, texts: Iterable[str], most: float = 12) -> list[str]:
         if text:
             places.setdefault(text, []).append(f"{value:g}")
     lines = [
-        textwrap.fill(f"! s = {_listed(values)}: {text}", _WIDTH, subsequent_indent="  ")
+        textwrap.fill(f"! s = {listed(values)}: {text}", _WIDTH, subsequent_indent="  ")
         for text, values in places.items()
     ]
     return lines if len(lines) <= most else [*lines[: int(most)], "! and more at other s"]
@@ -81,5 +81,5 @@ def _as_text(cell: Any) -> Any:
     return "'" * (cell[:1] in ("\t", "\n") or cell.lstrip()[:1] in ("=", "+", "-", "@")) + cell
 
 
-def _listed(values: list[str]) -> str:
+def listed(values: list[str]) -> str:
     return ", ".join(values if len(values) <= 6 else [*values[:3], "...", values[-1]])

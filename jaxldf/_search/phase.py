@@ -22,6 +22,8 @@ _FIRST_ROUND, _LONG_ROUND, _LONGEST_ROUND, _ROUND_EFFORT = 2, 16, 400, 6e8
 _WEIGHT_VARIANCE, _MOST_TURNS = 0.2, 300
 #: A sampled ``b`` is looked at so often in a natural time, for the sake of the susceptibility.
 SAMPLES_PER_UNIT = 8
+#: A fitted guide may need at most so many times the attempts of none.
+_MOST_DEARER = 50
 
 
 class Aim(NamedTuple):
@@ -140,7 +142,18 @@ def one_round(point: Point, phase: Phase, duration: float | None = None, n_herds
         chunk,
         random,
     )
+    if phase.theta is not None:
+        _require_tame(point, trial)
     return extended(point, [trial], _CHUNKS)[0]
+
+
+def _require_tame(point: Point, trial: Trial) -> None:
+    """Uniformization makes attempts at the highest rate of any state. A guide that was fitted on a
+    few states may give others such a rate that its round would never end."""
+    if attempts := trial.layout.clock.attempts:
+        plain = point.layout(None, trial.dt, trial.step).clock.attempts
+        if plain and attempts > _MOST_DEARER * plain:
+            raise ValueError(f"the guide makes moves {attempts / plain:.0f} times as fast")
 
 
 def observed(

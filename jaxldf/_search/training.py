@@ -83,7 +83,8 @@ def trained(point: Point, phase: Phase, aim: Aim) -> Phase:
         else:
             room = 5 * np.hypot(seen.stderr, old.stderr) + aim.slack(seen.psi)
             has_stalled = gain < _LEAST_GAIN and rounds > 3
-            is_done = abs(seen.psi - old.psi) < room and (aim.is_enough(seen) or has_stalled)
+            is_enough = aim.is_enough(seen) and (seen.is_exact or not seen.time_doubt)
+            is_done = abs(seen.psi - old.psi) < room and (is_enough or has_stalled)
         is_done = is_done or rounds >= MOST_ROUNDS
         return candidate.after(trial, seen)._replace(rounds=rounds, is_trained=is_done)
     return phase._replace(is_trained=True)

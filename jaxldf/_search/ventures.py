@@ -14,9 +14,9 @@ def ventures_of(model: Process) -> Ventures | None:
     return _ventures_of(ByContent(model))
 
 
-def far_floor(model: Process, s: float, psi: float) -> float:
+def far_floor(model: Process, s: float, psi: float, found: Ventures | None = None) -> float:
     """The highest bound, if any is above ``psi``; or else minus infinity."""
-    if (found := ventures_of(model)) is None or not s:
+    if not s or (found := found or ventures_of(model)) is None:
         return -np.inf
     with np.errstate(all="ignore"):
         floors = found.floors(s)

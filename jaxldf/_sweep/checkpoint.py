@@ -22,14 +22,18 @@ class Checkpoint(SavedCall):
             return None
         return Stored("guide", self.earlier("learned_guide"), self.stored.part(_GUIDE))
 
-    def attach(self, sweep: Sweep, learned_guide: Stored | None, about: dict[str, Any]) -> None:
-        """Load what was saved into ``sweep``, and save it from now on. ``about`` is what the
-        result will say of the model and the guide."""
+    def attach(
+        self, sweep: Sweep, learned_guide: Stored | None, about: dict[str, Any], choice: Any
+    ) -> None:
+        """Load what was saved into ``sweep``, and save it from now on.
+
+        ``about`` is what its result says of itself, and ``choice`` how ``guide="auto"`` stands.
+        """
         settings = sweep.settings
         self._sweep, self._guide = sweep, learned_guide
         self.require_same({"dt": settings.dt, "lag": settings.lag_steps * settings.dt})
         self._metadata |= {"t_max": settings.n_steps * settings.dt, "about": about}
-        self._metadata |= {"burn_in": settings.burn_steps * settings.dt}
+        self._metadata |= {"burn_in": settings.burn_steps * settings.dt, "choice": choice}
         if self.stored is not None:
             with _files.reading(self.path):
                 self._restore(self.stored)
@@ -39,6 +43,10 @@ class Checkpoint(SavedCall):
             self.save()
         if sweep.team.rank == 0:
             _files.remove_leftovers(self.path)
+
+    def keep_choice(self, choice: Any, learned_guide: Stored | None) -> None:
+        self._metadata["choice"], self._guide = choice, learned_guide
+        self.save()
 
     def save(self) -> None:
         sweep, ledger, guide = self._sweep, self._sweep.ledger, self._guide

@@ -52,10 +52,14 @@ class SavedCall:
         self._metadata |= {name: identity.hashed, f"{name}_behaviour": identity.behaviour}
         self._metadata["description"] = description
         if self.stored is not None:
-            version, made_for = self.earlier("versions")["jax"], self.earlier("description")
-            saved = Identity(self.earlier(name), version, self.earlier(f"{name}_behaviour"))
+            saved, made_for = self.identity(name), self.earlier("description")
             if not saved.matches(identity, name, made_for == description):
-                self._refuse(name, f"it was made for {made_for}, with JAX {version}")
+                self._refuse(name, f"it was made for {made_for}, with JAX {saved.version}")
+
+    def identity(self, name: str) -> Identity:
+        """That of the saved call's model, guide or observables."""
+        version = self.earlier("versions")["jax"]
+        return Identity(self.earlier(name), version, self.earlier(f"{name}_behaviour"))
 
     def _refuse(self, name: str, detail: str) -> None:
         raise ValueError(

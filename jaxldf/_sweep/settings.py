@@ -8,6 +8,9 @@ from jaxldf import _arguments
 from jaxldf._contract import Process, build
 
 MOST_STEPS = 10**9
+#: The length of a run that the user left open, unless the model relaxes slowly.
+USUAL_T_MAX = 100.0
+USUAL_CLONES = 1024
 _MOST_TRIPLES = 10**8
 _BURN_IN, _LAG = 1 / 5, 1 / 10
 

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_psi
 
@@ -31,14 +32,16 @@ def quietly(function, *args, **options):
     ids=["chain", "lattice"],
 )
 def test_the_interval_covers_over_200_sweeps(model, s, sizes, t_max, exact):
-    found = quietly(ldf.run(model, [s] * 200, sizes, t_max).extrapolate)  # each has its own streams
+    found = quietly(
+        plain.run(model, [s] * 200, sizes, t_max).extrapolate
+    )  # each has its own streams
     assert 0.9 <= np.mean(abs(found.psi - exact) < 1.96 * found.stderr) <= 0.99
     assert np.mean(~found.converged) < 0.1
 
 
 @pytest.mark.study
 def test_the_interval_covers_where_many_realizations_expose_a_bend():
-    found = quietly(ldf.run(TWO, [0.5] * 8, [8, 16, 32, 64], 200, 4000, dt=0.5).extrapolate)
+    found = quietly(plain.run(TWO, [0.5] * 8, [8, 16, 32, 64], 200, 4000, dt=0.5).extrapolate)
     errors = (found.psi + 0.107738371067) / found.stderr
     assert np.sqrt(np.mean(errors**2)) < 1.1
     assert found.stderr.max() < 1e-4
@@ -47,7 +50,7 @@ def test_the_interval_covers_where_many_realizations_expose_a_bend():
 @pytest.mark.study
 def test_a_psi_that_is_just_infinite_is_doubted_and_a_finite_one_is_not():
     s = [[-0.52] * 40, [-0.3] * 40]
-    result = quietly(ldf.run, ldf.models.ornstein_uhlenbeck(power=2), s, [256, 512, 1024], 100, 8)
+    result = quietly(plain.run, ldf.models.ornstein_uhlenbeck(power=2), s, [256, 512, 1024], 100, 8)
     infinite, finite = quietly(result.extrapolate).converged.sum(1)
     print(infinite, finite)
     assert infinite <= 4
@@ -56,7 +59,7 @@ def test_a_psi_that_is_just_infinite_is_doubted_and_a_finite_one_is_not():
 
 @pytest.mark.slow
 def test_plain_cloning_that_misses_the_inactive_phase_is_not_converged():
-    result = quietly(ldf.run, ldf.models.east(50, 0.5), [0.01, 0.1], [512, 1024], 200, 8)
+    result = quietly(plain.run, ldf.models.east(50, 0.5), [0.01, 0.1], [512, 1024], 200, 8)
     with pytest.warns(ldf.ConvergenceWarning, match="guide"):
         found = result.extrapolate()
     assert np.all(~found.converged | (abs(found.psi - [-0.057160, -0.147662]) < 5 * found.stderr))
@@ -74,7 +77,7 @@ def test_plain_cloning_that_misses_the_inactive_phase_is_not_converged():
     ids=["glauber", "tasep"],
 )
 def test_a_hundred_sites_after_extrapolation(model, s, t_max, exact):
-    result = ldf.run(model, s, [1024, 2048, 4096], t_max, 8, burn_in=t_max / 2)
+    result = plain.run(model, s, [1024, 2048, 4096], t_max, 8, burn_in=t_max / 2)
     assert_psi(result.extrapolate(), exact, 0.002)
 
 
@@ -90,7 +93,7 @@ def test_a_hundred_sites_after_extrapolation(model, s, t_max, exact):
 )
 def test_each_doubt_gives_its_reason(options, reason):
     options = {"s": 0.5, "n_clones": [100, 200, 400], "t_max": 100} | options
-    result = quietly(ldf.run, TWO, **options)
+    result = quietly(plain.run, TWO, **options)
     with pytest.warns(ldf.ConvergenceWarning):
         found = result.extrapolate()
     assert not found.converged
@@ -99,7 +102,7 @@ def test_each_doubt_gives_its_reason(options, reason):
 
 def test_collapsed_weights_are_warned_of_at_once():
     with pytest.warns(ldf.ConvergenceWarning, match="effective sample size"):
-        result = ldf.run(CONTACT, -0.5, 32, 400, dt=20)
+        result = plain.run(CONTACT, -0.5, 32, 400, dt=20)
     assert result.sample_size < 10
     assert 1 <= result.ancestors < 5
 
@@ -112,5 +115,5 @@ def test_a_psi_that_is_not_convex_is_doubted():
 
 
 def test_a_bias_beyond_the_error_bar_is_noted():
-    assert "bias" in str(ldf.run(TWO, 0.5, 8, 4000, 64).notes)
-    assert not ldf.run(TWO, 0.5, 10**4).notes
+    assert "bias" in str(plain.run(TWO, 0.5, 8, 4000, 64).notes)
+    assert not plain.run(TWO, 0.5, 10**4).notes

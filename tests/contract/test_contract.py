@@ -5,6 +5,7 @@ import jax
 import matplotlib.figure
 import numpy as np
 import oracles
+import plain
 import pytest
 import site_oracles
 from agreement import assert_observable, assert_psi, slope
@@ -38,8 +39,8 @@ KINDS = {
         lambda s: oracles.zero_range_psi(s, 1, 1, 1, 0.3, 1, 1, 1),
     ),
     "diffusion": (
-        lambda x: models.ornstein_uhlenbeck(1, x, 2, 0.1),
-        lambda s: oracles.ou_euler_psi(s, 1, 0.3, 2, 0.1),
+        lambda x: models.ornstein_uhlenbeck(1, x, 2, 0.05),
+        lambda s: oracles.ou_psi(s, 1, 0.3, 2),
     ),
     "discrete": (models.tent_map, lambda s: np.log(0.3 ** (1 + s) + 0.7 ** (1 + s))),
 }
@@ -48,7 +49,7 @@ every_kind = pytest.mark.parametrize(("make", "psi"), KINDS.values(), ids=KINDS)
 
 
 def run(model, t_max=200, **options):
-    return ldf.run(model, S, 1024, t_max, 8, lag=20, **options)
+    return plain.run(model, S, 1024, t_max, 8, lag=20, **options)
 
 
 def test_no_kind_is_left_out():
@@ -109,7 +110,7 @@ def test_a_run_is_right_and_resumes_to_the_same_bits(make, psi, tmp_path, no_new
 
 @every_kind
 def test_its_score_has_a_derivative_in_s(make, psi):
-    both = jax.value_and_grad(lambda s: ldf.scgf(make(0.3), s, jax.random.key(0), 16, 20))
+    both = jax.value_and_grad(lambda s: plain.scgf(make(0.3), s, jax.random.key(0), 16, 20))
     chex.assert_shape(list(jax.eval_shape(both, S)), ())
 
 

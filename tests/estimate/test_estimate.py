@@ -4,6 +4,7 @@ import hard_models
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_psi
 
@@ -25,7 +26,7 @@ def test_it_finds_the_other_well_and_its_guide_leads_there(tmp_path):
     assert_psi(found, psi, 1e-3)
     assert ldf.estimate(model, s, max_seconds=AMPLE).psi == found.psi
     found.guide.save(tmp_path / "guide.npz")
-    guided = ldf.run(model, s, 64, 10, guide=ldf.load(tmp_path / "guide.npz"))
+    guided = plain.run(model, s, 64, 10, guide=ldf.load(tmp_path / "guide.npz"))
     assert guided.psi == pytest.approx(psi, 1e-3)  # Euler's step shifts it by more than its error
 
 

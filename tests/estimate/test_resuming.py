@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_psi
 from stored import searches
@@ -144,5 +145,5 @@ def test_another_call_is_refused(tmp_path, changes, message):
     with pytest.raises(ValueError, match=message):
         ldf.estimate(**call | changes)
     with pytest.raises(ValueError, match="not a checkpoint"):
-        ldf.run(**call)
+        plain.run(**call)
     assert path.read_bytes() == before

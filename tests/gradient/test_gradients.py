@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import oracles
+import plain
 import pytest
 import scipy.sparse
 from agreement import assert_mean, slope
@@ -22,7 +23,7 @@ def assert_gradient(build, exact, x, s, n_clones=1024, t_max=100, **options):
     """The value and the derivatives in the parameter ``x`` and in ``s``."""
 
     def psi(x, s, key):
-        return ldf.scgf(build(x), s, key, n_clones, t_max, **options)
+        return plain.scgf(build(x), s, key, n_clones, t_max, **options)
 
     both = jax.jit(jax.vmap(jax.value_and_grad(psi, (0, 1)), (None, None, 0)))
     value, slopes = both(x, s, jax.random.split(KEY, 16))
@@ -46,7 +47,7 @@ def test_a_chain(guide):
 @pytest.mark.study
 def test_a_transition_of_rate_zero():
     def psi(x, key):
-        return ldf.scgf(ldf.FiniteChain(jnp.asarray(RATES).at[0, 2].set(x), B), 0.4, key)
+        return plain.scgf(ldf.FiniteChain(jnp.asarray(RATES).at[0, 2].set(x), B), 0.4, key)
 
     def exact(x):
         return oracles.chain_psi(np.where(RATES == 0.2, x, RATES), B, None, 0.4)
@@ -109,16 +110,19 @@ def test_ornstein_uhlenbeck():
     def exact(x, s):
         return oracles.ou_euler_psi(s, **options(x))
 
-    assert_gradient(lambda x: ldf.models.ornstein_uhlenbeck(**options(x)), exact, 1.2, 0.5, 4096)
+    def build(x):
+        return ldf.models.ornstein_uhlenbeck(**options(x))
+
+    assert_gradient(build, exact, 1.2, 0.5, 4096, scheme="euler")
 
 
 def test_a_black_box_has_a_derivative_in_s_alone():
     model = ldf.models.tent_map(0.3)
-    slopes = jax.vmap(jax.grad(lambda s, key: ldf.scgf(model, s, key)), (None, 0))
+    slopes = jax.vmap(jax.grad(lambda s, key: plain.scgf(model, s, key)), (None, 0))
     exact = slope(lambda s: np.log(0.3 ** (1 + s) + 0.7 ** (1 + s)), 1.0)
     assert_mean(slopes(1.0, jax.random.split(KEY, 16)), exact)
     with pytest.raises(NotImplementedError, match="black-box"):
-        jax.grad(lambda peak: ldf.scgf(ldf.models.tent_map(peak), 1.0, KEY))(0.3)
+        jax.grad(lambda peak: plain.scgf(ldf.models.tent_map(peak), 1.0, KEY))(0.3)
 
 
 @pytest.mark.long
@@ -127,7 +131,7 @@ def test_jvp_over_an_array_of_s():
         return oracles.chain_psi([[0, 0.3], [0.7, 0]], [0, 1], None, s)
 
     s = np.tile([-1, 0.5], (16, 1))
-    value, change = jax.jvp(lambda s: ldf.scgf(TWO, s, KEY), (s,), (np.full_like(s, 2),))
+    value, change = jax.jvp(lambda s: plain.scgf(TWO, s, KEY), (s,), (np.full_like(s, 2),))
     assert_mean(value, exact(s[0]))
     assert_mean(change, 2 * slope(exact, s[0]))
 
@@ -140,7 +144,7 @@ def in_a_scan(function):
     ("outer", "wrap"), [(jax.grad, lambda f: f), (jax.jacfwd, jax.jit), (jax.grad, in_a_scan)]
 )
 def test_a_second_derivative_is_refused(outer, wrap):
-    second = outer(jax.grad(wrap(lambda s: ldf.scgf(TWO, s, KEY))))
+    second = outer(jax.grad(wrap(lambda s: plain.scgf(TWO, s, KEY))))
     with pytest.raises(NotImplementedError, match="second derivative"):
         jax.make_jaxpr(second)(0.5)
 
@@ -166,7 +170,7 @@ def test_a_second_derivative_is_refused(outer, wrap):
 )
 def test_what_has_no_estimator_is_refused(build, options, message):
     with pytest.raises(NotImplementedError, match=message):
-        jax.grad(lambda x: ldf.scgf(build(x), 0.5, KEY, **options))(0.3)
+        jax.grad(lambda x: plain.scgf(build(x), 0.5, KEY, **options))(0.3)
 
 
 @pytest.mark.study
@@ -175,7 +179,7 @@ def test_what_has_no_estimator_is_refused(build, options, message):
 )
 def test_a_rate_of_zero_is_refused(build):
     with pytest.raises(NotImplementedError, match="away from zero"):
-        jax.grad(lambda q: ldf.scgf(build(q), 0.1, KEY, 64))(0.0)
+        jax.grad(lambda q: plain.scgf(build(q), 0.1, KEY, 64))(0.0)
 
 
 @pytest.mark.long
@@ -186,7 +190,7 @@ def test_inverse_design_compiles_once_and_recovers_the_parameter():
     @chex.assert_max_traces(n=1)
     def improve(g, state, key):
         def loss(g):
-            return (ldf.scgf(ldf.models.glauber(20, g), -0.2, key, 1024, 50) - target) ** 2
+            return (plain.scgf(ldf.models.glauber(20, g), -0.2, key, 1024, 50) - target) ** 2
 
         change, state = solver.update(jax.grad(loss)(g), state)
         return optax.apply_updates(g, change), state
@@ -202,7 +206,7 @@ def test_inverse_design_compiles_once_and_recovers_the_parameter():
 @pytest.mark.study
 def test_the_memory_of_a_gradient_is_flat_in_time():
     def needed(t_max):
-        psi = jax.grad(lambda c: ldf.scgf(ldf.models.two_state(c, 0.7), 0.5, KEY, t_max=t_max))
+        psi = jax.grad(lambda c: plain.scgf(ldf.models.two_state(c, 0.7), 0.5, KEY, t_max=t_max))
         return jax.jit(psi).lower(0.3).compile().memory_analysis().temp_size_in_bytes
 
     assert needed(10_000) <= 1.05 * needed(100)
@@ -213,11 +217,11 @@ def test_diagnostics_are_those_of_a_run():
     model, options = ldf.models.fa(8, 0.3), {"dt": 1, "lag": 10, "burn_in": 0}
 
     def psi(s, key, t_max=90, diagnostics=True):
-        return ldf.scgf(model, s, key, 128, t_max, diagnostics=diagnostics, **options)
+        return plain.scgf(model, s, key, 128, t_max, diagnostics=diagnostics, **options)
 
     keys = jax.random.split(jax.random.key(0), 256)
     (whole, found), _ = jax.vmap(jax.value_and_grad(psi, has_aux=True), (None, 0))(-0.3, keys)
-    result = ldf.run(model, -0.3, 128, 90, 2048, **options)
+    result = plain.run(model, -0.3, 128, 90, 2048, **options)
     assert_mean(found["sample_size"], result.sample_size, 0.01)
     assert_mean(found["ancestors"], result.ancestors, 0.02)
     early = jax.vmap(lambda key: psi(-0.3, key, 30, False))(keys)
@@ -228,13 +232,13 @@ def test_diagnostics_are_those_of_a_run():
 @pytest.mark.slow
 def test_a_population_does_not_feel_a_busier_one_in_its_batch():
     model, key = ldf.models.fa(8, 0.3), jax.random.key(0)
-    psi = jax.jit(jax.vmap(lambda s: ldf.scgf(model, s, key, 64, 10, dt=1)))
+    psi = jax.jit(jax.vmap(lambda s: plain.scgf(model, s, key, 64, 10, dt=1)))
     assert psi(jnp.array([0.1, -1.5]))[0] == psi(jnp.array([0.1, 0.1]))[0]
 
 
 def test_no_loop_over_clones_is_merged_into_one_slow_kernel():
     model = ldf.models.reactions({"-> A": 1, "A ->": 1}, {"A": 1}, a={"-> A": 1})
-    program = jax.jit(lambda key: ldf.scgf(model, 0.1, key, 384, 10)).lower(jax.random.key(0))
+    program = jax.jit(lambda key: plain.scgf(model, 0.1, key, 384, 10)).lower(jax.random.key(0))
     lines = program.compile().as_text().splitlines()
     # A clone's row has its count, its time, its weight and its flux.
     loops = [x for x in lines if "u32[384,4]" in x and (" while(" in x or "small_call" in x)]

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_observable, assert_psi, assert_within, slope
 
@@ -32,7 +33,7 @@ def chain_psi(s):
 def test_the_exact_guide_leaves_only_rounding():
     values, vectors = np.linalg.eig(oracles.chain_matrix(RATES, B, 0.5, 0.8))
     log_h = np.log(abs(vectors[:, values.real.argmax()]))
-    result = ldf.run(CHAIN, 0.8, [4, 8, 16], guide=lambda state, s: jnp.asarray(log_h)[state])
+    result = plain.run(CHAIN, 0.8, [4, 8, 16], guide=lambda state, s: jnp.asarray(log_h)[state])
     assert abs(result.samples - chain_psi(0.8)).max() < 3e-7
     found = result.extrapolate()
     assert found.converged
@@ -41,10 +42,10 @@ def test_the_exact_guide_leaves_only_rounding():
 
 def test_a_bad_guide_on_a_chain():
     s = np.array([-0.6, 0.8])
-    result = ldf.run(CHAIN, s, 10**5, 400, guide=lambda state, s: s * state)
+    result = plain.run(CHAIN, s, 10**5, 400, guide=lambda state, s: s * state)
     assert_psi(result, chain_psi(s), 0.002)
     assert_slope(result, chain_psi)
-    assert np.all(result.stderr > ldf.run(CHAIN, s, 10**5, 400).stderr)
+    assert np.all(result.stderr > plain.run(CHAIN, s, 10**5, 400).stderr)
 
 
 @pytest.mark.slow
@@ -52,7 +53,7 @@ def test_a_bad_guide_on_a_lattice():
     def psi(s):
         return oracles.lattice_psi("fa", s, n_sites=7, c=0.3)
 
-    result = ldf.run(
+    result = plain.run(
         ldf.models.fa(7, 0.3), -0.2, 2048, 60, 8, guide=lambda n, s: 0.3 * n[0] - 0.1 * n.sum()
     )
     assert_psi(result, psi(-0.2), 0.01)
@@ -62,21 +63,23 @@ def test_a_bad_guide_on_a_lattice():
 @pytest.mark.long
 def test_a_bad_guide_on_a_diffusion():
     model = ldf.models.ornstein_uhlenbeck(power=2, step=0.05)
-    result = ldf.run(model, 0.5, 4096, 100, 8, guide=lambda x, s: 0.3 * jnp.sin(x))
+    result = plain.run(
+        model, 0.5, 4096, 100, 8, guide=lambda x, s: 0.3 * jnp.sin(x), scheme="euler"
+    )
     assert_psi(result, oracles.ou_euler_psi(0.5, 1, 1, 2, 0.05))
     assert_slope(result, lambda s: oracles.ou_euler_psi(s, 1, 1, 2, 0.05))
 
 
 @pytest.mark.long
 def test_a_bad_guide_on_a_jump_process():
-    result = ldf.run(QUEUE, 0.5, 4096, 60, 8, guide=lambda n, s: 0.2 * jnp.cos(n))
+    result = plain.run(QUEUE, 0.5, 4096, 60, 8, guide=lambda n, s: 0.2 * jnp.cos(n))
     assert_psi(result, -2 / 3)
     assert_slope(result, lambda s: -2 * s / (1 + s))
 
 
 @pytest.mark.slow
 def test_a_guide_steers_the_selection_of_a_map():
-    result = ldf.run(ldf.models.tent_map(0.3), 2, 16384, 100, burn_in=40, guide=lambda x, s: x)
+    result = plain.run(ldf.models.tent_map(0.3), 2, 16384, 100, burn_in=40, guide=lambda x, s: x)
     assert_psi(result, np.log(0.3**3 + 0.7**3), 0.005)
 
 
@@ -109,7 +112,7 @@ def test_the_quick_ratios_of_windows_and_pairs_are_those_of_log_h(rows, pairs, s
 def test_any_windows_and_pairs(name, parameters, rows, pairs):
     model = getattr(ldf.models, name)(12, **parameters)
     guide = arbitrary_guide(model, -0.1, rows, 2 if pairs else 3, pairs)
-    result = ldf.run(model, -0.1, 2048, 150, 8, guide=guide, burn_in=70)
+    result = plain.run(model, -0.1, 2048, 150, 8, guide=guide, burn_in=70)
     assert_psi(result, oracles.lattice_psi(name, -0.1, n_sites=12, **parameters), 0.04)
 
 
@@ -117,15 +120,15 @@ def test_any_windows_and_pairs(name, parameters, rows, pairs):
 def test_any_windows_across_word_boundaries(n_sites):
     model, s = ldf.models.glauber(n_sites, 0.6), -0.03
     guide = arbitrary_guide(model, s, 1, 3)
-    result = ldf.run(model, s, 4096, 24, 8, guide=guide, burn_in=14, dt=0.5)
+    result = plain.run(model, s, 4096, 24, 8, guide=guide, burn_in=14, dt=0.5)
     assert_psi(result, oracles.glauber_psi(n_sites, 0.6, s), 0.005)
 
 
-def gain(model, s, guide, exact, t_max=60):
+def gain(model, s, guide, exact, t_max=60, **options):
     """By how much a guide cuts the variance, at the right answer."""
-    guided, plain = (ldf.run(model, s, 1024, t_max, guide=x) for x in (guide, None))
+    guided, unguided = (plain.run(model, s, 1024, t_max, guide=x, **options) for x in (guide, None))
     assert_within(guided.psi, guided.stderr + 1e-6, exact, 1e-3)
-    return (plain.stderr / guided.stderr) ** 2
+    return (unguided.stderr / guided.stderr) ** 2
 
 
 def test_learning_on_a_chain_at_several_s():
@@ -144,7 +147,7 @@ def test_learning_on_a_lattice():
 def test_learning_finds_both_phases_of_the_east_model(tmp_path):
     model, s = ldf.models.east(50, 0.5), np.array([-0.1, 0.1])
     ldf.learn_guide(model, s).save(tmp_path / "guide.npz")
-    result = ldf.run(model, s, 1024, 300, guide=ldf.load(tmp_path / "guide.npz"), burn_in=150)
+    result = plain.run(model, s, 1024, 300, guide=ldf.load(tmp_path / "guide.npz"), burn_in=150)
     dmrg = [1.4291649, -0.147662]  # from the data of arXiv:2209.14089, good to the last digits
     assert_within(result.psi, result.stderr + 1e-6, dmrg, [1e-5, 1e-4])
 
@@ -177,7 +180,9 @@ def test_learning_on_a_jump_process_with_features(tmp_path):
 @pytest.mark.study
 def test_learning_on_a_diffusion():
     model = ldf.models.ornstein_uhlenbeck(power=2, step=0.02)
-    assert gain(model, -0.3, "learn", oracles.ou_euler_psi(-0.3, 1, 1, 2, 0.02)) > 30
+    assert (
+        gain(model, -0.3, "learn", oracles.ou_euler_psi(-0.3, 1, 1, 2, 0.02), scheme="euler") > 30
+    )
 
 
 @pytest.mark.parametrize(
@@ -198,4 +203,4 @@ def test_a_guide_of_other_states_is_refused():
     guide = arbitrary_guide(ldf.models.east(20, 0.5), 0.1, 1, 3)
     guide._about["model"] = "east(20, 0.5)"
     with pytest.raises(ValueError, match=r"20 sites.*21 sites"):
-        ldf.run(ldf.models.east(21, 0.5), 0.1, guide=guide)
+        plain.run(ldf.models.east(21, 0.5), 0.1, guide=guide)

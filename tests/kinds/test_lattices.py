@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_observable, assert_psi, assert_within, slope
 
@@ -25,7 +26,7 @@ SMALL = {
 
 def run(model, s, t_max=100, **options):
     """The 1 / N_c bias is below the error bar at this size."""
-    return ldf.run(model, s, 2048, t_max, **({"n_realizations": 12} | options))
+    return plain.run(model, s, 2048, t_max, **({"n_realizations": 12} | options))
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -68,7 +69,7 @@ def test_tasep_hops_across_word_boundaries():
 @pytest.mark.parametrize("n_sites", [pytest.param(170, marks=pytest.mark.study), 300])
 def test_mean_activity_of_ssep(n_sites):
     n = n_sites // 3
-    result = ldf.run(ldf.models.ssep(n_sites, n), [0, 1e-4], 1024, 10)
+    result = plain.run(ldf.models.ssep(n_sites, n), [0, 1e-4], 1024, 10)
     mean = 2 * n * (n_sites - n) / (n_sites - 1)
     assert result.psi[0] == 0
     assert_within(-1e4 * result.psi[1], 1e4 * result.stderr[1], mean, 1e-3 * mean)
@@ -104,7 +105,7 @@ def test_rules_too_wide_for_the_fast_path():
                 after = states.index(tuple(x ^ (j in (i, (i + gap) % 6)) for j, x in enumerate(n)))
                 rates[k, after], a[k, after] = rate, added
     b = [0.5 * np.dot(n, np.roll(n, 1)) for n in states]
-    assert_psi(ldf.run(lattice, S, 1024, 60, 8), oracles.chain_psi(rates, b, a, S), 0.01)
+    assert_psi(plain.run(lattice, S, 1024, 60, 8), oracles.chain_psi(rates, b, a, S), 0.01)
 
 
 @pytest.mark.slow
@@ -124,12 +125,12 @@ def test_gallavotti_cohen_symmetry():
 
 @pytest.mark.long
 def test_the_burn_in_of_trajectories_may_be_longer_than_they_are():
-    paths = ldf.trajectories(ldf.models.fa(7, 0.3), 0.1, 1024, 5, 16, burn_in=50)
+    paths = plain.trajectories(ldf.models.fa(7, 0.3), 0.1, 1024, 5, 16, burn_in=50)
     assert paths.times[-1] == pytest.approx(5)
 
 
 def test_trajectories_follow_the_tilted_ensemble():
-    paths = ldf.trajectories(ldf.models.fa(7, 0.3), 0.1, 1024, 400, 16, burn_in=50)
+    paths = plain.trajectories(ldf.models.fa(7, 0.3), 0.1, 1024, 400, 16, burn_in=50)
     assert paths.states.shape == (16, len(paths.times), 7)
     assert paths.population.shape == (16, 1024, 7)
     values, vectors = np.linalg.eig(oracles.lattice_matrix("fa", 7, c=0.3)(0.1).toarray())

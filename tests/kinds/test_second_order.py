@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_mean, assert_observable, assert_psi, slope
 
@@ -13,7 +14,7 @@ SPIRAL, AREA = np.array([[-1, 0.5], [-0.5, -1]]), np.array([[0, -0.5], [0.5, 0]]
 
 
 def run(model, s, **options):
-    return ldf.run(model, s, 2048, 60, 16, scheme="second-order", **options)
+    return plain.run(model, s, 2048, 60, 16, scheme="second-order", **options)
 
 
 def test_ito_noise_that_depends_on_the_state():
@@ -44,21 +45,22 @@ def test_matrix_noise_that_does_not_commute_and_a_stratonovich_current():
 
 def test_the_exact_guide_leaves_no_variance_and_no_error_of_the_step():
     model, pull = ldf.models.ornstein_uhlenbeck(power=2, step=0.25), (5**0.5 - 1) / 2
-    result = ldf.run(model, 2.0, 16, 10, guide=lambda x, s: -pull * x**2, scheme="second-order")
+    result = plain.run(model, 2.0, 16, 10, guide=lambda x, s: -pull * x**2, scheme="second-order")
     np.testing.assert_allclose(result.samples, -pull, rtol=1e-6)
 
 
 @pytest.mark.long
 def test_run_notes_the_error_of_eulers_step():
     model = ldf.models.ornstein_uhlenbeck(power=2, step=0.05)
-    assert "The time step shifts psi by about -0.02" in str(ldf.run(model, 2.0, 1024, 60).notes)
+    notes = plain.run(model, 2.0, 1024, 60, scheme="euler").notes
+    assert "The time step shifts psi by about -0.02" in str(notes)
 
 
 @pytest.mark.long
 def test_its_gradient():
     def psi(gamma, key):
         model = ldf.models.ornstein_uhlenbeck(gamma, 1, 2, 0.1)
-        return ldf.scgf(model, 1.0, key, 1024, 100, scheme="second-order")
+        return plain.scgf(model, 1.0, key, 1024, 100, scheme="second-order")
 
     slopes = jax.vmap(jax.grad(psi), (None, 0))(1.0, jax.random.split(jax.random.key(0), 16))
     assert_mean(slopes, slope(lambda gamma: oracles.ou_psi(1, gamma, 1, 2), 1), 0.02)
@@ -66,7 +68,7 @@ def test_its_gradient():
 
 def test_a_state_far_from_the_origin_keeps_its_increments():
     model = ldf.Diffusion(lambda key: 1e6, lambda x: 1.0, 0.1, 0.01, a=lambda x: 1.0)
-    assert_psi(ldf.run(model, 1.0, 256, 20), -1 + 0.1**2 / 2, 2e-3)
+    assert_psi(plain.run(model, 1.0, 256, 20), -1 + 0.1**2 / 2, 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -78,4 +80,4 @@ def test_a_state_far_from_the_origin_keeps_its_increments():
 )
 def test_a_scheme_is_checked(model, scheme, message):
     with pytest.raises(ValueError, match=message):
-        ldf.run(model, 0.1, scheme=scheme)
+        plain.run(model, 0.1, scheme=scheme)

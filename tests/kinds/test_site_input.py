@@ -4,6 +4,7 @@ import types
 
 import jax.numpy as jnp
 import numpy as np
+import plain
 import pytest
 import scipy.sparse
 import site_oracles
@@ -116,4 +117,4 @@ def test_faults_of_counts_are_named_when_a_run_meets_them():
         ((-1.0, 9.0), "negative count"),
     ]:
         with pytest.raises(ldf.SimulationError, match=rf"in moves\[1\], .*{text}"):
-            ldf.run(model(*numbers), 0.1, 16, 20, 2)
+            plain.run(model(*numbers), 0.1, 16, 20, 2)

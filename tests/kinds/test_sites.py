@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import plain
 import pytest
 import scipy.sparse
 import site_models
@@ -45,7 +46,7 @@ def use(monkeypatch):
 
 def check(name, **options):
     make, psi = CASES[name]
-    result = ldf.run(make(), S, 512, 50, 8, **options)
+    result = plain.run(make(), S, 512, 50, 8, **options)
     assert_psi(result, psi(S), 0.01)
     assert_observable(result, -slope(psi, S), 0.03 * max(abs(slope(psi, S)), 1))
 
@@ -106,7 +107,7 @@ def test_attempts_with_words_that_are_looked_up(use, monkeypatch):
 @pytest.mark.long
 def test_a_long_ring_agrees_with_free_fermions():
     """Its words are too many to scan."""
-    result = ldf.run(models.glauber(ldf.Grid(400), 0.6), -0.02, 64, 40, 8, burn_in=15)
+    result = plain.run(models.glauber(ldf.Grid(400), 0.6), -0.02, 64, 40, 8, burn_in=15)
     assert_psi(result, oracles.glauber_psi(400, 0.6, -0.02), 0.003)
 
 
@@ -190,7 +191,7 @@ def test_a_guide_of_the_users():
 )
 def test_event_driven_methods(name, method):
     make, psi = CASES[name]
-    assert_psi(ldf.run(make(), S, 256, 30, 8, method=method), psi(S), 0.02)
+    assert_psi(plain.run(make(), S, 256, 30, 8, method=method), psi(S), 0.02)
 
 
 @study
@@ -233,7 +234,7 @@ def test_gradients_in_a_rate_and_in_s(local, monkeypatch):
         return site_oracles.psi(lambda x: moves(x, rate), [0] * 6, s, lambda x: x.count(2))
 
     def psi(rate, s, key):
-        return ldf.scgf(site_models.three_values(rate), s, key, 512, 80, lag=8)
+        return plain.scgf(site_models.three_values(rate), s, key, 512, 80, lag=8)
 
     keys = jax.random.split(jax.random.key(0), 24)
     by_rate, by_s = jax.jit(jax.vmap(jax.grad(psi, (0, 1)), (None, None, 0)))(0.4, S, keys)
@@ -244,7 +245,7 @@ def test_gradients_in_a_rate_and_in_s(local, monkeypatch):
 @study
 def test_gradients_in_each_scale():
     def psi(scale, key):
-        return ldf.scgf(site_models.disorder(scale), S, key, 512, 100, lag=4)
+        return plain.scgf(site_models.disorder(scale), S, key, 512, 100, lag=4)
 
     def oracle(x):
         scale = site_models.SCALE + x * (np.arange(36) == 5)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import plain
 import pytest
 
 import jaxldf as ldf
@@ -66,7 +67,7 @@ def test_what_is_meant_raises_no_alarm(b):
 
 def test_a_run_warns_of_what_its_clones_meet_and_goes_on():
     with pytest.warns(UserWarning, match="function b uses an index"):
-        assert np.isfinite(ldf.run(counts(b=lambda n: TABLE[n]), 0.1, 64, 10).psi)
+        assert np.isfinite(plain.run(counts(b=lambda n: TABLE[n]), 0.1, 64, 10).psi)
 
 
 def test_complex_values_are_not_cast_away():

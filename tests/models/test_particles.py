@@ -6,6 +6,7 @@ import matplotlib.figure
 import numpy as np
 import oracles
 import particle_oracles
+import plain
 import pytest
 from agreement import assert_psi, assert_within
 from jax.flatten_util import ravel_pytree
@@ -154,7 +155,7 @@ def test_free_rotors_and_their_saved_guide(tmp_path):
     found.guide.save(tmp_path / "guide.npz")
     guide = ldf.load(tmp_path / "guide.npz")
     assert guide(np.arange(6.0), -0.4) == pytest.approx(float(found.guide(np.arange(6.0), -0.4)))
-    assert_psi(ldf.run(model, -0.4, 256, 60, guide=guide, scheme="second-order"), psi, 2e-3)
+    assert_psi(plain.run(model, -0.4, 256, 60, guide=guide, scheme="second-order"), psi, 2e-3)
 
 
 @pytest.mark.study
@@ -232,4 +233,4 @@ def test_euler_steps_of_particles_with_an_odd_number_of_noises():
         lambda key: jnp.zeros((3, 1)), lambda x: -x, 1.0, 0.1, lambda x: x.sum(), particles=True
     )
     # For a linear observable, Euler's chain has the psi of the equation at any step.
-    assert_psi(ldf.run(model, 0.5, 2048, 60, burn_in=10), 3 * 0.5**2 / 2)
+    assert_psi(plain.run(model, 0.5, 2048, 60, burn_in=10, scheme="euler"), 3 * 0.5**2 / 2)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import matplotlib.figure
 import numpy as np
 import oracles
+import plain
 import pytest
 import scipy.linalg
 from agreement import assert_psi, assert_within
@@ -83,10 +84,12 @@ def test_grad_reaches_the_constants():
 def test_mean_counts_and_their_names():
     model, rates = reactions(DIMERS, {"P": 100}), dimers()
     steady = scipy.linalg.null_space((rates - np.diag(rates.sum(1))).T)[:, 0]
-    found = ldf.run(model, 0, 256, 600, burn_in=400, lag=20, observe={"dimers": lambda n: n["P2"]})
+    found = plain.run(
+        model, 0, 256, 600, burn_in=400, lag=20, observe={"dimers": lambda n: n["P2"]}
+    )
     exact = steady @ np.arange(51) / steady.sum()
     assert_within(found.averages["dimers"], found.averages_stderr["dimers"], exact, 0.05)
-    ax = ldf.trajectories(model, 0.1, 16, 10).plot(matplotlib.figure.Figure().subplots())
+    ax = plain.trajectories(model, 0.1, 16, 10).plot(matplotlib.figure.Figure().subplots())
     assert [x.get_text() for x in ax.get_legend().get_texts()] == ["P", "P2"]
 
 

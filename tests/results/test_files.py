@@ -4,12 +4,15 @@ import csv
 import json
 import pathlib
 import pickle
+import shutil
 
 import matplotlib.figure
 import numpy as np
+import oracles
+import plain
 import pytest
 from agreement import assert_psi
-from stored.sweeps import CHECKPOINTED, GUIDED
+from stored.sweeps import CHECKPOINTED, GUIDED, GUIDED_BY_ITSELF
 
 import jaxldf as ldf
 
@@ -20,7 +23,7 @@ TWO, PSI = ldf.models.two_state(0.3, 0.7), -0.107738371067
 def sweep(seed=0, model=TWO, **options):
     observe = {"up": lambda state: state, "both": lambda state: state == np.arange(2)}
     options = {"t_max": 100, "n_realizations": 8, "observe": observe} | options
-    return ldf.run(model, [-1, 0.5], [1000, 2000, 4000], seed=seed, **options)
+    return plain.run(model, [-1, 0.5], [1000, 2000, 4000], seed=seed, **options)
 
 
 @pytest.fixture(scope="module")
@@ -86,9 +89,23 @@ class TestEveryFormatVersion:
         path.write_bytes((folder / f"checkpoint-{kind}.npz").read_bytes())
         with np.load(path) as file:
             growth = file["growth"][:, -1]
-        result = ldf.run(model, s, 64, 100, 2, checkpoint=path)
+        result = plain.run(model, s, 64, 100, 2, checkpoint=path)
         assert np.isin(growth, result._course.growth).all()
         assert result.psi == pytest.approx(exact, rel=0.2)
+
+
+@pytest.mark.stored
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/checkpoint-auto.npz")), ids=lambda x: x.parts[-2]
+)
+def test_a_stored_run_goes_on_under_the_guide_that_it_chose(path, tmp_path):
+    written = ldf.load(path.with_name("auto.npz"))
+    assert np.array_equal(ldf.load(path).samples, written.samples)
+    model, s, n_clones, t_max, count = GUIDED_BY_ITSELF
+    result = ldf.run(model, s, n_clones, 2 * t_max, count, checkpoint=shutil.copy(path, tmp_path))
+    assert result.settings["guided_at"] == written.settings["guided_at"] == [s[1]]
+    assert np.isin(written._course.growth[..., -1], result._course.growth).all()
+    assert result.psi[1] == pytest.approx(oracles.lattice_psi("fa", s[1], n_sites=12, c=0.5), 0.01)
 
 
 @pytest.mark.parametrize("damage", ["truncated", "empty", "text", "foreign", "newer", "incomplete"])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import plain
 import pytest
 
 import jaxldf as ldf
@@ -211,7 +212,7 @@ def test_the_bound_is_that_of_resting_in_the_best_state():
 @pytest.mark.parametrize("name", ["a squared count", pytest.param("a fourth power", marks=long)])
 def test_results_name_the_bound(name):
     model, s = INFINITE[name]()[0], -0.005
-    with pytest.warns(ldf.ConvergenceWarning, match="far from the start.*infinite"):
+    with pytest.warns(ldf.ConvergenceWarning, match="(?s)far from the start.*infinite"):
         found = ldf.estimate(model, [s, -s], 1e-2, max_seconds=3600)
     assert found.converged.tolist() == [False, True]
 
@@ -219,7 +220,7 @@ def test_results_name_the_bound(name):
 @long
 def test_a_sweep_names_the_bound_and_stores_it(tmp_path):
     model = INFINITE["a squared count"]()[0]
-    ldf.run(model, [-0.005, 0.005], [64, 128, 256], 100).save(tmp_path / "sweep.npz")
+    plain.run(model, [-0.005, 0.005], [64, 128, 256], 100).save(tmp_path / "sweep.npz")
     result = ldf.load(tmp_path / "sweep.npz")
     assert ["may be infinite" in note for note in result.notes] == [True, False]
     with pytest.warns(ldf.ConvergenceWarning, match="far from the start"):

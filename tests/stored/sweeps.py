@@ -47,8 +47,11 @@ SWEEPS = {
     "two-layouts": (leaky_ring, {"s": [3, -0.1]}),
     "jumps": (lambda: models.zero_range(2), {}),
     "jumps-guided": (lambda: models.zero_range(1), {"guide": "learn"}),
-    "euler": (lambda: models.active_rotors(2, step=0.05), {}),
-    "euler-guided": (lambda: models.ring_diffusion(step=0.05), {"guide": "learn"}),
+    "euler": (lambda: models.active_rotors(2, step=0.05), {"scheme": "euler"}),
+    "euler-guided": (
+        lambda: models.ring_diffusion(step=0.05),
+        {"guide": "learn", "scheme": "euler"},
+    ),
     "second-order": (lambda: models.ring_diffusion(step=0.05), {"scheme": "second-order"}),
     "steps": (models.tent_map, {"selection": "rounding"}),
     "site-attempts": (lambda: models.ssep(ldf.Grid((4, 4)), 8), {}),
@@ -72,11 +75,14 @@ CHECKPOINTED = {
     "lattice": (models.ssep(12, 6), -0.5, 4.6546249424),
     "diffusion": (models.ornstein_uhlenbeck(), 0.5, 0.125),
 }
+#: Plain cloning misses the inactive phase at the second ``s``. From format version 3 on.
+GUIDED_BY_ITSELF = models.fa(20, 0.5), [-0.1, 0.3], 128, 50, 4
 
 
 def run(name, t_max, **changes):
     build, own = SWEEPS[name]
     options = {"s": [-0.1, 0.05], "n_clones": SIZES, "n_realizations": 2, "dt": 1, "lag": 4}
+    options |= {"guide": None}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ldf.ConvergenceWarning)  # these runs are tiny
         return ldf.run(**({"model": build(), "t_max": t_max} | options | own | changes))
@@ -107,6 +113,7 @@ def write_single_files(folder):
     (folder / "log-h.json").write_text(json.dumps(log_h) + "\n")
     for kind, (model, s, _) in CHECKPOINTED.items():
         ldf.run(model, s, 64, 50, 2, checkpoint=folder / f"checkpoint-{kind}.npz")
+    ldf.run(*GUIDED_BY_ITSELF, checkpoint=folder / "checkpoint-auto.npz").save(folder / "auto.npz")
 
 
 if __name__ == "__main__":

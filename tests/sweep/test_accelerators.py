@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import plain
 import pytest
 from agreement import assert_psi
 from jax.extend import core
@@ -146,12 +147,12 @@ def test_scgf_lowers(name, accelerated):
     """Only jumps without a bound are waited for, and loops whose length follows traced numbers."""
 
     def psi(x, s, key):
-        return ldf.scgf(MODELS[name](x), s, key, 64, 20, dt=1, lag=2)
+        return plain.scgf(MODELS[name](x), s, key, 64, 20, dt=1, lag=2)
 
     key, known = jax.random.PRNGKey(0), require_known(MODELS[name](0.3))
     lowered(jax.grad(psi, (0, 1)), 0.3, 0.1, key)
     if not known._layout(0.1, 1.0, None, 0).turns_vary and name != "particles":
-        assert lowered(lambda key: ldf.scgf(known, 0.1, key, 64, 20, dt=1, lag=2), key) == (0, 0)
+        assert lowered(lambda key: plain.scgf(known, 0.1, key, 64, 20, dt=1, lag=2), key) == (0, 0)
 
 
 def test_exact_values_keep_their_precision():
@@ -181,7 +182,7 @@ def test_a_users_own_precision_stands():
 @pytest.mark.long
 def test_fixed_loops_give_what_open_ones_do(name, options, request, monkeypatch):
     def run():
-        return ldf.run(
+        return plain.run(
             MODELS[name](3.0 if name == "reactions" else 0.3), -0.1, 128, 50, 2, **options
         )
 
@@ -201,7 +202,7 @@ def test_estimate_and_trajectories_in_fixed_loops(accelerated, monkeypatch):
     model = models.zero_range(1)
     found = ldf.estimate(model, [-0.4, 0.3], 0.01, max_seconds=3600)
     assert_psi(found, oracles.zero_range_psi(found.s, 1, 1, 1, 1, 1, 1, 1), 0.01)
-    assert len(ldf.trajectories(model, -0.4, 64, 10, n_frames=5).times) == 6
+    assert len(plain.trajectories(model, -0.4, 64, 10, n_frames=5).times) == 6
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import sys
 import time
 
 import numpy as np
+import plain
 import pytest
 from agreement import assert_psi
 
@@ -77,8 +78,8 @@ def test_killed_runs_resume_to_the_same_bits(tmp_path, kills):
     assert progress == sorted(progress)
     assert len(set(progress)) >= kills / 2
     assert progress[-1] > 0
-    resumed = ldf.run(TWO, t_max=10_000, checkpoint=path, **OPTIONS)
-    assert_same_bits(resumed, ldf.run(TWO, t_max=10_000, **OPTIONS))
+    resumed = plain.run(TWO, t_max=10_000, checkpoint=path, **OPTIONS)
+    assert_same_bits(resumed, plain.run(TWO, t_max=10_000, **OPTIONS))
     assert not any(tmp_path.glob(".*.part"))
 
 
@@ -108,10 +109,10 @@ def test_a_signal_saves_and_then_acts(tmp_path, number):
 )
 def test_a_longer_t_max_extends_the_run(tmp_path, model, options):
     options, path = OPTIONS | options, tmp_path / "run.npz"
-    ldf.run(model, t_max=43, checkpoint=path, **options)
-    longer = ldf.run(model, t_max=100, checkpoint=path, **options)
-    assert_same_bits(longer, ldf.run(model, t_max=100, **options))
-    assert_same_bits(longer, ldf.run(model, t_max=100, checkpoint=path, **options))
+    plain.run(model, t_max=43, checkpoint=path, **options)
+    longer = plain.run(model, t_max=100, checkpoint=path, **options)
+    assert_same_bits(longer, plain.run(model, t_max=100, **options))
+    assert_same_bits(longer, plain.run(model, t_max=100, checkpoint=path, **options))
 
 
 @pytest.mark.parametrize(
@@ -129,26 +130,26 @@ def test_a_longer_t_max_extends_the_run(tmp_path, model, options):
 def test_another_run_is_refused_and_destroys_nothing(tmp_path, changes, message):
     path = tmp_path / "run.npz"
     options = OPTIONS | {"model": TWO, "t_max": 20, "checkpoint": path}
-    ldf.run(**options)
+    plain.run(**options)
     before = path.read_bytes()
     with pytest.raises(ValueError, match=message):
-        ldf.run(**(options | changes))
+        plain.run(**(options | changes))
     assert path.read_bytes() == before
 
 
 def test_a_truncated_checkpoint_or_a_result_in_its_place(tmp_path):
     path = tmp_path / "run.npz"
-    ldf.run(TWO, **OPTIONS).save(path)
+    plain.run(TWO, **OPTIONS).save(path)
     for content, message in [(path.read_bytes(), "not a checkpoint"), (b"PK\3\4", "truncated")]:
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
-            ldf.run(TWO, checkpoint=path, **OPTIONS)
+            plain.run(TWO, checkpoint=path, **OPTIONS)
         assert path.read_bytes() == content
 
 
 def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
-    ldf.run(TWO, t_max=20, checkpoint=path, **OPTIONS)
+    plain.run(TWO, t_max=20, checkpoint=path, **OPTIONS)
     before = path.read_bytes()
 
     def full(file):
@@ -156,23 +157,23 @@ def test_a_full_disk_leaves_the_last_checkpoint(tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="disk is full"):
-        ldf.run(TWO, t_max=40, checkpoint=path, **OPTIONS)
+        plain.run(TWO, t_max=40, checkpoint=path, **OPTIONS)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
 
 
 def test_an_unwritable_path_fails_before_the_run(tmp_path):
     with pytest.raises(OSError, match="does not exist"):
-        ldf.run(TWO, 0.5, t_max=1e8, checkpoint=tmp_path / "missing" / "run.npz")
+        plain.run(TWO, 0.5, t_max=1e8, checkpoint=tmp_path / "missing" / "run.npz")
 
 
 @pytest.mark.long
 def test_a_checkpoint_goes_on_under_another_clock(tmp_path, monkeypatch):
     model, options = ldf.models.ssep(12, 6), {"dt": 0.5, "checkpoint": tmp_path / "run.npz"}
-    first = ldf.run(model, -0.5, t_max=60, **options)
+    first = plain.run(model, -0.5, t_max=60, **options)
     pace = LocalMoves.pace
     monkeypatch.setattr(LocalMoves, "pace", staticmethod(lambda *x: np.add(pace(*x), (1, 30))))
     np.testing.assert_allclose(
-        ldf.run(model, -0.5, t_max=60, **options).samples, first.samples, 1e-5
+        plain.run(model, -0.5, t_max=60, **options).samples, first.samples, 1e-5
     )
-    assert_psi(ldf.run(model, -0.5, t_max=120, **options), 4.6546249424, 1e-3)
+    assert_psi(plain.run(model, -0.5, t_max=120, **options), 4.6546249424, 1e-3)

@@ -34,7 +34,7 @@ from jaxldf._kinds.jump.ventures import walked
 from jaxldf._numerics import random
 from jaxldf._numerics.platform import light_jit
 from jaxldf._population.layout import Layout
-from jaxldf._tree import Numbers, is_traced
+from jaxldf._tree import Numbers, namespace
 
 
 class JumpProcess(Jumping):
@@ -80,12 +80,12 @@ class JumpProcess(Jumping):
         self.b = None if b is None else numeric("b", b, state, shapes=[()])
 
     def _pace(self, s: Numbers) -> Pace:
-        spread, rates, responses = _near_the_start(self, s)
-        if is_traced(spread):
-            return Pace(spread, np.nan)
+        found = _near_the_start(self, s)
+        xp = namespace(found)
+        spread, rates, responses = (xp.asarray(x, float) for x in found)
         # Among many particles jumps are frequent, but it takes many of them to change the rates.
-        factor = 2 * typical_time(responses) / typical_time(rates) if np.any(responses) else 1
-        return Pace(float(spread), typical_time(rates) * float(np.clip(factor, 1 / 16, 1e4)))
+        factor = xp.where(responses.any(), 2 * typical_time(responses) / typical_time(rates), 1)
+        return Pace(spread, typical_time(rates) * xp.clip(factor, 1 / 16, 1e4))
 
     def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
         layout = FusedJumps if guide is None and FusedJumps.takes(self) else Jumps

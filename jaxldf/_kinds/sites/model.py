@@ -137,10 +137,8 @@ class SiteProcess(Sites):
         )
         rates = usual.rate if is_traced(usual) else usual.rate[usual.rate > 0]
         natural = typical_time(rates)
-        if self.n_values != 2 and not is_traced(
-            usual
-        ):  # it takes many moves to change a large count
-            natural *= max(usual.states.mean(), 1)
+        if self.n_values != 2:  # it takes many moves to change a large count
+            natural *= xp.maximum(usual.states.mean(), 1)
         return Pace(xp.maximum(xp.sqrt(variance), crowding), natural, longest_time(rates))
 
     def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:

@@ -1,0 +1,281 @@
+"""Choose a guide and a length for a sweep, by running it."""
+
+import concurrent.futures
+import functools
+import time
+from collections.abc import Container
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxldf import _files
+from jaxldf._analysis.doubts import SOARING, of_far_paths
+from jaxldf._auto.job import Choice, Job, Reference
+from jaxldf._auto.look import Sight, look
+from jaxldf._auto.signs import Signs, signs_of
+from jaxldf._contract import build
+from jaxldf._estimate.answer import Answer, solved_answer
+from jaxldf._estimate.plan import OUT_OF_TIME, Goal
+from jaxldf._estimate.study import Call, opened
+from jaxldf._guiding.guide import Guide
+from jaxldf._numerics.platform import with_settings
+from jaxldf._race.race import pace_for
+from jaxldf._race.verdict import scale_of
+from jaxldf._search.ventures import far_floor
+from jaxldf._sweep.hosts import Team
+from jaxldf._sweep.settings import USUAL_CLONES, USUAL_T_MAX
+from jaxldf._tree import ByContent
+
+#: Errors as shares of psi or of the mean observable. From the first, a 1 / N_c bias calls for a
+#: search. From the second, a drift calls for a longer run; from the third, where a guide has made
+#: the error bar small. Within the fourth, plain cloning agrees with a search.
+_BIASED, _UNSETTLED, _UNSETTLED_IF_GUIDED, _AGREES = 0.004, 0.015, 0.002, 0.005
+#: Beyond these shares psi and the mean are refused. A search has no error of the time step, which
+#: `run` keeps, so with one there is more room.
+_WRONG_PSI, _WRONG_MEAN, _OF_THE_STEP = 0.02, 0.05, 0.03
+#: A run is made so many times as long, if it took less than so many seconds.
+_LONGER, _MOST_SECONDS = 4, 30
+#: Plain cloning is lengthened by at most this factor before a search is called.
+_MOST_PLAIN_STRETCH = 16
+#: The tolerance of a search, and its seconds: in all, and more for each value of s.
+_RTOL, _SECONDS, _SECONDS_EACH = 5e-3, 110, 10
+#: A chain of up to so many states is solved in less time than a race takes.
+_MOST_SOLVED_STATES = 64
+#: A sweep of so many times the usual work at each s is tried at the usual size first.
+_LARGE, _USUAL_REALIZATIONS = 25, 16
+
+
+class Refusals(NamedTuple):
+    """Why, by the value of ``s``: where psi cannot be trusted, and where only the mean cannot."""
+
+    psi: dict[float, str]
+    mean: dict[float, str]
+
+
+def run_automatically(job: Job) -> Refusals:
+    """Run ``job`` under ``guide="auto"``. Its sweep is then ``job.sweep``."""
+    choice = _stored_choice(job)
+    if choice is None:
+        choice = Choice(stretch=_least_stretch(job))
+        settings = job.settings(choice.stretch)
+        work = settings.n_clones.sum() * settings.n_realizations * job.t_max()
+        if job.team.peers or work > _LARGE * USUAL_CLONES * _USUAL_REALIZATIONS * USUAL_T_MAX:
+            choice = _of_the_first_host(job.team, _from_a_pilot(job))
+    return _carried_out(job, choice)[1]
+
+
+def choice_for(job: Job, work: float) -> tuple[Choice, Refusals]:
+    """For a caller who makes a run of ``work`` clones times time itself, and cannot repeat it."""
+    stretch, settings = _least_stretch(job), job.settings()
+    sight = look(job.model, settings.s.ravel().tolist(), job.t_max(), work, pilots=True)
+    if not sight.doubted and not _is_too_short(job, stretch):
+        return Choice(stretch=stretch), Refusals({}, {})
+    arguments = job.arguments | {"n_clones": USUAL_CLONES, "n_realizations": _USUAL_REALIZATIONS}
+    frozen = tuple(sorted((arguments | {"s": tuple(settings.s.ravel().tolist())}).items()))
+    return _swept(ByContent(job.given_model), job.scheme, frozen, job.team, job.progress)
+
+
+@functools.lru_cache(maxsize=16)
+def _swept(model: ByContent, scheme: str | None, arguments: Any, *others: Any) -> Any:
+    job = Job(model.tree, scheme, dict(arguments), *others)
+    return _carried_out(job, Choice(stretch=_least_stretch(job)))
+
+
+def _carried_out(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
+    """Sweep under ``choice``, and again under better ones for as long as that is called for."""
+    chooser = _Chooser(job, choice)
+    while True:
+        began = time.monotonic()
+        sweep = job.simulate(choice)
+        if sweep.ledger.fault.any():  # the caller reports it
+            return choice, Refusals({}, {})
+        signs = signs_of(sweep, from_half_time=job.arguments.get("burn_in") is not None)
+        if choice.is_final:
+            return choice, _refusals(job, choice, signs)
+        may_grow = job.is_open_ended and time.monotonic() - began < _MOST_SECONDS
+        old, choice = choice, chooser.revised(choice, signs, may_grow)
+        if (choice.guided, choice.stretch) == (old.guided, old.stretch):
+            choice = choice._replace(is_final=True)
+            if job.saved is not None:
+                job.saved.keep_choice(choice.record(), job.stored_guide(choice))
+            return choice, _refusals(job, choice, signs)
+
+
+class _Chooser:
+    """It looks for trouble while the first sweep runs, and keeps what its searches find."""
+
+    def __init__(self, job: Job, choice: Choice) -> None:
+        self.job, self.answers = job, dict[float, Answer]()
+        settings = job.settings(choice.stretch)
+        self.s = list(dict.fromkeys(settings.s.ravel().tolist()))
+        listed = job.model._listed()
+        self.is_solved = listed is not None and len(listed[0].start) <= _MOST_SOLVED_STATES
+        self.sight: concurrent.futures.Future[Sight] = concurrent.futures.Future()
+        if choice.is_final or choice.references or self.is_solved:
+            self.sight.set_result(Sight(frozenset(), None))
+            return
+        work = settings.n_clones.sum() * settings.n_realizations * job.t_max()
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        self.sight = pool.submit(with_settings(look), job.model, self.s, job.t_max(), work, False)
+        pool.shutdown(wait=False)
+
+    def revised(self, choice: Choice, signs: dict[float, Signs], may_grow: bool) -> Choice:
+        """After a sweep under ``choice``. It is unchanged in guide and length if that will do."""
+        job, references = self.job, dict(choice.references)
+        is_slow = {s for s in self.s if signs[s].unsettled > _UNSETTLED and job.is_open_ended}
+        grows_plainly = may_grow and choice.stretch < _MOST_PLAIN_STRETCH * _least_stretch(job)
+        doubted, infinite = self._below_far_paths(signs, references)
+        references |= infinite
+        doubted |= self._doubted(signs) | (set() if grows_plainly else is_slow)
+        if new := [s for s in self.s if s in doubted and s not in references]:
+            references |= self._searched(new, signs)
+            choice = choice._replace(guide=self._guide(choice))
+        choice = choice._replace(references=tuple(references.items()))
+
+        sound = {s: x for s, x in references.items() if not x.refusal}
+        room = _AGREES + _OF_THE_STEP * job.model._has_step / 3
+        off = {
+            s
+            for s, x in sound.items()
+            if not (signs[s].has_psi_of(x, room) and signs[s].has_mean_of(x, 4 * room))
+        }
+        has_guide = set() if choice.guide is None else set(choice.guide.s.ravel().tolist())
+        if unguided := (off & has_guide) - set(choice.guided or ()):
+            return choice._replace(guided=tuple(sorted({*(choice.guided or ()), *unguided})))
+        is_slow |= {s for s in choice.guided or () if signs[s].unsettled > _UNSETTLED_IF_GUIDED}
+        is_slow -= set(references) - set(sound)
+        is_worth_it = grows_plainly or not is_slow.isdisjoint(sound) or off
+        if may_grow and (is_slow or off) and is_worth_it:
+            return choice._replace(stretch=choice.stretch * _LONGER)
+        return choice
+
+    def _doubted(self, signs: dict[float, Signs]) -> set[float]:
+        if self.is_solved or _is_too_short(self.job, _least_stretch(self.job)):
+            return set(self.s)
+        return {*self.sight.result().doubted, *(s for s in self.s if signs[s].is_biased(_BIASED))}
+
+    def _below_far_paths(
+        self, signs: dict[float, Signs], judged: Container[float]
+    ) -> tuple[set[float], dict[float, Reference]]:
+        """Where paths far from the start give more; and refusals, where no search would help."""
+        ventures, below, refused = self.sight.result().ventures, set(), {}
+        for s in [s for s in self.s if ventures and s not in judged]:
+            own = signs[s]
+            highest = own.psi + 5 * own.stderr + 4 * own.bias
+            if (floor := far_floor(self.job.model, s, highest, ventures)) > highest:
+                below.add(s)
+            if floor > SOARING * own.scale:
+                refused[s] = Reference(refusal=of_far_paths(floor, own.psi))
+        return below, refused
+
+    def _searched(self, values: list[float], signs: dict[float, Signs]) -> dict[float, Reference]:
+        model, team = self.job.given_model, self.job.team
+        if self.is_solved:
+            found = {s: solved_answer(model, s, np.inf, Goal(_RTOL, 0, 0), ()) for s in values}
+            self.answers |= {s: x for s, x in found.items() if x is not None}
+        if left := [s for s in values if s not in self.answers]:
+            # Near a zero of psi no relative tolerance can be met.
+            atol = _RTOL * min((signs[s].scale for s in left if s), default=1e-9) / 5
+            call = Call.of(model, _RTOL, atol, 0, None, None, None, None)
+            seconds = _SECONDS + _SECONDS_EACH * len(left)
+            with opened(call, seconds, None, team.devices, self.job.progress) as study:
+                study.board.map(lambda s: _answer_or_failure(study, s), left)
+                study.recheck()
+            self.answers |= study.answers
+        return {s: _reference(self.answers[s], signs[s]) for s in values}
+
+    def _guide(self, choice: Choice) -> Guide | None:
+        lessons = {s: x.lesson for s, x in self.answers.items() if x.lesson is not None}
+        if not lessons or (
+            choice.guide is not None and not set(choice.guided or ()) <= set(lessons)
+        ):
+            return choice.guide  # it came from a checkpoint
+        return Guide._of(self.job.given_model, np.array([*lessons]), [*lessons.values()], None, 0)
+
+
+def _answer_or_failure(study: Any, s: float) -> None:
+    try:
+        study.answer(s)
+    except ValueError as error:
+        study.answers[s] = Answer(np.nan, np.nan, f"It failed {error}.", {})
+
+
+def _reference(answer: Answer, own: Signs) -> Reference:
+    scale = scale_of(answer.psi, own.s, np.nan_to_num(answer.derivatives.mean))
+    is_rough = answer.is_only_imprecise and answer.stderr < _WRONG_PSI * scale
+    if not answer.reason or is_rough or not own.s:
+        mean, mean_error = answer.derivatives[:2]
+        return Reference(float(answer.psi), float(answer.stderr), float(mean), float(mean_error))
+    advice = "ldf.estimate can take more time; pass its .guide to this call."
+    reason = answer.reason.replace(OUT_OF_TIME, advice)
+    found = f"Plain cloning is in doubt, and a search ended near psi = {answer.psi:.4g}."
+    return Reference(refusal=f"{found} {reason}")
+
+
+def _refusals(job: Job, choice: Choice, signs: dict[float, Signs]) -> Refusals:
+    refusals, step = Refusals({}, {}), _OF_THE_STEP * job.model._has_step
+    remedy = "raise t_max or n_clones" + ", or shorten the step" * job.model._has_step
+    for s, found in choice.references:
+        own = signs[s]
+        if found.refusal:
+            refusals.psi[s] = found.refusal
+        elif not own.has_psi_of(found, _WRONG_PSI + step):
+            refusals.psi[s] = (
+                f"This run gave psi = {own.psi:.4g}, but a search finds {found.psi:.4g}: {remedy}, "
+                "or use ldf.estimate."
+            )
+        elif not own.has_mean_of(found, _WRONG_MEAN + step):
+            refusals.mean[s] = (
+                f"This run gave -dpsi/ds = {own.mean:.4g}, but a search finds {found.mean:.4g}: "
+                "raise t_max and lag, or use ldf.estimate."
+            )
+    for s, own in signs.items():
+        if job.is_open_ended and own.unsettled > 2 * _WRONG_MEAN and s not in refusals.psi:
+            refusals.mean.setdefault(s, "-dpsi/ds still drifts at the end of the run: raise t_max.")
+    return refusals
+
+
+def _least_stretch(job: Job) -> float:
+    """What the model's own rates call for."""
+    if job.model._has_step:
+        return 1.0
+    ends = np.min(job.arguments["s"]), np.max(job.arguments["s"])
+    return float(build.round_down(max(1, *(pace_for(job.model, s, USUAL_T_MAX) for s in ends))))
+
+
+def _is_too_short(job: Job, stretch: float) -> bool:
+    """Whether the user's ``t_max`` is short even beside the model's own rates."""
+    return stretch > 1 and job.t_max(stretch) < USUAL_T_MAX / 4 * stretch
+
+
+def _stored_choice(job: Job) -> Choice | None:
+    """A checkpoint goes on as it was, also one from before there was any choice."""
+    saved = job.saved
+    if saved is None or saved.stored is None:
+        return None
+    guide = (stored := saved.learned_guide()) and Guide._from_stored(stored)
+    if (record := saved.earlier("choice")) is None:
+        return Choice(guide, None, is_final=True)
+    return Choice.from_record(record, guide)
+
+
+def _from_a_pilot(job: Job) -> Choice:
+    """From a sweep of the usual size on this host, so that a large one is not made twice."""
+    given = {name: job.arguments[name] for name in ("s", "selection")}
+    t_max = None if job.is_open_ended or job.t_max() >= USUAL_T_MAX else job.t_max()
+    arguments = given | {"n_clones": USUAL_CLONES, "t_max": t_max}
+    arguments |= {"n_realizations": _USUAL_REALIZATIONS}
+    pilot = Job(job.given_model, job.scheme, arguments, Team(job.team.devices), job.progress)
+    choice = _carried_out(pilot, Choice(stretch=_least_stretch(pilot)))[0]
+    return choice._replace(is_final=True)
+
+
+def _of_the_first_host(team: Team, choice: Choice) -> Choice:
+    if not team.peers:
+        return choice
+    guide = Job.stored_guide(choice) or _files.Stored("guide", {}, {})
+    own = guide._replace(metadata={"guide": guide.metadata, "choice": choice.record()})
+    first = _files.from_bytes(team.of_the_first(_files.to_bytes(own)))
+    about = first.metadata["guide"]
+    shared = Guide._from_stored(first._replace(metadata=about)) if about else None
+    return Choice.from_record(first.metadata["choice"], shared)

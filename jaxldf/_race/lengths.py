@@ -1,0 +1,61 @@
+"""How long a run must be, found by ever longer races inside the caller's program."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxldf._contract import Process, build
+from jaxldf._race.race import Track
+from jaxldf._race.verdict import Verdict, verdict_for
+from jaxldf._tree import Numbers
+
+#: A race is lengthened until it is so many times the usual one, or the one that the rates call for.
+_MOST_STRETCH = 8
+#: Small populations lose a phase that they cannot hold, which looks like a start being forgotten.
+#: That is ruled out only if the start had gained less than this logarithm of weight.
+_MOST_ADVANTAGE = 2.5
+#: A race ends when a lead sinks into its noise, after two or three relaxation times. A derivative
+#: needs a lag of more than that, so a run is lengthened by this much more.
+_MARGIN = 3
+#: But it is never more than so many times as long as the model's rates call for.
+_LONGEST = 48
+
+
+class Lengths(NamedTuple):
+    #: The factor on the usual lengths of a run.
+    stretch: Array
+    #: Whether plain cloning forgets every start within those.
+    is_settled: Array
+    verdict: Verdict
+
+
+def lengths_from_races(track: Track, s: Numbers) -> Lengths:
+    most = _MOST_STRETCH * jnp.maximum(1 / track.pace, 1)
+
+    def race(old: tuple[Array, Verdict]) -> tuple[Array, Verdict]:
+        stretch = jnp.maximum(2 * old[0], 1)
+        return stretch, verdict_for(track, s, stretch)
+
+    def goes_on(now: tuple[Array, Verdict]) -> Array:
+        return (now[0] == 0) | (~now[1].is_settled & (now[0] < most))
+
+    stretch, verdict = lax.while_loop(goes_on, race, (jnp.int32(0), Verdict.blank()))
+    may_be_lost = (stretch > 1) & (verdict.advantage > _MOST_ADVANTAGE)
+    is_settled = verdict.is_settled & ~(may_be_lost & (track.extremes is not None))
+    needed = jnp.where(track.pace < 1, track.pace, build.round_down(track.pace)) * stretch
+    # Selection makes a start last longer in a large population, by about the weight that it gained.
+    held = (
+        jnp.exp(jnp.minimum(verdict.advantage, _MOST_ADVANTAGE))
+        if track.extremes is not None
+        else 1
+    )
+    needed *= jnp.where(stretch > 1, jnp.maximum(_MARGIN, 2 * held), 1)
+    needed = jnp.clip(jnp.ceil(needed), 1, _LONGEST * jnp.maximum(track.pace, 1))
+    return Lengths(needed, is_settled, verdict)
+
+
+def floor_from_afar(model: Process, s: Numbers) -> Numbers:
+    """The highest bound on psi from paths far from the start."""
+    ventures = model._ventures()
+    return -jnp.inf if ventures is None else jnp.where(s == 0, -jnp.inf, ventures.floors(s).max())

@@ -1,0 +1,157 @@
+"""What the standings of a race say."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxldf._race.race import GROUP, N_WINDOWS, Standings, Track, raced
+from jaxldf._sweep.settings import USUAL_CLONES
+from jaxldf._tree import Numbers, namespace
+
+#: In standard errors: a clear difference between two groups, and between a population and a group.
+_OF_GROUPS, _OF_ONE = 4.5, 5.0
+#: A lead that was clear at first is in question down to so many errors. The race is then repeated.
+_UNCLEAR, _MOST_REPEATS = 1.5, 5
+#: Smaller shares of psi and of the observable are of no account.
+_NEGLIGIBLE_PSI, _NEGLIGIBLE_DRIFT = 0.003, 0.03
+#: A lead that keeps this share from the first window to the last before the burn-in ends, decays
+#: too slowly for the usual lag.
+_SLOW_DECAY = 0.1
+#: Selection tells two phases apart once their weights differ by this logarithm.
+_SEPARATED = 3.0
+#: As a share of psi.
+_FAR_BELOW = 0.1
+
+
+class Verdict(NamedTuple):
+    #: Whether another start still grows faster than the one at home.
+    is_led: Array
+    #: Whether the observable at home still drifts, or differs for good from that of a start which
+    #: selection cannot yet tell from it.
+    is_slow: Array
+    #: At home, after the burn-in.
+    psi: Array
+    psi_error: Array
+    observable: Array
+    #: The highest steady growth that any group or population surely has.
+    highest: Array
+    #: The logarithm of the weight that the best group has gained over the one at home.
+    advantage: Array
+    #: Whether a lead is neither clear nor clearly gone.
+    is_unclear: Array
+
+    @classmethod
+    def blank(cls) -> "Verdict":
+        return cls._make(
+            jnp.zeros((), bool if x.startswith("is_") else jnp.float32) for x in cls._fields
+        )
+
+    def lags_behind(self, psi: Array, s: Numbers) -> Array:
+        """Whether the small populations are far below the ``psi`` of a large one. That one's bias
+        then falls more slowly than ``1 / N_c``, and is larger than its variance shows."""
+        return psi - self.psi > _FAR_BELOW * scale_of(psi, s, self.observable) + 2 * self.psi_error
+
+    @property
+    def is_settled(self) -> Array:
+        return ~(self.is_led | self.is_slow)
+
+
+def verdict_for(track: Track, s: Numbers, stretch: Numbers = 1) -> Verdict:
+    """From the mean standings of as many races as it takes to be clear."""
+
+    def once_more(old: tuple[Array, Standings, Any]) -> tuple[Array, Standings, Verdict]:
+        count, mean, _ = old
+        new = raced(track, stretch, count)
+        mean = jax.tree.map(lambda x, y: x + (y - x) / jnp.float32(count + 1), mean, new)
+        return (
+            count + 1,
+            mean,
+            _verdict_on(mean, jnp.float32(s), jnp.float32(track.burn_in * stretch)),
+        )
+
+    def goes_on(now: tuple[Array, Standings, Verdict]) -> Array:
+        is_open = now[2].is_unclear & now[2].is_settled
+        return (now[0] == 0) | (is_open & (now[0] < _MOST_REPEATS))
+
+    zeros = jnp.zeros((N_WINDOWS, track.n_groups, GROUP), jnp.float32)
+    start = jnp.int32(0), Standings(zeros, zeros), Verdict.blank()
+    return lax.while_loop(goes_on, once_more, start)[2]
+
+
+def _verdict_on(standings: Standings, s: Numbers, burn_in: Numbers) -> Verdict:
+    """``burn_in`` is the time of half of the windows."""
+    # Pairs of windows: the first is left out, the second ends the burn-in, the last two count.
+    psi, observable = (x.reshape(4, 2, *x.shape[1:]).mean(1) for x in standings)
+    late_psi, late_observable = psi[2:].mean(0), observable[2:].mean(0)
+    home, home_observable = late_psi[0].mean(), late_observable[0].mean()
+    negligible = _NEGLIGIBLE_PSI * scale_of(home, s, home_observable)
+
+    early = standings.psi[0]
+    lingers = _is_ahead(early, negligible) & (_lead(psi[1])[0] > _SLOW_DECAY * _lead(early)[0])
+    leads_slowly = lingers & _is_ahead(psi[1], negligible)
+    is_unclear = lingers & _is_ahead(psi[1], negligible, _UNCLEAR)
+    is_unclear |= _is_ahead(early, negligible) & _is_ahead(late_psi, negligible, 1.5 * _UNCLEAR)
+    ahead = _differences(psi) > _OF_ONE * _scatter(psi) + negligible
+    is_led = _is_ahead(late_psi, negligible).any() | leads_slowly.any() | ahead.all(0).any()
+    is_led &= s != 0
+
+    drift, drift_error = _mean(observable[1, 0] - observable[3, 0])
+    least = _NEGLIGIBLE_DRIFT * (abs(home_observable) + _scatter(observable))
+    drifts = abs(drift) > 6 * drift_error + least
+    is_apart = (abs(_differences(observable)) > 2 * _OF_ONE * _scatter(observable) + least).all(0)
+    closing, closing_error = _mean(jnp.where(is_apart, observable[1] - observable[3], 0))
+    is_stuck = is_apart & (abs(closing) <= 3 * closing_error + least / 100)[:, None]
+    is_tied = is_stuck & (abs(late_psi - home) * burn_in < _SEPARATED) & (s != 0)
+
+    # A transient beats no rival.
+    fall = jnp.maximum(psi[1] - psi[3], 0)
+    sure = jnp.nanmedian(late_psi - 4 * fall, axis=-1) - _OF_GROUPS * _scatter(psi) / GROUP**0.5
+    lone = jnp.nanmax(jnp.minimum(psi[2], psi[3]) - 4 * fall) - _OF_ONE * _scatter(psi)
+    highest = jnp.fmax(jnp.nanmax(sure), lone)
+    advantage = jnp.nanmax(_lead(standings.psi.mean(0))[0]) * 2 * burn_in
+    at_home = *_mean(late_psi[0]), home_observable
+    return Verdict(is_led, drifts | is_tied.any(), *at_home, highest, advantage, is_unclear.any())
+
+
+def bias_from(psi_in_windows: Numbers, window: Numbers, n_clones: Numbers) -> Numbers:
+    """The ``1 / N_c`` bias, from a population's estimates in windows along the last axis.
+
+    It is about ``kappa / (2 N_c)``, where ``kappa / (N_c t)`` is the variance. Fewer clones than
+    the default are the user's own choice, so for those it is the bias that the default would have.
+    """
+    share = namespace(n_clones).minimum(n_clones / USUAL_CLONES, 1)
+    return psi_in_windows.var(-1, ddof=1) * window / 2 * share
+
+
+def scale_of(psi: Numbers, s: Numbers, observable: Numbers) -> Numbers:
+    """The size of psi, also where its terms ``-s B`` and ``-I(B)`` nearly cancel."""
+    return namespace(psi, s, observable).maximum(abs(psi), abs(s * observable) / 2)
+
+
+def _mean(values: Array) -> tuple[Array, Array]:
+    """Over the last axis, without the populations that failed; and its error."""
+    return jnp.nanmean(values, -1), jnp.nanstd(values, -1, ddof=1) / GROUP**0.5
+
+
+def _lead(values: Array) -> tuple[Array, Array]:
+    """Of each group over the one at home; and its error."""
+    means, errors = _mean(values)
+    return means - means[0], jnp.hypot(errors, errors[0])
+
+
+def _is_ahead(psi: Array, negligible: Array, errors: float = _OF_GROUPS) -> Array:
+    lead, error = _lead(psi)
+    return lead > errors * error + negligible
+
+
+def _differences(values: Array) -> Array:
+    """Of each population from the mean at home, in each of the two pairs of windows that count."""
+    return values[2:] - values[2:, :1].mean(-1, keepdims=True)
+
+
+def _scatter(values: Array) -> Array:
+    """Of one population in a pair of windows: at home, or typically, whichever is the larger."""
+    at_home = jnp.sqrt(values[1:, 0].var(-1, ddof=1).mean())
+    return jnp.fmax(at_home, jnp.nanmedian(abs(values[2] - values[3])))
