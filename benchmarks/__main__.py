@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 import jaxldf as ldf
-from benchmarks import guided, others, scale, speed
+from benchmarks import defaults, guided, others, scale, speed
 from jaxldf._numerics.platform import cores
 
 DEFAULT = [
     *(speed.standard, speed.inactive, speed.two_state, speed.lengths, speed.start_up),
     *(others.jump_process, guided.estimate, guided.efficiency, guided.error_against_time),
-    *(speed.diffusions, speed.in_a_jit),
+    *(speed.diffusions, speed.in_a_jit, defaults.looking, defaults.checking),
     *(scale.gradients, scale.clones, scale.grids, scale.triples, scale.exact),
 ]
 #: It installs packages, so it runs only by name.

@@ -52,10 +52,16 @@ class Case(NamedTuple):
         return getattr(ldf.models, self.name)(*arguments[self.name])
 
     def ours(self, model: Any = None, **options: Any) -> Timed:
-        began = time.perf_counter()
+        """By default the same algorithm as the C++: plain cloning, with Euler's steps."""
+        began, model = time.perf_counter(), model or self.model
+        options = self.options(model) | options
         sizes = self.n_clones, self.t_max, self.n_realizations
-        result = ldf.run(model or self.model, self.s, *sizes, progress=False, dt=self.dt, **options)
+        result = ldf.run(model, self.s, *sizes, progress=False, **options)
         return Timed(time.perf_counter() - began, result.samples)
+
+    def options(self, model: Any) -> dict[str, Any]:
+        scheme = "euler" if isinstance(model, ldf.Diffusion) else None
+        return {"dt": self.dt, "guide": None, "scheme": scheme}
 
     def cpp(self) -> Timed:
         sizes = self.n_sites, self.n_clones, self.t_max, self.dt, self.n_realizations

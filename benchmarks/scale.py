@@ -20,7 +20,7 @@ def clones() -> Iterator[Row]:
             warnings.simplefilter("ignore")  # one realization has no error bar
             def run(t_max):
                 return ldf.run(ldf.models.ssep(12, 6), -0.5, 10**{power}, t_max, 1, dt=0.5,
-                               burn_in=0.6 * t_max)
+                               burn_in=0.6 * t_max, guide=None)
             run(0.5)
             began = time.perf_counter()
             found = float(run(10).psi), time.perf_counter() - began
@@ -38,7 +38,7 @@ def grids() -> Iterator[Row]:
             warnings.simplefilter("ignore")  # the runs are short
             model = ldf.models.ssep(ldf.Grid(({side}, {side})), {side**2 // 2})
             def run():
-                return ldf.run(model, -0.01, {n_clones}, {t_max}, 8, dt=0.5)
+                return ldf.run(model, -0.01, {n_clones}, {t_max}, 8, dt=0.5, guide=None)
             run()
             began = time.perf_counter()
             run()
@@ -53,7 +53,8 @@ def triples() -> Iterator[Row]:
     """100,000 triples: 50 values of s, 2 sizes and 1000 realizations, for t = 100"""
     for model, sizes in [("two_state(0.3, 0.7)", [1000, 10**6]), ("ssep(12, 6)", [60, 64])]:
         s = "[(k - 24.5) / 100 for k in range(50)]"
-        taken, gigabytes, _ = cold(f"ldf.run(ldf.models.{model}, {s}, {sizes}, 100, 1000)")
+        call = f"ldf.run(ldf.models.{model}, {s}, {sizes}, 100, 1000, guide=None)"
+        taken, gigabytes, _ = cold(call)
         yield {"model": model, "N_c": str(sizes), "seconds": taken, "peak GB": gigabytes}
 
 
@@ -84,7 +85,7 @@ def _gradient(build: Callable[[Any], Any]) -> Row:
 
     def compiled(transform: Callable[..., Any], t_max: float) -> Any:
         def psi(x: jax.Array, key: jax.Array) -> jax.Array:
-            return ldf.scgf(build(x), x[3], key, t_max=t_max)
+            return ldf.scgf(build(x), x[3], key, t_max=t_max, guide=None)
 
         return jax.jit(jax.vmap(transform(psi), (None, 0))).lower(*inputs).compile()
 

@@ -110,7 +110,7 @@ def in_a_jit() -> Iterator[Row]:
         model, keys = case.model, jax.random.split(jax.random.key(0), case.n_realizations)
 
         def psi(key: jax.Array, case: Case = case, model: Any = model) -> jax.Array:
-            return ldf.scgf(model, case.s, key, case.n_clones, case.t_max, dt=case.dt)
+            return ldf.scgf(model, case.s, key, case.n_clones, case.t_max, **case.options(model))
 
         programs = [jax.jit(jax.vmap(psi), compiler_options=x) for x in ({}, cpu_options(False))]
         timers = [
@@ -137,7 +137,7 @@ def start_up() -> Iterator[Row]:
 
 
 def _beside_cpp(case: Case, model: Any) -> Row:
-    ldf.run(ldf.models.two_state(1, 1), 0)  # start JAX, so that the first call only compiles
+    ldf.run(ldf.models.two_state(1, 1), 0, guide=None)  # start JAX; the next call only compiles
     first = case.ours(model).seconds
     ours, cpp = in_turns(lambda: case.ours(model).seconds, lambda: case.cpp().seconds)
     return {

@@ -20,7 +20,7 @@ import numpy as np
 
 import jaxldf
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Path = str | os.PathLike[str]
 _version_of = functools.cache(importlib.metadata.version)
 

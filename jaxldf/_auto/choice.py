@@ -140,7 +140,8 @@ class _Chooser:
             if not (signs[s].has_psi_of(x, room) and signs[s].has_mean_of(x, 4 * room))
         }
         has_guide = set() if choice.guide is None else set(choice.guide.s.ravel().tolist())
-        if unguided := (off & has_guide) - set(choice.guided or ()):
+        biased = {s for s in sound if signs[s].is_biased(_BIASED)}
+        if unguided := ((off | biased) & has_guide) - set(choice.guided or ()):
             return choice._replace(guided=tuple(sorted({*(choice.guided or ()), *unguided})))
         is_slow |= {s for s in choice.guided or () if signs[s].unsettled > _UNSETTLED_IF_GUIDED}
         is_slow -= set(references) - set(sound)

@@ -2,8 +2,9 @@
 
 Cloning errs low: a finite population can slide out of the phase with the largest psi, and then
 gives a precise value for a lower one. So an earlier value that was higher is never just forgotten.
-It is measured again, for as long and with more clones. If it was noise, a transient or the error
-of a time step, it does not come back. If it does, its phase is taken up again.
+It is measured again, from its own states and under its own guide, for so long that selection would
+make a higher phase prevail. If it comes back, its phase is taken up again. If it does not, and the
+weights were too even for the population's size to be the cause, it was noise or a transient.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,16 @@ from jaxldf._estimate.track import Track, measured
 from jaxldf._search.phase import Phase
 from jaxldf._search.point import Point
 from jaxldf._search.seen import Seen
-from jaxldf._search.training import has_fallen, may_wander
+from jaxldf._search.training import may_wander
 
 #: In standard errors. A false alarm costs one more measurement.
 _CLEARLY = 4
-#: Each has four times the clones of the one before.
+#: Each has four times the clones, but for a first one where the weights are even.
 _MOST_RETESTS = 2
+#: A retest lasts until a higher phase would have gained this logarithm of weight.
+_GAINED = 3
+#: Weights are even if the 1 / N_c bias is less than this share of the fall.
+_EVEN = 0.05
 
 
 class Highest(NamedTuple):
@@ -59,18 +64,25 @@ def highest_of(old: Highest | None, phases: Sequence[Phase]) -> Highest | None:
     return max([old, *new] if old else new, key=assured, default=None)
 
 
-def retested(point: Point, goal: Goal, highest: Highest) -> tuple[Highest | None, Track | None]:
-    """What is left of it after one more measurement, and the track that goes on from that."""
+def retested(
+    point: Point, goal: Goal, highest: Highest, later: Sequence[Seen]
+) -> tuple[Highest | None, Track | None]:
+    """What is left of it after one more measurement; and its track, if that beats the ``later``."""
     phase, old, count = highest.phase, highest.phase.seen, highest.n_retests + 1
+    fall = old.psi - max(x.psi for x in later)
+    t_max = max(min(_GAINED / fall, max(x.t_max for x in later)), old.t_max)
+    growth = 1 if count == 1 and old.bias < _EVEN * fall else 4
     shapes = shapes_from(old.shape)
-    shape = next((x for x in shapes if x.n_clones >= 4 * old.shape.n_clones), shapes[-1])
+    shape = next((x for x in shapes if x.n_clones >= growth * old.shape.n_clones), shapes[-1])
     name = phase.name if phase.is_retested else f"{phase.name or 'the start'}, again"
     again = Track(phase._replace(name=f"{name} {count}", is_retested=True))
     try:
-        track = measured(point, goal, again, Plan(shape, old.t_max, old.step), np.inf)
+        track = measured(point, goal, again, Plan(shape, t_max, old.step), np.inf)
     except ValueError:
         return highest._replace(n_retests=_MOST_RETESTS), None
-    if track.phase.seen.is_steady:
-        return Highest(track.phase, count), track
-    is_explained = has_fallen(old, track.phase.seen) and not highest.n_retests
-    return (None if is_explained else highest._replace(n_retests=count)), track
+    seen = track.phase.seen
+    is_explained = seen.bias < _EVEN * fall and 2 * seen.stderr < fall
+    left = None if is_explained else highest._replace(n_retests=count)
+    if not Highest(track.phase).is_above(later, goal):
+        return left, None
+    return (Highest(track.phase, count) if seen.is_steady else left), track

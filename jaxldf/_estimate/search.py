@@ -147,7 +147,8 @@ class Search:
         if highest is not None and self._has_slid() and highest.may_be_retested:
             with contextlib.suppress(TimeoutError):
                 self.report("measuring again", [highest.phase])
-                self.highest, track = retested(self.point, self.goal, highest)
+                later = [track.phase.seen for track in self.tracks]
+                self.highest, track = retested(self.point, self.goal, highest, later)
                 self.tracks += [] if track is None else [track]
             self.highest = self.highest or highest_of(None, [x.phase for x in self.tracks])
         return [x for x in self.tracks if not x.obstacle and self._has_work(x)]

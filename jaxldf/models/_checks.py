@@ -35,8 +35,7 @@ def checks() -> Iterator[Check]:
     yield Check("jumps, birth and death", births, 0.25, 2 * (1 / 1.25 - 1))
     yield Check("jumps, dimers", models.reactions({"2 P <-> D": (0.1, 1.0)}, {"P": 12}), -0.1)
     yield _linear_drift(0.2, 0.05)
-    second_order = models.ornstein_uhlenbeck(step=0.1)
-    yield Check("diffusion, second order", second_order, 0.5, 0.125, (("scheme", "second-order"),))
+    yield Check("diffusion, second order", models.ornstein_uhlenbeck(step=0.1), 0.5, 0.125)
     yield Check("map, tent", models.tent_map(0.3), 0.5, np.log(0.3**1.5 + 0.7**1.5))
 
 
@@ -52,4 +51,4 @@ def _linear_drift(s: float, noise: float) -> Check:
         b=lambda x: x[0],
     )
     psi = -s * response.sum() + (s * noise) ** 2 * (response**2).sum() / 2
-    return Check("diffusion, matrix drift", model, s, psi)
+    return Check("diffusion, matrix drift", model, s, psi, (("scheme", "euler"),))

@@ -146,13 +146,14 @@ def test_a_geometry_is_a_shape_or_a_file_of_edges(jaxldf, words, text):
 def test_check_finds_this_device_sound(jaxldf):
     shown = jaxldf("check").out
     assert f"jax {jax.__version__}" in shown
-    assert shown.count("  ok\n") == len(list(check.checks())) > 10
+    assert shown.count("  ok\n") == len([*check.checks(), *check.other_calls({"seed": 0})]) > 14
 
 
 def test_check_reports_a_wrong_value_and_a_failure(jaxldf, monkeypatch):
     sound = next(check.checks())
     cases = [sound._replace(psi=psi(0.5) * 1.001), sound._replace(s=np.nan), sound]
     monkeypatch.setattr(check, "checks", lambda: cases)
+    monkeypatch.setattr(check, "other_calls", lambda common: [])
     rows = jaxldf("check --devices 1", 1).out.splitlines()[4:]
     assert [rows[0].split()[-1], "FAILED" in rows[1], rows[2].split()[-1]] == ["WRONG", True, "ok"]
     assert rows[-1].endswith("2 failed.")
