@@ -39,7 +39,7 @@ class Guide:
     """An approximation ``h`` to the leading eigenvector, for each of several ``s``.
 
     `learn_guide` and `estimate` make one. At any other ``s`` the nearest is used. It also serves
-    the same model with other rates: a poor guide costs variance, never correctness.
+    the same model with other rates. Runs under it begin among the states of its phase.
 
     Attributes:
         s: the values that it was learned for.

@@ -155,7 +155,7 @@ def east(n_sites: int | Geometry, c: float) -> Lattice | SiteProcess:
     """East model: up at c, down at 1 - c, times n_left. Observable: activity.
 
     On a grid, the factor counts the up sites at offset -1 along each axis. If no axis is periodic,
-    site 0 is held up; otherwise the sites are never all down.
+    site 0 is held up. It starts in equilibrium, given that the sites are not all down.
     """
     c = _arguments.scalar("c", c, 0, 1)
     if isinstance(n_sites, Geometry):

@@ -51,7 +51,7 @@ class Diffusion(Equation):
 
     ``A_t`` is the integral of ``b(x) dt`` plus the Stratonovich integral of ``a(x) . dx``.
     `estimate` takes the step to zero. `run` and `scgf` keep to it, which shifts ``psi`` by
-    O(``step``), or by O(``step^2``) with ``scheme="second-order"``.
+    O(``step^2``), or by O(``step``) with ``scheme="euler"``.
 
     Args:
         init: ``init(key)`` returns a first state: a number, an array or a pytree of arrays.
