@@ -18,8 +18,9 @@ from jaxldf._contract import (
     Wishes,
     build,
     numeric,
+    refusal_for,
     require_known,
-    warn_of_slips,
+    warn_of,
 )
 from jaxldf._guiding.guide import Guide, is_word
 from jaxldf._guiding.learn import learned_guide
@@ -116,7 +117,7 @@ def run(
                 refusals = run_automatically(job)
             else:
                 job.simulate(_as_given(None if is_automatic else guide, job))
-                refusals = Refusals({}, {})
+                refusals = None
         return _checked(job, refusals)
 
 
@@ -152,22 +153,22 @@ def _so_far(job: Job) -> Result | None:
     return result_so_far(Records.of(job.sweep), job.about, job.identities)
 
 
-def _checked(job: Job, refusals: Refusals) -> Result:
+def _checked(job: Job, refusals: Refusals | None) -> Result:
+    """``refusals`` are None where the user chose the guide: then doubts are only noted."""
     sweep: Any = job.sweep
     model, visited = job.model, joined(sweep.visited) if sweep.visited else None
-    about = job.about | {
-        name: [[s, why] for s, why in sorted(own.items())]
-        for name, own in [("refused", refusals.psi), ("mean_refused", refusals.mean)]
-        if own
-    }
+    slips, about = [] if visited is None else model._slips(visited), dict(job.about)
+    if refusals is not None:
+        fatal = dict.fromkeys(sweep.settings.s.ravel().tolist(), refusal_for(slips))
+        refused = {s: why for s, why in fatal.items() if why} | refusals.psi
+        for name, own in [("refused", refused), ("mean_refused", refusals.mean)]:
+            about |= {name: [[s, why] for s, why in sorted(own.items())]} if own else {}
     try:
         result = collect(sweep, about, job.identities, prober(sweep), visited)
     except SimulationError as error:
-        slips = [] if visited is None else model._slips(visited)
         error.args = (". Also, ".join([*error.args, *slips]),)
         raise
-    if visited is not None:
-        warn_of_slips(model, visited, stacklevel=3)
+    warn_of(slips, stacklevel=3)
     troubles = {
         "this run cannot give these values, so they are NaN:": result._refusals(),
         "the error bars of this run cannot be trusted:": alarms(result._course),

@@ -1,12 +1,14 @@
 """What a kind of process provides, and all that the drivers know of it."""
 
 from jaxldf._contract.build import (
+    FatalSlip,
     Origin,
     blank_states,
     extreme_starts,
     opposite_start,
     pace_of,
-    warn_of_slips,
+    refusal_for,
+    warn_of,
 )
 from jaxldf._contract.function import (
     Function,

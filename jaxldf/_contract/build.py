@@ -147,8 +147,17 @@ class Origin(NamedTuple):
         )
 
 
-def warn_of_slips(model: Process, states: Any, stacklevel: int) -> None:
-    for slip in model._slips(states):
+class FatalSlip(str):
+    """The text of a slip that no model means, so that no result stands."""
+
+
+def refusal_for(slips: list[str]) -> str:
+    """Why no result stands, or an empty text."""
+    return " ".join(f"{x[0].upper()}{x[1:]}." for x in slips if isinstance(x, FatalSlip))
+
+
+def warn_of(slips: list[str], stacklevel: int) -> None:
+    for slip in slips:
         warnings.warn(slip, stacklevel=stacklevel + 1)
 
 

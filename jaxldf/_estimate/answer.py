@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxldf._analysis.lines import Derivatives
-from jaxldf._contract import Process, pace_of, warn_of_slips
+from jaxldf._contract import Process, pace_of, refusal_for, warn_of
 from jaxldf._estimate.plan import OUT_OF_TIME, RESTLESS, RISING, ROUNDING, Goal, wide
 from jaxldf._guiding.guide import Guide, Lesson
 from jaxldf._guiding.learn import solved_lesson
@@ -89,7 +89,10 @@ def gathered(
     if lessons := {value: x.lesson for value, x in answers.items() if x.lesson is not None}:
         more["guide"] = Guide._of(model, np.array([*lessons]), [*lessons.values()], features, seed)
     if visited := [x.visited for x in answers.values() if x.visited is not None]:
-        warn_of_slips(model, joined(visited), stacklevel=4)
+        slips = model._slips(joined(visited))
+        warn_of(slips, stacklevel=4)
+        if refusal := refusal_for(slips):
+            answers = {value: x._replace(reason=refusal) for value, x in answers.items()}
     return tabulated(model._description(), s, answers, **more)
 
 

@@ -23,7 +23,7 @@ import jaxldf as ldf
 from jaxldf import models
 
 pytestmark = pytest.mark.study
-KEYS = jax.random.split(jax.random.key(0), 8)
+KEYS = jax.random.split(jax.random.key(0), 64)
 
 
 class Case(NamedTuple):
@@ -93,7 +93,7 @@ def a_queue_that_jams():
         n = np.arange(61)
         return oracles.birth_death_psi(*queue_rates(n, arrivals), -s * n / 60)
 
-    return Case(build, psi, 1.0, 0.1, lambda n: n / 60)
+    return Case(build, psi, 1.0, 1.0, lambda n: n / 60)
 
 
 def a_tilted_double_well():

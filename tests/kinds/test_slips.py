@@ -70,6 +70,15 @@ def test_a_run_warns_of_what_its_clones_meet_and_goes_on():
         assert np.isfinite(plain.run(counts(b=lambda n: TABLE[n]), 0.1, 64, 10).psi)
 
 
+@pytest.mark.long
+def test_no_result_stands_after_an_overflow():
+    model = counts(b=lambda n: (20 * n).astype(jnp.int8) / 20)
+    with pytest.warns(UserWarning, match="integer overflows"):
+        result, found = ldf.run(model, 0.01), ldf.estimate(model, 0.01, 1e-2)
+    assert np.isnan(result.psi)
+    assert "integer overflows" in str(found.reason)
+
+
 def test_complex_values_are_not_cast_away():
     with pytest.warns(RuntimeWarning, match="function drift casts complex"):
         ldf.Diffusion(lambda key: 0.0, lambda x: (1j - 1) * x, 1.0, 0.01, b=lambda x: x)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf._contract import Function, example_key, rewritten
+from jaxldf._contract import FatalSlip, Function, example_key, rewritten
 from jaxldf._kinds._shared.terms import flat
 from jaxldf._numerics import random
 from jaxldf._numerics.arrays import as_bits
@@ -35,9 +35,11 @@ _MESSAGES = {
 
 
 def slips_of(model: Any, states: Any) -> list[str]:
-    found = [
-        f"the function {name} gives other numbers each time it is traced, so it may call NumPy's "
-        "random generator, whose one draw is then frozen: use jax.random, with the key"
+    found: list[str] = [
+        FatalSlip(
+            f"the function {name} gives other numbers each time it is traced, so it may call "
+            "NumPy's random generator, whose one draw is then frozen: use jax.random, with the key"
+        )
         for name, function in vars(model).items()
         if isinstance(function, Function) and function.program.is_fickle and name != "init"
     ]
@@ -51,7 +53,7 @@ def slips_of(model: Any, states: Any) -> list[str]:
     if any(kinds - {_SAME_KEY} for kinds in suspects.values()):
         flags = jax.tree.map(np.asarray, once(_flags, model, _enough(states)))
         found += [
-            text.format(name)
+            (FatalSlip if slip == _OVERFLOW else str)(text.format(name))
             for name, own in flags.items()
             for slip, text in _MESSAGES.items()
             if own[slip]
