@@ -21,7 +21,7 @@ from jaxldf._numerics import platform
 from jaxldf._race.race import extreme_states
 from jaxldf._results import tables
 from jaxldf._sweep import settings
-from jaxldf._sweep.hosts import make_team
+from jaxldf._sweep.hosts import Team
 from jaxldf._tree import is_traced, known
 
 
@@ -133,7 +133,10 @@ def _chosen_ways(
     arguments = {name: getattr(options, name) for name in names} | {"s": s}
     work = options.n_clones * (options.t_max or settings.USUAL_T_MAX)
     choice, refusals = platform.outside_the_trace(
-        lambda: choice_for(Job(require_known(model), scheme, arguments, make_team(1), None), work)
+        lambda: choice_for(
+            Job(require_known(model), scheme, arguments, Team((platform.default_device(),)), None),
+            work,
+        )
     )
     values = s.ravel().tolist()
     if remarks := tables.remarks(s, [refusals.psi.get(x, "") for x in values], 3):

@@ -19,7 +19,7 @@ from jaxldf._population.poisson import in_exact_time
 from jaxldf._race.race import pace_for
 from jaxldf._results import plots
 from jaxldf._sweep import programs, tiles
-from jaxldf._sweep.hosts import make_team
+from jaxldf._sweep.hosts import Team
 from jaxldf._sweep.settings import USUAL_T_MAX, Settings, make_settings, require_few_steps
 
 
@@ -148,7 +148,7 @@ def _chosen(model: Process, scheme: str | None, settings: Settings, t_max: float
     # The length of a path says nothing of how long it takes to reach the steady state.
     length = USUAL_T_MAX * pace if pace < 1 and t_max < USUAL_T_MAX else None
     arguments = {"s": s, "n_clones": int(settings.n_clones), "t_max": length}
-    job = Job(model, scheme, arguments, make_team(1), None)
+    job = Job(model, scheme, arguments, Team((platform.default_device(),)), None)
     work = settings.n_clones * settings.n_realizations * t_max
     choice, refusals = choice_for(job, float(work))
     if reason := refusals.psi.get(s) or refusals.mean.get(s):

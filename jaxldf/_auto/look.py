@@ -1,5 +1,6 @@
 """Look for trouble before or beside a run, from the host, in one compiled program."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -46,7 +47,10 @@ def look(model: Process, s: Sequence[float], t_max: float, work: float, pilots: 
     values = tuple(sorted(set(s) - {0}))
     if not values:
         return Sight(frozenset(), None)
-    with platform.on_the_host():  # so few clones would leave an accelerator idle
+    # So few clones would leave an accelerator idle.
+    with (
+        contextlib.nullcontext() if platform.default_platform() == "cpu" else platform.on_the_host()
+    ):
         return _looked(ByContent(model), values, t_max, work, pilots)
 
 

@@ -43,8 +43,9 @@ class Signs(NamedTuple):
         return float(scale_of(self.psi, self.s, np.nan_to_num(self.mean)))
 
     def is_biased(self, share: float) -> bool:
-        """By over this share of psi, and by half its error bar."""
-        return self.is_below_floor or self.usual_bias > max(share * self.scale, self.stderr / 2)
+        """By over this share of psi, and by half its error bar or five times the share."""
+        least = share * self.scale
+        return self.is_below_floor or self.usual_bias > np.clip(self.stderr / 2, least, 5 * least)
 
     def has_psi_of(self, found: Reference, share: float) -> bool:
         """Up to this share, and to the bias of fewer clones than usual."""

@@ -144,6 +144,8 @@ def with_quick_sines(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def hook(equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
         name = equation.primitive.name
+        if name == "logistic":  # JAX's slope of tanh, which comes after `at_full_precision`
+            return precise.logistic(inputs[0])
         if name not in ("sin", "cos") or equation.outvars[0].aval.dtype != jnp.float32:
             return apply(*inputs)
         return kept(sine_and_cosine(inputs[0])[name == "cos"])

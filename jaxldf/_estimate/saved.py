@@ -94,6 +94,8 @@ class SavedSearches(SavedCall):
     def keep_answers(self, answers: dict[float, Answer], transitions: Any = None) -> None:
         with self._lock:
             for s, answer in answers.items():
+                if np.isnan(answer.psi):  # it was never reached, and must replace nothing
+                    continue
                 own = {name: getattr(answer, name) for name in _OF_ANSWER}
                 self._answers[s] = own | {"s": s, "derivatives": answer.derivatives[:4]}
             self._transitions = self._transitions if transitions is None else transitions

@@ -84,9 +84,12 @@ def is_accelerated() -> bool:
 
 def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
     """``device`` as the default. If it is that already, what was compiled stays in use."""
+    return contextlib.nullcontext() if device == default_device() else jax.default_device(device)
+
+
+def default_device() -> Any:
     now = jax.default_device.value
-    now = now if isinstance(now, jax.Device) else jax.local_devices(backend=now)[0]
-    return contextlib.nullcontext() if device == now else jax.default_device(device)
+    return now if isinstance(now, jax.Device) else jax.local_devices(backend=now)[0]
 
 
 @contextlib.contextmanager

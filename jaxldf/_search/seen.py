@@ -125,7 +125,7 @@ def seen_in(
     if coarser:
         fits = [extrapolation.extrapolate(course_of(point, x), no_probe) for x in coarser]
         # An exact guide has no noise, and then rounding must not pass for a power of the step.
-        rounding = float(course.rounding[0]) / 10
+        rounding = max(float(course.rounding[0]) / 10, 1e-100)
         levels = [(psi, noise), *((x.psi[0], as_normal(x.limit)[0]) for x in fits)]
         levels = [(value, max(error, rounding)) for value, error in levels]
         psi, extrapolated_noise, step_error, order = without_step(trial.layout.orders, levels)

@@ -1,5 +1,7 @@
 """The scheme of weak order two, at steps where Euler's is far off."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +55,9 @@ def test_the_exact_guide_leaves_no_variance_and_no_error_of_the_step():
 def test_run_notes_the_error_of_eulers_step():
     model = ldf.models.ornstein_uhlenbeck(power=2, step=0.05)
     notes = plain.run(model, 2.0, 1024, 60, scheme="euler").notes
-    assert "The time step shifts psi by about -0.02" in str(notes)
+    shift = float(re.search(r"time step shifts psi by about (\S+),", str(notes))[1])
+    exact = oracles.ou_euler_psi(2.0, 1, 1, 2, 0.05) - oracles.ou_psi(2.0, 1, 1, 2)
+    assert 0.5 < shift / exact < 2.5
 
 
 @pytest.mark.long

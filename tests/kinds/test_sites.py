@@ -140,7 +140,7 @@ def test_any_guide_leaves_psi_as_it_is(name, rung, layout, use, monkeypatch):
     use(layout)
     family = require_known(CASES[name][0]())._families(Wishes())[rung]
     form = family.form(np.random.default_rng(0).normal(0, 0.03, family.size))._replace(psi=1.0)
-    monkeypatch.setattr("jaxldf._run.forms_of", lambda *_: [form])
+    monkeypatch.setattr("jaxldf._auto.job.forms_of", lambda *_: [form])
     check(name)
 
 

@@ -94,9 +94,9 @@ def test_a_checkpoint_resumes_with_each_population_in_its_place(path, tmp_path, 
     written = ldf.load(path.with_name(f"{name}.result.npz"))
     found = sweeps.run(name, sweeps.LONGER_TIME, checkpoint=shutil.copy(path, tmp_path))
     stored = stored_clones(path)
-    assert set(first_clones) >= set(np.flatnonzero(before["done"]))
-    for triple, clones in first_clones.items():
-        assert np.array_equal(clones, stored[triple])
+    assert before["done"].any()
+    for triple in np.flatnonzero(before["done"]):  # the others had not started, and hold zeros
+        assert np.array_equal(first_clones[triple], stored[triple])
     growth = found._course.growth.reshape(len(before["done"]), -1)
     marks = np.searchsorted(found._course.marks, before["done"])
     assert np.array_equal(growth[np.arange(len(growth)), marks], before["growth"][:, -1])
