@@ -32,6 +32,9 @@ _FAR = 30
 #: Below this variance of log Z, a population's weight is near its mean, and the 1 / N_c law holds.
 _NARROW = 0.1
 _SLOWEST_FALL = 0.9
+#: The moments of A lean on the rarest paths more than Z does, and obey the 1 / N_c law later.
+#: Until the smallest populations are narrow too, their bias is taken to fall as 1 / sqrt(N_c).
+_FALL_OF_MOMENTS = 1 / 2
 _LAW = "The populations are too small for the 1 / N_c law."
 _UNBOUNDED = (
     "At long times psi seems to grow without bound, so paths too rare for any clone may outweigh "
@@ -222,9 +225,11 @@ class FiniteSearch(Search):
         line = fit.fit_sizes(samples, sizes, max(rounding, self.goal.slack(samples.mean())))
         between = (part.mean - part.mean.mean(1, keepdims=True)) ** 2 * count / (count - 1)
         fall, found = _fall_of_bias(part.log_z), []
+        is_narrow = part.log_z[0].var(ddof=1) < _NARROW
+        fall_of_moments = fall if is_narrow else max(fall, _FALL_OF_MOMENTS)
         for own in (part.mean / self.t, (part.variance + between) / self.t):
             value, error = lines.size_limit(own, sizes)
-            found.append((value, math.hypot(error, _beyond_the_fit(own, fall))))
+            found.append((value, math.hypot(error, _beyond_the_fit(own, fall_of_moments))))
         bend = lines.CURVATURE * line.slope.value / sizes[-1]
         kappa = samples.var(1, ddof=1) * sizes + rounding**2 * sizes[-1]
         is_heavy = scipy.special.fdtrc(count - 1, count - 1, kappa[-1] / kappa[1] / 1.5) < 0.01

@@ -134,7 +134,9 @@ def test_a_finite_time_with_heavy_tailed_weights(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ldf.ConvergenceWarning)
         found = ldf.estimate(autoregression(0.9), s, 3e-2, t=t, seed=seed)
-    assert_psi(found, s**2 * (0.9**lags).sum() / (2 * t), 0.1)
+    variance = (0.9**lags).sum() / t  # A is Gaussian
+    assert_psi(found, s**2 * variance / 2, 0.1)
+    assert_within(found.susceptibility, found.susceptibility_stderr, variance, variance)
 
 
 @long
