@@ -13,7 +13,8 @@ from benchmarks.measure import Row, cold, in_turns, seconds
 #: A catalogue model of each kind, with ``x`` for one of its numbers; and four values of ``s``.
 _SWEEPS = {
     "two states": ("two_state(x, 0.7)", [-1, 0.5, 1, 2]),
-    "FA, 32 sites": ("fa(32, x)", [-0.2, -0.15, -0.1, -0.05]),
+    "FA, 32 sites": ("fa(32, x + 0.2)", [-0.2, -0.15, -0.1, -0.05]),
+    "FA at c = 0.3, slow to relax": ("fa(32, x)", [-0.2, -0.15, -0.1, -0.05]),
     "Ising, 4 x 4": ("ising(ldf.Grid((4, 4)), x / 2)", [-0.2, -0.1, 0.05, 0.1]),
     "zero range, 3 sites": ("zero_range(3, alpha=x)", [-0.2, -0.1, 0.1, 0.2]),
     "Ornstein-Uhlenbeck": ("ornstein_uhlenbeck(3 * x, power=2)", [-0.1, 0.5, 1, 2]),

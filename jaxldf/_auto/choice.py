@@ -25,6 +25,7 @@ from jaxldf._search.ventures import far_floor
 from jaxldf._sweep.hosts import Team
 from jaxldf._sweep.settings import USUAL_CLONES, USUAL_T_MAX
 from jaxldf._tree import ByContent
+from jaxldf.exact._solved import roughly_solved
 
 #: Errors as shares of psi or of the mean observable. From the first, a 1 / N_c bias calls for a
 #: search. From the second, a drift calls for a longer run; from the third, where a guide has made
@@ -109,9 +110,10 @@ class _Chooser:
         settings = job.settings(choice.stretch)
         self.s = list(dict.fromkeys(settings.s.ravel().tolist()))
         listed = job.model._listed()
-        self.is_solved = listed is not None and len(listed[0].start) <= _MOST_SOLVED_STATES
+        #: Its states and moves, if it is a small chain.
+        self.graph = listed[0] if listed and len(listed[0].start) <= _MOST_SOLVED_STATES else None
         self.sight: concurrent.futures.Future[Sight] = concurrent.futures.Future()
-        if choice.is_final or choice.references or self.is_solved:
+        if choice.is_final or choice.references or self.graph is not None:
             self.sight.set_result(Sight(frozenset(), None))
             return
         work = settings.n_clones.sum() * settings.n_realizations * job.t_max()
@@ -134,11 +136,7 @@ class _Chooser:
 
         sound = {s: x for s, x in references.items() if not x.refusal}
         room = _AGREES + _OF_THE_STEP * job.model._has_step / 3
-        off = {
-            s
-            for s, x in sound.items()
-            if not (signs[s].has_psi_of(x, room) and signs[s].has_mean_of(x, 4 * room))
-        }
+        off = {s for s, x in sound.items() if not signs[s].agrees_with(x, room)}
         has_guide = set() if choice.guide is None else set(choice.guide.s.ravel().tolist())
         biased = {s for s in sound if signs[s].is_biased(_BIASED)}
         if unguided := ((off | biased) & has_guide) - set(choice.guided or ()):
@@ -151,9 +149,19 @@ class _Chooser:
         return choice
 
     def _doubted(self, signs: dict[float, Signs]) -> set[float]:
-        if self.is_solved or _is_too_short(self.job, _least_stretch(self.job)):
+        if _is_too_short(self.job, _least_stretch(self.job)):
             return set(self.s)
-        return {*self.sight.result().doubted, *(s for s in self.s if signs[s].is_biased(_BIASED))}
+        doubted = {s for s in self.s if signs[s].is_biased(_BIASED) or self._is_refuted(signs[s])}
+        return doubted | self.sight.result().doubted
+
+    def _is_refuted(self, own: Signs) -> bool:
+        """By the leading eigenvalue, if it is a small chain."""
+        if self.graph is None:
+            return False
+        psi, mean = roughly_solved(self.graph, self.job.model.discrete, own.s)
+        return not (
+            np.isfinite(psi + mean) and own.agrees_with(Reference(psi, 0, mean, 0), _AGREES)
+        )
 
     def _below_far_paths(
         self, signs: dict[float, Signs], judged: Container[float]
@@ -171,7 +179,7 @@ class _Chooser:
 
     def _searched(self, values: list[float], signs: dict[float, Signs]) -> dict[float, Reference]:
         model, team = self.job.given_model, self.job.team
-        if self.is_solved:
+        if self.graph is not None:
             found = {s: solved_answer(model, s, np.inf, Goal(_RTOL, 0, 0), ()) for s in values}
             self.answers |= {s: x for s, x in found.items() if x is not None}
         if left := [s for s in values if s not in self.answers]:

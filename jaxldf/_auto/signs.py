@@ -47,6 +47,10 @@ class Signs(NamedTuple):
         least = share * self.scale
         return self.is_below_floor or self.usual_bias > np.clip(self.stderr / 2, least, 5 * least)
 
+    def agrees_with(self, found: Reference, share: float) -> bool:
+        """In psi up to this share, and in the mean, which converges later, to four times it."""
+        return self.has_psi_of(found, share) and self.has_mean_of(found, 4 * share)
+
     def has_psi_of(self, found: Reference, share: float) -> bool:
         """Up to this share, and to the bias of fewer clones than usual."""
         room = _CLEARLY * np.hypot(self.stderr, found.stderr) + 4 * (self.bias - self.usual_bias)

@@ -4,6 +4,7 @@ import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csgraph
 
@@ -46,6 +47,30 @@ def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
                 return result._replace(psi=result.psi + offset, log_h=log_h) if is_sound else None
             offset += np.log(max(1 + found.value, 1e-12))
     return None
+
+
+def roughly_solved(graph: StateGraph, discrete: bool, s: float) -> tuple[float, float]:
+    """psi and the mean ``-dpsi/ds = -l L' r / l r``, from the dense tilted matrix ``L``.
+
+    For a few states this is far quicker than `solved`. It counts states that the start cannot
+    reach, and loses digits where rates span many orders, so it can only confirm another value.
+    """
+    size, moves = len(graph.start), (graph.source, graph.target)
+    a = graph.a + discrete * graph.b[graph.source]
+    tilted, weighted = np.zeros((2, size, size))
+    with np.errstate(all="ignore"):
+        np.add.at(tilted, moves, graph.rate * np.exp(-s * a))
+        np.add.at(weighted, moves, graph.rate * np.exp(-s * a) * a)
+        if not discrete:
+            tilted -= np.diag(np.bincount(graph.source, graph.rate, size) + s * graph.b)
+            weighted += np.diag(graph.b)
+        if not np.isfinite(tilted).all():
+            return np.nan, np.nan
+        values, lefts, rights = scipy.linalg.eig(tilted, left=True)
+        k = values.real.argmax()
+        value, left, right = values[k].real, lefts[:, k].real, rights[:, k].real
+        mean = left @ weighted @ right / (left @ right)
+        return (np.log(value), mean / value) if discrete else (value, mean)
 
 
 def _derived(

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxldf as ldf
 from jaxldf.exact import rate_function, scgf, tilted_generator
+from jaxldf.exact._solved import roughly_solved
 
 S = np.array([-0.9, -0.2, 0.2, 0.8])
 RATES = np.array([[0, 1, 0.2], [0.3, 0, 0.9], [0.7, 0.1, 0]])
@@ -357,3 +358,12 @@ def test_bad_arguments(function, model, argument, error, message):
 def test_negative_rate_that_passed_the_constructor_gives_no_number():
     with pytest.raises(FloatingPointError, match="negative or NaN rate"):
         scgf(jax.tree.map(lambda x: x - 0.15, chain()), S)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_quick_solution_of_a_small_chain(discrete):
+    graph = chain(discrete)._listed()[0]
+    psi, mean = np.transpose([roughly_solved(graph, discrete, s) for s in S])
+    assert_allclose(psi, chain_psi(S, discrete), rtol=1e-10)
+    assert_allclose(mean, -slope(lambda s: chain_psi(s, discrete), S), rtol=1e-6)
+    assert np.isnan(roughly_solved(graph, discrete, -1e4)).all()
