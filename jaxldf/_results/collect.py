@@ -86,8 +86,9 @@ def result_so_far(
         f"realizations at t = {settings.n_steps * settings.dt:g} of "
         f"{planned.n_steps * planned.dt:g}, and is not checked: repeat the call."
     )
+    unchecked = "The run has not been checked for a missed phase: repeat the call."
     is_whole = np.all(records.ledger.done == planned.n_steps)
-    remark = "A checkpoint's sums are not checked: repeat the call." if is_whole else stopped
+    remark = unchecked if is_whole else stopped
     probe = Probe.none(settings.s.size)._replace(remark=remark)
     return Result(course, _described(settings, course, about, identities), probe, identities)
 
