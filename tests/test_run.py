@@ -106,8 +106,11 @@ def test_64_bits_and_strict_broadcasting(model, exact, x64):
 
 
 @pytest.mark.slow
-def test_a_diffusion_in_64_bits(x64):
-    result = plain.run(ldf.models.ornstein_uhlenbeck(power=2, step=0.05), 0.5, 2048, 50, 8)
+@pytest.mark.parametrize("is_built_in_64_bits", [True, False])
+def test_a_diffusion_in_64_bits(x64, is_built_in_64_bits):
+    with jax.enable_x64(is_built_in_64_bits):
+        model = ldf.models.ornstein_uhlenbeck(power=2, step=0.05)
+    result = plain.run(model, 0.5, 2048, 50, 8)
     assert_psi(result, oracles.ou_psi(0.5, 1, 1, 2))
 
 

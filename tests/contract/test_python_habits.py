@@ -13,6 +13,7 @@ import jaxldf as ldf
 from jaxldf import models
 from jaxldf._contract import Identity
 
+study = pytest.mark.study
 STIFFNESS = 1.0
 
 
@@ -67,6 +68,37 @@ def test_jaxs_own_checks_do_not_stop_a_sound_run(check):
     assert_psi(result, exact)
     assert value == pytest.approx(exact, rel=0.05)
     assert slope < 0 < np.ptp(paths.states)
+
+
+@pytest.mark.parametrize(
+    ("model", "s"),
+    [
+        pytest.param(models.east(40, 0.5), -0.1, id="lattice", marks=pytest.mark.long),
+        pytest.param(models.ssep(20, 10), -0.1, id="conserved", marks=study),
+        pytest.param(models.two_state(0.3, 0.7), 0.5, id="chain", marks=study),
+        pytest.param(models.ising(ldf.Grid((3, 3)), 0.15), -0.2, id="sites", marks=study),
+        pytest.param(models.ssep(ldf.Grid((6, 6)), 18), -0.05, id="torus", marks=study),
+        pytest.param(models.zero_range(2), -0.2, id="jump", marks=study),
+        pytest.param(
+            models.reactions({"-> A": 2.0, "A ->": 1.0}, b="A"), 0.2, id="births", marks=study
+        ),
+        pytest.param(models.ring_diffusion(), -0.5, id="diffusion", marks=study),
+        pytest.param(models.tent_map(0.3), 0.5, id="discrete", marks=study),
+    ],
+)
+def test_a_model_and_its_guide_serve_with_and_without_64_bits(model, s):
+    guide, slopes = None, []
+    for has_64_bits in (True, False):
+        with jax.enable_x64(has_64_bits):
+            found = ldf.estimate(model, s, rtol=3e-3, guide=guide)
+            guide = found.guide if guide is None else guide
+            psi, slope = jax.value_and_grad(ldf.scgf, 1)(model, s, jax.random.key(0), guide=guide)
+            paths = ldf.trajectories(model, s, 64, 10, guide=guide)
+        assert found.converged
+        assert psi == pytest.approx(found.psi, rel=0.03)
+        assert np.ptp(jax.tree.leaves(paths.states)[0]) > 0
+        slopes.append(float(slope))
+    assert slopes[1] == pytest.approx(slopes[0], rel=0.05)
 
 
 @pytest.mark.parametrize("held", [lambda key: key, jax.random.key_data], ids=["typed", "words"])

@@ -142,7 +142,8 @@ def _change(
     h, varies = own.model.step, own.model.noise.reads()
     noise = _noise_terms(own, lambda x, z: mixed(own.noise(x), z), varies, drift, x, kick, signs)
     ahead = drift_at(x + (h * drift + noise))
-    return h * (drift + jnp.where(jnp.isfinite(ahead), ahead, drift)) / 2 + noise
+    change = h * (drift + jnp.where(jnp.isfinite(ahead), ahead, drift)) / 2 + noise
+    return change.astype(x.dtype)
 
 
 def _noise_terms(

@@ -26,7 +26,8 @@ class Words:
         self.widest_window = n_sites if self.count == 1 else int(self.lengths[-1]) + 1
         #: Attempts choose among these; the last place of a short word is empty.
         self.n_places = self.count * self.longest
-        self.word_of_site = np.repeat(np.arange(self.count), self.lengths)
+        # JAX remembers the type that it gave a 64-bit array, even once 64 bits are turned off.
+        self.word_of_site = np.repeat(np.arange(self.count, dtype=np.int32), self.lengths)
         self.starts = np.cumsum(self.lengths, dtype=int) - self.lengths
         self.bit_of_site = (np.arange(n_sites) - self.starts[self.word_of_site]).astype(np.uint32)
 
