@@ -99,7 +99,9 @@ def test_a_checkpoint_resumes_with_each_population_in_its_place(path, tmp_path, 
         assert np.array_equal(first_clones[triple], stored[triple])
     growth = found._course.growth.reshape(len(before["done"]), -1)
     marks = np.searchsorted(found._course.marks, before["done"])
-    assert np.array_equal(growth[np.arange(len(growth)), marks], before["growth"][:, -1])
+    # The sums are restated for this machine's clock, whose shift may be an eigenvalue.
+    kept = growth[np.arange(len(growth)), marks]
+    np.testing.assert_allclose(kept, before["growth"][:, -1], rtol=0, atol=1e-9)
     if path.name.partition(".")[0] not in SPECIAL | OTHER_BITS:
         # Another machine may round differently, which later steps would amplify.
         new, old = (first_new_growth(x, sweeps.STORED_TIME) for x in (found, written))
