@@ -71,12 +71,17 @@ def _from_the_tails(pattern: Array, flips: Array, depth: Array) -> Callable[...,
         sides = jnp.where(pattern == 0, 0, random.bits(key, counters, 0)[0] >> 31)
         return (jnp.int32(sides) ^ flips) & 1 == 1
 
+    def extreme_bits(drawn: Array) -> Array:
+        if drawn.dtype.itemsize < 4:
+            return drawn
+        digits = jnp.round(jnp.minimum(depth / np.log(2), 23)).astype(drawn.dtype)
+        lower = jnp.ones_like(drawn) << 8 * drawn.dtype.itemsize - digits
+        return jnp.where(is_upper(drawn.shape), -lower, lower)
+
     def hook(equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
         name, drawn = equation.primitive.name, apply(*inputs)
-        if name == "random_bits" and drawn.dtype.itemsize >= 4:
-            digits = jnp.round(jnp.minimum(depth / np.log(2), 23)).astype(drawn.dtype)
-            lower = jnp.ones_like(drawn) << 8 * drawn.dtype.itemsize - digits
-            return jnp.where(is_upper(drawn.shape), -lower, lower)
+        if name == "random_bits":  # one array, or in newer JAX a list of them
+            return jax.tree.map(extreme_bits, drawn)
         if name == "erf_inv":  # it makes a normal number z = sqrt(2) erf_inv(u), at depth z^2 / 2
             is_at_end = (depth > _SHALLOW[-1] + 1) & (abs(inputs[0]) > 1 - 2**-20)
             return jnp.where(is_at_end, jnp.sign(drawn) * jnp.sqrt(depth), drawn).astype(
