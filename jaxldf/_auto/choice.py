@@ -40,7 +40,8 @@ _LONGER, _MOST_SECONDS = 4, 30
 _MOST_PLAIN_STRETCH = 16
 #: The tolerance of a search, and its seconds: in all, and more for each value of s.
 _RTOL, _SECONDS, _SECONDS_EACH = 5e-3, 110, 10
-#: A chain of up to so many states is solved in less time than a race takes.
+#: A run of a chain of up to so many states is held against its leading eigenvalue, which is
+#: quicker than a race.
 _MOST_SOLVED_STATES = 64
 #: A sweep of so many times the usual work at each s is tried at the usual size first.
 _LARGE, _USUAL_REALIZATIONS = 25, 16
@@ -128,7 +129,7 @@ class _Chooser:
         grows_plainly = may_grow and choice.stretch < _MOST_PLAIN_STRETCH * _least_stretch(job)
         doubted, infinite = self._below_far_paths(signs, references)
         references |= infinite
-        doubted |= self._doubted(signs) | (set() if grows_plainly else is_slow)
+        doubted |= self._doubted(signs, references) | (set() if grows_plainly else is_slow)
         if new := [s for s in self.s if s in doubted and s not in references]:
             references |= self._searched(new, signs)
             choice = choice._replace(guide=self._guide(choice))
@@ -148,10 +149,11 @@ class _Chooser:
             return choice._replace(stretch=choice.stretch * _LONGER)
         return choice
 
-    def _doubted(self, signs: dict[float, Signs]) -> set[float]:
+    def _doubted(self, signs: dict[float, Signs], judged: Container[float]) -> set[float]:
         if _is_too_short(self.job, _least_stretch(self.job)):
             return set(self.s)
-        doubted = {s for s in self.s if signs[s].is_biased(_BIASED) or self._is_refuted(signs[s])}
+        unjudged = [signs[s] for s in self.s if s not in judged]
+        doubted = {own.s for own in unjudged if own.is_biased(_BIASED) or self._is_refuted(own)}
         return doubted | self.sight.result().doubted
 
     def _is_refuted(self, own: Signs) -> bool:

@@ -29,8 +29,8 @@ def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
     alive = reached(graph.source, graph.target, graph.rate > 0, graph.start > 0)
     kept, place = (graph.rate > 0) & alive[graph.source], np.cumsum(alive, dtype=np.int32) - 1
     source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
-    b = graph.b[alive]
-    a, b = (graph.a[kept] + b[source], 0 * b) if discrete else (graph.a[kept], b)
+    a, b = _observable(graph, discrete)
+    a, b = a[kept], b[alive]
     if not len(rate):
         return None
     with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
@@ -50,27 +50,33 @@ def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
 
 
 def roughly_solved(graph: StateGraph, discrete: bool, s: float) -> tuple[float, float]:
-    """psi and the mean ``-dpsi/ds = -l L' r / l r``, from the dense tilted matrix ``L``.
+    """psi and the mean observable, from the dense tilted matrix ``L``.
+
+    With its leading left and right eigenvectors ``l`` and ``r``, the Hellmann-Feynman theorem
+    gives the eigenvalue's slope, ``l (dL/ds) r / l r``.
 
     For a few states this is far quicker than `solved`. It counts states that the start cannot
     reach, and loses digits where rates span many orders, so it can only confirm another value.
     """
-    size, moves = len(graph.start), (graph.source, graph.target)
-    a = graph.a + discrete * graph.b[graph.source]
-    tilted, weighted = np.zeros((2, size, size))
+    a, b = _observable(graph, discrete)
+    escape = 0 if discrete else sum_by(graph.source, graph.rate, len(b))
     with np.errstate(all="ignore"):
-        np.add.at(tilted, moves, graph.rate * np.exp(-s * a))
-        np.add.at(weighted, moves, graph.rate * np.exp(-s * a) * a)
-        if not discrete:
-            tilted -= np.diag(np.bincount(graph.source, graph.rate, size) + s * graph.b)
-            weighted += np.diag(graph.b)
+        tilted_rate = graph.rate * np.exp(-s * a)
+        tilted = np.diag(-escape - s * b)
+        np.add.at(tilted, (graph.source, graph.target), tilted_rate)
         if not np.isfinite(tilted).all():
             return np.nan, np.nan
         values, lefts, rights = scipy.linalg.eig(tilted, left=True)
         k = values.real.argmax()
         value, left, right = values[k].real, lefts[:, k].real, rights[:, k].real
-        mean = left @ weighted @ right / (left @ right)
-        return (np.log(value), mean / value) if discrete else (value, mean)
+        from_moves = left[graph.source] @ (a * tilted_rate * right[graph.target])
+        slope = -(from_moves + left @ (b * right)) / (left @ right)
+        return (np.log(value), -slope / value) if discrete else (value, -slope)
+
+
+def _observable(graph: StateGraph, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+    """``a`` and ``b``. In discrete time a state's ``b`` is gained with the move that leaves it."""
+    return (graph.a + graph.b[graph.source], 0 * graph.b) if discrete else (graph.a, graph.b)
 
 
 def _derived(
