@@ -91,7 +91,7 @@ def draws_in(jaxpr: Any) -> int:
     total = 0
     for equation in jaxpr.eqns:
         if equation.primitive.name in ("random_bits", "random_gamma"):
-            total += equation.outvars[0].aval.size
+            total += sum(drawn.aval.size for drawn in equation.outvars)
         inner = sum(map(draws_in, core.jaxprs_in_params(equation.params)))
         total += inner * equation.params.get("length", 1)
     return total

@@ -68,7 +68,9 @@ def _turned_by_series(
     The slopes are nearly ``sqrt(step) noise^2``, so Neumann's series inverts them to the scheme's
     own order. The trace is Hutchinson's estimate, from the random signs in ``probe``.
     """
-    unturned, leading = jnp.zeros_like(probe), (jnp.sqrt(model.step) * noise**2).astype(probe.dtype)
+    unturned = jnp.zeros_like(probe)
+    # A model built in 32 bits stays in them when 64 are turned on.
+    leading = (jnp.sqrt(model.step) * noise**2).astype(probe.dtype)
     here, slopes = jax.linearize(change, unturned)
 
     def solved(value: Array) -> Array:

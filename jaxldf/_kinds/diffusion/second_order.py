@@ -143,7 +143,7 @@ def _change(
     noise = _noise_terms(own, lambda x, z: mixed(own.noise(x), z), varies, drift, x, kick, signs)
     ahead = drift_at(x + (h * drift + noise))
     change = h * (drift + jnp.where(jnp.isfinite(ahead), ahead, drift)) / 2 + noise
-    return change.astype(x.dtype)
+    return change.astype(x.dtype)  # a model built in 32 bits stays in them when 64 are turned on
 
 
 def _noise_terms(

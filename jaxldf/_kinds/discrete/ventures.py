@@ -19,8 +19,10 @@ from jaxldf._kinds._shared.open_ended import first_state
 from jaxldf._numerics import random
 from jaxldf._numerics.platform import light_jit
 
+#: A uniform float32 has so many random bits: those of its mantissa.
+_UNIFORM_BITS = 23
 #: Evenly spaced depths that 32 bits reach exactly, and depths beyond them.
-_SHALLOW, _DEEP = np.log(2) * np.arange(5, 24, 3), 16 * 4.0 ** np.arange(1, 14)
+_SHALLOW, _DEEP = np.log(2) * np.arange(5, _UNIFORM_BITS + 1, 3), 16 * 4.0 ** np.arange(1, 14)
 #: So many patterns say for each draw which tail it comes from. Each comes with its mirror image,
 #: and with a twin that changes sides at every step.
 _PATTERNS, _STEPS = 4, 32
@@ -74,7 +76,7 @@ def _from_the_tails(pattern: Array, flips: Array, depth: Array) -> Callable[...,
     def extreme_bits(drawn: Array) -> Array:
         if drawn.dtype.itemsize < 4:
             return drawn
-        digits = jnp.round(jnp.minimum(depth / np.log(2), 23)).astype(drawn.dtype)
+        digits = jnp.round(jnp.minimum(depth / np.log(2), _UNIFORM_BITS)).astype(drawn.dtype)
         lower = jnp.ones_like(drawn) << 8 * drawn.dtype.itemsize - digits
         return jnp.where(is_upper(drawn.shape), -lower, lower)
 
