@@ -26,10 +26,10 @@ def assert_observable(result, exact, most_error):
     assert_within(*measured, exact, most_error, result.n_realizations)
 
 
-def assert_mean(samples, exact, rtol=0.03):
-    """For independent samples along the first axis."""
+def assert_mean(samples, exact, rtol=0.03, rounding=0):
+    """For independent samples along the first axis, which share a relative error ``rounding``."""
     samples = np.asarray(samples, float)
-    stderr = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    stderr = np.hypot(samples.std(0, ddof=1) / np.sqrt(len(samples)), rounding * np.asarray(exact))
     assert_within(samples.mean(0), stderr, exact, rtol * abs(np.asarray(exact)), len(samples))
 
 

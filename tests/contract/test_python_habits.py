@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from agreement import assert_psi
+import site_oracles
+from agreement import assert_mean, assert_psi, slope
 
 import jaxldf as ldf
 from jaxldf import models
 from jaxldf._contract import Identity
 
-study = pytest.mark.study
+long, study = pytest.mark.long, pytest.mark.study
 STIFFNESS = 1.0
 
 
@@ -70,35 +71,68 @@ def test_jaxs_own_checks_do_not_stop_a_sound_run(check):
     assert slope < 0 < np.ptp(paths.states)
 
 
-@pytest.mark.parametrize(
-    ("model", "s"),
-    [
-        pytest.param(models.east(40, 0.5), -0.1, id="lattice", marks=pytest.mark.long),
-        pytest.param(models.ssep(20, 10), -0.1, id="conserved", marks=study),
-        pytest.param(models.two_state(0.3, 0.7), 0.5, id="chain", marks=study),
-        pytest.param(models.ising(ldf.Grid((3, 3)), 0.15), -0.2, id="sites", marks=study),
-        pytest.param(models.ssep(ldf.Grid((6, 6)), 18), -0.05, id="torus", marks=study),
-        pytest.param(models.zero_range(2), -0.2, id="jump", marks=study),
-        pytest.param(
-            models.reactions({"-> A": 2.0, "A ->": 1.0}, b="A"), 0.2, id="births", marks=study
+TORUS = list(site_oracles.steps((3, 3), True))
+#: A model, a value of s, and the exact psi(s).
+OF_EVERY_KIND = {
+    "lattice": (lambda: models.glauber(40, 0.6), -0.1, lambda s: oracles.glauber_psi(40, 0.6, s)),
+    "conserved": (lambda: models.asep(20, 10, 1, 0), -0.1, lambda s: oracles.tasep_psi(20, 10, s)),
+    "chain": (
+        lambda: models.two_state(0.3, 0.7),
+        0.5,
+        lambda s: (np.sqrt((1 + s) ** 2 - 1.2 * s) - 1 - s) / 2,
+    ),
+    "sites": (
+        lambda: models.ising(ldf.Grid((3, 3)), 0.15),
+        -0.2,
+        lambda s: site_oracles.psi(site_oracles.ising(TORUS, 0.15, 0, 1), [1] * 9, s),
+    ),
+    "torus": (
+        lambda: models.ssep(ldf.Grid((3, 3)), 4),
+        -0.05,
+        lambda s: site_oracles.psi(
+            site_oracles.asep(TORUS, (1, 1), (1, 1), 0), [1] * 4 + [0] * 5, s
         ),
-        pytest.param(models.ring_diffusion(), -0.5, id="diffusion", marks=study),
-        pytest.param(models.tent_map(0.3), 0.5, id="discrete", marks=study),
-    ],
+    ),
+    "jump": (
+        lambda: models.zero_range(2),
+        -0.5,
+        lambda s: oracles.zero_range_psi(s, 2, 1, 1, 1, 1, 1, 1),
+    ),
+    "births": (
+        lambda: models.reactions({"-> A": 2.0, "A ->": 1.0}, b="A"),
+        0.2,
+        lambda s: -2 * s / (1 + s),
+    ),
+    "diffusion": (models.ring_diffusion, -0.5, lambda s: oracles.ring_diffusion_psi(s, 1, 1, 1)),
+    "discrete": (
+        lambda: models.tent_map(0.3),
+        0.5,
+        lambda s: np.log(0.3 ** (1 + s) + 0.7 ** (1 + s)),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(x, marks=long if x == "lattice" else study) for x in OF_EVERY_KIND]
 )
-def test_a_model_and_its_guide_serve_with_and_without_64_bits(model, s):
-    guide, slopes = None, []
+def test_a_model_and_its_guide_serve_with_and_without_64_bits(kind):
+    build, s, exact = OF_EVERY_KIND[kind]
+    model, guide = build(), None
+    psi_and_slope = jax.vmap(
+        jax.value_and_grad(lambda s, key: ldf.scgf(model, s, key, guide=guide)), (None, 0)
+    )
     for has_64_bits in (True, False):
         with jax.enable_x64(has_64_bits):
             found = ldf.estimate(model, s, rtol=3e-3, guide=guide)
             guide = found.guide if guide is None else guide
-            psi, slope = jax.value_and_grad(ldf.scgf, 1)(model, s, jax.random.key(0), guide=guide)
+            psi, slopes = psi_and_slope(s, jax.random.split(jax.random.key(0), 16))
             paths = ldf.trajectories(model, s, 64, 10, guide=guide)
         assert found.converged
-        assert psi == pytest.approx(found.psi, rel=0.03)
+        assert_psi(found, exact(s))
+        # An exact guide leaves no variance, and so only the rounding of 32 bits.
+        assert_mean(psi, exact(s), rounding=1e-6)
+        assert_mean(slopes, slope(exact, s), rounding=1e-6)
         assert np.ptp(jax.tree.leaves(paths.states)[0]) > 0
-        slopes.append(float(slope))
-    assert slopes[1] == pytest.approx(slopes[0], rel=0.05)
 
 
 @pytest.mark.parametrize("held", [lambda key: key, jax.random.key_data], ids=["typed", "words"])
