@@ -14,6 +14,10 @@ from jaxldf._search.seen import Seen
 _MIXING_TIME, _MOST_MIXING_EFFORT = 40, 2e9
 #: The dearest of those runs is repeated while it cuts their difference to this share.
 _CLOSING = 0.85
+#: In standard errors: from here on, the higher of two values of psi may belong to another phase.
+_MAY_BE_HIGHER = 2
+#: Mean observables that differ by this share belong to two phases, whatever their guides.
+_FAR_APART = 0.25
 
 
 class Ranking(NamedTuple):
@@ -29,11 +33,12 @@ def contenders(phases: Sequence[Phase], slack: Callable[[float], float]) -> Rank
     ranked = sorted(phases, key=lambda phase: -assured(phase.seen))
     kept, gap, ties = ranked[:1], np.inf, []
     for phase in ranked[1:]:
+        pairs = [sorted([other, phase], key=_preference) for other in kept]
         twin = next(
-            (k for k, other in enumerate(kept) if is_same(phase.seen, other.seen, slack)), None
+            (k for k, (x, y) in enumerate(pairs) if _stands_for(x.seen, y.seen, slack)), None
         )
         if twin is not None:
-            kept[twin], other = sorted([kept[twin], phase], key=_preference)
+            kept[twin], other = pairs[twin]
             ties += [other] * (not _look_alike(kept[twin].seen, other.seen))
         elif winners := [x.seen.psi for x in kept if has_lost(phase, x.seen)]:
             if not (phase.seen.wanders or phase.seen.time_doubt):  # or else it may be no phase
@@ -67,15 +72,38 @@ def assured(seen: Seen) -> float:
     return seen.psi - 3 * seen.stderr - 2 * seen.bias
 
 
-def is_same(first: Seen, second: Seen, slack: Callable[[float], float]) -> bool:
-    """Whether one will do for both: they agree in psi, and in their observable or closely."""
-    errors, gap = np.hypot(first.stderr, second.stderr), abs(first.psi - second.psi)
-    return bool(gap <= slack(first.psi) + (5 if _look_alike(first, second) else -1) * errors)
+def _stands_for(kept: Seen, dropped: Seen, slack: Callable[[float], float]) -> bool:
+    """Whether one will do for both: they agree in psi, and in their observable or closely.
+
+    Any two phases agree within wide errors, so psi or the observable must also be precise.
+    """
+    errors, allowed = np.hypot(kept.stderr, dropped.stderr), slack(kept.psi)
+    lead = dropped.psi - kept.psi
+    if abs(lead) + errors <= allowed:
+        return True
+    is_precise = errors <= allowed or _noise(kept, dropped) <= _far_apart(kept, dropped)
+    agrees = -5 * errors - allowed <= lead <= _MAY_BE_HIGHER * errors + allowed
+    return bool(is_precise and agrees and _look_alike(kept, dropped))
+
+
+def may_be_a_lower_phase(old: Seen, new: Seen) -> bool:
+    """Whether psi has fallen by more than is usual, or together with a jump of the observable."""
+    has_jumped = _difference(old, new) > max(_noise(old, new), _far_apart(old, new))
+    usual_fall = 0 if has_jumped else _MAY_BE_HIGHER * np.hypot(old.stderr, new.stderr)
+    return bool(old.psi - new.psi > usual_fall)
 
 
 def _look_alike(first: Seen, second: Seen) -> bool:
-    errors = np.hypot(first.observable_error, second.observable_error)
-    return _difference(first, second) <= 5 * errors + 0.02 * abs(first.observable)
+    return _difference(first, second) <= _noise(first, second) + 0.02 * abs(first.observable)
+
+
+def _noise(first: Seen, second: Seen) -> float:
+    """The most that chance adds to the difference of their observables."""
+    return 5 * np.hypot(first.observable_error, second.observable_error)
+
+
+def _far_apart(first: Seen, second: Seen) -> float:
+    return _FAR_APART * max(abs(first.observable), abs(second.observable))
 
 
 def has_lost(phase: Phase, leader: Seen) -> bool:

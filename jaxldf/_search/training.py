@@ -10,6 +10,7 @@ from jaxldf._search.fit import fitted, projected, solved_fit
 from jaxldf._search.phase import MOST_ROUNDS, Aim, Phase, observed, one_round
 from jaxldf._search.point import Point, herd_of, width_for
 from jaxldf._search.polish import polished
+from jaxldf._search.rivals import may_be_a_lower_phase
 from jaxldf._search.samples import tallied
 from jaxldf._search.seen import Seen, seen_in
 from jaxldf._search.trial import Extent
@@ -201,14 +202,20 @@ def climbed(point: Point, old: Phase, family: Family | None, aim: Aim) -> Phase:
     lead = _lead(old.seen, new.seen)
     pays = new.seen.price < old.seen.price * (1 + 3 * bool(old.seen.size_doubt and family))
     pays = pays and not (family and _confines(old.seen, new.seen))
-    pays = pays and not has_fallen(old.seen, new.seen)
-    return new if lead > 1 or (pays and lead > -1) else old._replace(trials=new.trials)
+    old = old._replace(trials=new.trials)
+    is_better = lead > 1 or (pays and lead > -1 and not _has_fallen(point, old, new.seen, aim))
+    return new if is_better else old
 
 
-def has_fallen(old: Seen, new: Seen) -> bool:
-    """Whether psi is clearly below a steady value of before. Cloning errs low, so the clones have
-    then left their phase."""
-    return old.is_steady and old.psi - new.psi > _CLEAR_FALL * np.hypot(old.stderr, new.stderr)
+def _has_fallen(point: Point, old: Phase, new: Seen, aim: Aim) -> bool:
+    """Whether the clones have left their phase under a new guide. Cloning errs low, so a lower psi
+    is the sign. Where noise or a transient could explain it, the old guide is run again."""
+    fall = old.seen.psi - new.psi
+    if old.seen.is_steady and fall > _CLEAR_FALL * np.hypot(old.seen.stderr, new.stderr):
+        return True
+    if new.is_exact or fall <= aim.slack(new.psi):
+        return False
+    return may_be_a_lower_phase(_sampled(point, old, aim).seen, new)
 
 
 def _lead(old: Seen, new: Seen) -> float:
