@@ -61,7 +61,9 @@ def test_an_early_transient_is_not_taken_for_a_lost_phase():
 
 
 @study
-@pytest.mark.parametrize(("s", "psi"), [(0.0035, -0.043397), (0.0045, -0.046902)])
+@pytest.mark.parametrize(
+    ("s", "psi"), [(0.0035, -0.043397), (0.004, -0.045797), (0.0045, -0.046902)]
+)
 @pytest.mark.parametrize("seed", range(3))
 def test_beside_a_first_order_transition(s, psi, seed):
     """The values are from DMRG, and good to about 1e-5."""
