@@ -24,7 +24,7 @@ from jaxldf._contract import (
 )
 from jaxldf._guiding.guide import Guide, is_word
 from jaxldf._guiding.learn import learned_guide
-from jaxldf._numerics.platform import unchecked, working_on
+from jaxldf._numerics.platform import free_programs, unchecked, working_on
 from jaxldf._population.layout import SimulationError
 from jaxldf._results import tables
 from jaxldf._results.collect import Records, collect, result_so_far
@@ -101,6 +101,7 @@ def run(
     arguments = {"s": checked_s(s), "n_clones": n_clones, "t_max": t_max, "seed": seed}
     arguments |= {"n_realizations": n_realizations, "dt": dt, "burn_in": burn_in, "lag": lag}
     arguments |= {"method": method, "selection": selection}
+    free_programs()
     with (
         working_on(team.devices[0]),
         unchecked(),

@@ -96,6 +96,7 @@ def scgf(
     )
     if not is_traced(model):
         model._warn_if_reducible()
+    platform.free_programs()
 
     def at(s: Any, key: Array, guide: Any, options: Options) -> Found:
         form, first_states = (

@@ -90,6 +90,7 @@ def trajectories(
     """
     given_model, s = require_known(model), _arguments.scalar("s", _arguments.setting("s", s))
     model = build.with_scheme(given_model, scheme)
+    platform.free_programs()
     n_clones = _arguments.whole("n_clones", n_clones, 1)
     n_frames = _arguments.whole("n_frames", n_frames, 1)
     settings = make_settings(model, s, n_clones, t_max, n_realizations, seed, dt=dt)

@@ -12,6 +12,13 @@ from jaxldf._population import step
 gc.set_threshold(200_000, 20, 100)
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """So that no call clears the caches within a test, which may be counting compilations."""
+    if platform.mappings() > 0.75 * platform.MOST_MAPPINGS:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64():

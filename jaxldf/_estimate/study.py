@@ -27,7 +27,7 @@ from jaxldf._estimate.plan import OUT_OF_TIME, STOPPED, Goal
 from jaxldf._estimate.saved import SavedSearches
 from jaxldf._estimate.search import Helpers, Search
 from jaxldf._guiding.guide import Guide, describe, forms_of, origins_of
-from jaxldf._numerics.platform import unchecked, working_on
+from jaxldf._numerics.platform import free_programs, unchecked, working_on
 from jaxldf._results.estimate import Estimate
 from jaxldf._search.board import Board
 from jaxldf._search.phase import Phase
@@ -244,6 +244,7 @@ def opened(
     is_alone = jax.process_count() == 1
     team = make_team(devices if is_alone or devices is not None else jax.local_devices())
     forms = forms_of(call.guide, call.model, np.array(1.0))
+    free_programs()
     with (
         working_on(team.devices[0]),
         unchecked(),

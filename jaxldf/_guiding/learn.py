@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxldf._contract import Origin, Process, Wishes, require_known
 from jaxldf._guiding.guide import Guide, Lesson
-from jaxldf._numerics.platform import unchecked, working_on
+from jaxldf._numerics.platform import free_programs, unchecked, working_on
 from jaxldf._search.board import Board
 from jaxldf._search.explore import explored
 from jaxldf._search.phase import Aim
@@ -71,6 +71,7 @@ def learned_guide(
             "at: pass your own log_h(state, s) as guide"
         )
     values = list(dict.fromkeys(s.ravel().tolist()))
+    free_programs()
     with (
         working_on(team.devices[0]),
         unchecked(),

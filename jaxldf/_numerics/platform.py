@@ -6,6 +6,7 @@ import functools
 import os
 import pathlib
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -24,6 +25,9 @@ _SETTINGS: tuple[Any, ...] = (
 )
 #: Whether XLA makes one slow kernel of a loop over whole populations, which it takes for small.
 MERGES_LOOPS = jax.__version_info__ >= (0, 11)
+#: Linux allows a process 65530 mappings of memory, and a model's programs for a CPU take about a
+#: thousand. Past the limit, the next compilation kills the process.
+MOST_MAPPINGS = 40_000
 
 
 def cores() -> int:
@@ -152,6 +156,23 @@ def shared(make: Callable[..., Any], most: int | None = None) -> Callable[..., A
 
 
 _lock = shared(lambda *signature: threading.Lock(), 256)
+
+
+def free_programs() -> None:
+    """Forget all compiled programs, if there is little room for more. It looks once a second."""
+    _free_programs_at(int(time.monotonic()), MOST_MAPPINGS)
+
+
+@functools.lru_cache(maxsize=1)
+def _free_programs_at(second: int, most: int) -> None:
+    if mappings() > most:
+        jax.clear_caches()
+
+
+def mappings() -> int:
+    """How many this process has; or 0, on a system other than Linux."""
+    listing = pathlib.Path("/proc/self/maps")
+    return listing.read_bytes().count(b"\n") if listing.exists() else 0
 
 
 def is_staging() -> bool:

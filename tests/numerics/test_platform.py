@@ -6,6 +6,7 @@ import time
 import jax
 import pytest
 
+import jaxldf as ldf
 from jaxldf._numerics import platform
 
 JOB = "system.slice/slurmstepd.scope/job_7"
@@ -53,3 +54,31 @@ def test_threads_that_ask_together_share_one_program():
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(platform.shared(make), "aaab"))) == 2
+
+
+@pytest.mark.long
+@pytest.mark.skipif(not platform.mappings(), reason="the limit is Linux's")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model: ldf.run(model, 0.1, guide=None),
+        lambda model: ldf.estimate(model, 0.1, 0.1),
+        lambda model: ldf.trajectories(model, 0.1, guide=None),
+        lambda model: jax.jit(lambda s: ldf.scgf(model, s, jax.random.key(0), guide=None))(0.1),
+    ],
+    ids=["run", "estimate", "trajectories", "scgf"],
+)
+def test_programs_are_freed_before_a_process_holds_too_many(call, monkeypatch, compilations):
+    model = ldf.DiscreteProcess(lambda key: 0.0, lambda key, x: (x, jax.random.uniform(key)))
+    other = jax.jit(lambda x: 2 * x)
+
+    def compiles_again():
+        other(1.0)
+        call(model)
+        compilations.clear()
+        other(1.0)
+        return bool(compilations)
+
+    assert not compiles_again()
+    monkeypatch.setattr(platform, "MOST_MAPPINGS", platform.mappings() // 2)
+    assert compiles_again()
