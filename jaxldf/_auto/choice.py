@@ -40,6 +40,8 @@ _LONGER, _MOST_SECONDS = 4, 30
 _MOST_PLAIN_STRETCH = 16
 #: The tolerance of a search, and its seconds: in all, and more for each value of s.
 _RTOL, _SECONDS, _SECONDS_EACH = 5e-3, 110, 10
+#: Its absolute tolerance is that of a psi which is this share of the usual size.
+_OF_THE_SCALE = 0.2
 #: A run of a chain of up to so many states is held against its leading eigenvalue, which is
 #: quicker than a race.
 _MOST_SOLVED_STATES = 64
@@ -143,6 +145,10 @@ class _Chooser:
         if unguided := ((off | biased) & has_guide) - set(choice.guided or ()):
             return choice._replace(guided=tuple(sorted({*(choice.guided or ()), *unguided})))
         is_slow |= {s for s in choice.guided or () if signs[s].unsettled > _UNSETTLED_IF_GUIDED}
+        if choice.stretch < _LONGER * _least_stretch(job):
+            share = _WRONG_MEAN + _OF_THE_STEP * job.model._has_step
+            guided = set(choice.guided or ()) & set(sound)
+            is_slow |= {s for s in guided if not signs[s].confirms_mean_of(sound[s], share)}
         is_slow -= set(references) - set(sound)
         is_worth_it = grows_plainly or not is_slow.isdisjoint(sound) or off
         if may_grow and (is_slow or off) and is_worth_it:
@@ -180,20 +186,28 @@ class _Chooser:
         return below, refused
 
     def _searched(self, values: list[float], signs: dict[float, Signs]) -> dict[float, Reference]:
-        model, team = self.job.given_model, self.job.team
+        model = self.job.given_model
         if self.graph is not None:
             found = {s: solved_answer(model, s, np.inf, Goal(_RTOL, 0, 0), ()) for s in values}
             self.answers |= {s: x for s, x in found.items() if x is not None}
         if left := [s for s in values if s not in self.answers]:
-            # Near a zero of psi no relative tolerance can be met.
-            atol = _RTOL * min((signs[s].scale for s in left if s), default=1e-9) / 5
-            call = Call.of(model, _RTOL, atol, 0, None, None, None, None)
-            seconds = _SECONDS + _SECONDS_EACH * len(left)
-            with opened(call, seconds, None, team.devices, self.job.progress) as study:
-                study.board.map(lambda s: _answer_or_failure(study, s), left)
-                study.recheck()
-            self.answers |= study.answers
+            scale = min((signs[s].scale for s in left if s), default=1e-9)
+            self._search(left, scale)
+            # Plain cloning may have been in a phase whose psi is far larger in size.
+            found_scales = {s: _scale(self.answers[s], s) for s in left if s}
+            if loose := {s: x for s, x in found_scales.items() if 0 < x < _OF_THE_SCALE * scale}:
+                self._search(list(loose), min(loose.values()))
         return {s: _reference(self.answers[s], signs[s]) for s in values}
+
+    def _search(self, values: list[float], scale: float) -> None:
+        """``scale`` is the size of psi, for an absolute tolerance where psi is near zero."""
+        job, atol = self.job, _RTOL * _OF_THE_SCALE * scale
+        call = Call.of(job.given_model, _RTOL, atol, 0, None, None, None, None)
+        seconds = _SECONDS + _SECONDS_EACH * len(values)
+        with opened(call, seconds, None, job.team.devices, job.progress) as study:
+            study.board.map(lambda s: _answer_or_failure(study, s), values)
+            study.recheck()
+        self.answers |= study.answers
 
     def _guide(self, choice: Choice) -> Guide | None:
         lessons = {s: x.lesson for s, x in self.answers.items() if x.lesson is not None}
@@ -211,9 +225,12 @@ def _answer_or_failure(study: Any, s: float) -> None:
         study.answers[s] = Answer(np.nan, np.nan, f"It failed {error}.", {})
 
 
+def _scale(answer: Answer, s: float) -> float:
+    return float(scale_of(answer.psi, s, np.nan_to_num(answer.derivatives.mean)))
+
+
 def _reference(answer: Answer, own: Signs) -> Reference:
-    scale = scale_of(answer.psi, own.s, np.nan_to_num(answer.derivatives.mean))
-    is_rough = answer.is_only_imprecise and answer.stderr < _WRONG_PSI * scale
+    is_rough = answer.is_only_imprecise and answer.stderr < _WRONG_PSI * _scale(answer, own.s)
     if not answer.reason or is_rough or not own.s:
         mean, mean_error = answer.derivatives[:2]
         return Reference(float(answer.psi), float(answer.stderr), float(mean), float(mean_error))

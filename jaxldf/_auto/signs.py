@@ -62,6 +62,10 @@ class Signs(NamedTuple):
         room += 8 * (self.bias - self.usual_bias) / abs(self.s) if self.s else 0
         return not abs(self.mean - found.mean) > room + share * abs(found.mean)
 
+    def confirms_mean_of(self, found: Reference, share: float) -> bool:
+        """To this share. Agreement within a wider error bar could hide too short a lag."""
+        return not max(abs(self.mean - found.mean), 2 * self.mean_error) > share * abs(found.mean)
+
 
 def signs_of(sweep: Sweep, from_half_time: bool = False) -> dict[float, Signs]:
     """``from_half_time`` leaves out a transient that the user's own burn-in lets in."""
