@@ -211,7 +211,7 @@ def test_active_particles_without_forces():
 
 @pytest.mark.study
 def test_the_mean_active_work_is_that_of_a_plain_simulation():
-    model, side = active_particles(10), np.sqrt(10 * np.pi / 2.6)
+    model, side = active_particles(10, step=5e-4), np.sqrt(10 * np.pi / 2.6)
     first = first_states(model, 256)
     position, angle = (first["position"] @ [1, 1j]).T.copy(), first["angle"].T.astype(float)
     work = particle_oracles.mean_active_work(position, angle, side, 5e-4, 10, 40)
