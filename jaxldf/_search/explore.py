@@ -13,7 +13,7 @@ from jaxldf._search.phase import Aim, Phase
 from jaxldf._search.point import Point
 from jaxldf._search.rivals import Ranking, contenders
 from jaxldf._search.scouts import Survey, scouting_width, settled, surveyed
-from jaxldf._search.training import carried, prepare, trained
+from jaxldf._search.training import borrowed, carried, prepare, trained
 from jaxldf._search.trial import Failure
 from jaxldf._search.ventures import ventures_of
 from jaxldf._sweep.runner import in_threads
@@ -38,6 +38,13 @@ class _Contest:
         self.ranking = Ranking([])
 
     def hold(self, phases: list[Phase]) -> None:
+        self._train(phases)
+        if len(self.ranking.phases) > 1:
+            leader, *rivals = self.ranking.phases
+            rivals = in_threads(lambda x: borrowed(self.point, x, leader, self.aim), rivals)
+            self._train([leader, *rivals])
+
+    def _train(self, phases: list[Phase]) -> None:
         while True:
             trainees = [x for x in in_threads(self._trained, phases) if x]
             phases, gap, ties = contenders(trainees, self.aim.slack)

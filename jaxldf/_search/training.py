@@ -26,6 +26,8 @@ _LEAST_GAIN = 1.3
 _CARRIED_TRIALS = 3
 #: In standard errors.
 _CLEAR_FALL = 3.5
+#: A phase with so many times the leader's kappa may try the leader's guide.
+_NOISIER = 10
 #: So many numbers of a state are examined for being clocks.
 _MOST_CLOCKS = 32
 
@@ -195,6 +197,37 @@ def climbed(point: Point, old: Phase, family: Family | None, aim: Aim) -> Phase:
         dearer if family is None else dearer / 4 if family.can_be_polished else max(dearer / 4, 1.3)
     ):
         return old
+    return _the_better(point, old, new, aim)
+
+
+def borrowed(point: Point, phase: Phase, leader: Phase, aim: Aim) -> Phase:
+    """Trained from the leader's guide, if that suits the phase's own states far better than its
+    own does. It may be the leader's phase, held back by a poor first fit."""
+    if phase.seen.kappa < _NOISIER * leader.seen.kappa:
+        return phase
+    variance, own = (_local_variance(point, x, phase.samples.states) for x in (leader, phase))
+    if not variance < own / 2:
+        return phase
+    guide: Any = {name: getattr(leader, name) for name in ("form", "label", "family", "theta")}
+    new = phase._replace(**guide, variance=variance, is_polished=leader.is_polished, earlier=None)
+    try:
+        return _the_better(point, phase, observed(point, new, aim), aim)
+    except ValueError:
+        return phase
+
+
+def _local_variance(point: Point, phase: Phase, states: Any) -> float:
+    """Of the local eigenvalue under the phase's guide; NaN unless that is fitted for any state."""
+    if phase.family is None or phase.theta is None:
+        return np.nan
+    with np.errstate(all="ignore"):
+        problem = phase.family.problem(point.model, point.s, states)
+        return np.nan if problem.listed() else problem.local(phase.theta)[: slots(states)].var()
+
+
+def _the_better(point: Point, old: Phase, new: Phase, aim: Aim) -> Phase:
+    """``new`` after training, if it is higher, or cheaper and in the same phase; else ``old``."""
+    family = new.family
     new = refined(point, retrained(point, new, aim), aim)
     for _ in range(2):  # while populations adjust to a new guide, they may grow too fast
         if _lead(old.seen, new.seen) > 1 and not new.seen.is_exact:

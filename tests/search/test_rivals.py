@@ -87,3 +87,27 @@ def test_a_guide_that_loses_a_noisy_phase_is_not_kept(monkeypatch):
     monkeypatch.setattr(Search, "answer", answer_after_a_climb)
     assert_psi(ldf.estimate(model, s, 1e-2, max_seconds=3600), psi)
     assert (kept[0].samples.states > 0).mean() > 0.99
+
+
+@pytest.mark.long
+def test_a_phase_borrows_a_guide_that_suits_it_and_stays_where_it_is(monkeypatch):
+    """The higher well has lost its guide. One leader is in the same well, one in the other."""
+    model, s, psi = hard_models.two_wells()
+    answer, kept = Search.answer, {}
+
+    def answer_after_borrowing(search, patience=np.inf):
+        found, point, aim = answer(search), search.point, search.aim
+        same = search.best.phase
+        other = Phase.at(point, "lower", np.full(64, -1, np.float32))._replace(family=same.family)
+        other = training.retrained(point, other, aim)
+        theta = 0 * same.theta
+        poor = same._replace(theta=theta, form=same.family.form(theta)._replace(psi=0.0))
+        kept["poor"] = poor = observed(point, poor, aim)
+        for name, leader in [("same", same), ("other", other)]:
+            kept[name] = training.borrowed(point, poor, leader, aim)
+        return found
+
+    monkeypatch.setattr(Search, "answer", answer_after_borrowing)
+    assert_psi(ldf.estimate(model, s, 1e-2, max_seconds=3600), psi)
+    assert kept["same"].seen.kappa < kept["poor"].seen.kappa / 10
+    assert all((x.samples.states > 0).mean() > 0.99 for x in kept.values())
