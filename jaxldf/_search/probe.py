@@ -24,6 +24,8 @@ from jaxldf._sweep.sweep import Sweep
 _CLONES, _STEPS, _REALIZATIONS = 1024, 2000, 8
 #: Scouts go out at up to so many values of ``s`` of each sign.
 _MOST_SCOUTED = 3
+#: A longer step that changes psi by more than this share is near an instability.
+_MOST_CHANGE = 0.5
 
 
 def prober(sweep: Sweep) -> Callable[[], Probe]:
@@ -130,11 +132,12 @@ def _step_bias(sweep: Sweep) -> np.ndarray:
 
     own = over_realizations(course.samples()[:, largest])
     levels = [own, *map(at, FACTORS[1:])]
-    is_unstable = np.isfinite(own.value) & np.isnan(levels[1].value)
+    room = _MOST_CHANGE * abs(own.value) + 5 * own.error
+    is_unstable = np.isfinite(own.value) & ~(abs(levels[1].value - own.value) <= room)
     finer = at(1 / COARSENING) if is_unstable.any() else own
     found = []
     for i, rounding in enumerate(course.rounding):
-        used = [finer, own] if is_unstable[i] else levels
+        used = [finer, *levels[:2]] if is_unstable[i] else levels
         limit = without_step(orders, [(x.value[i], max(as_normal(x)[i], rounding)) for x in used])
         found.append((own.value[i] - limit.value, np.hypot(limit.noise, limit.left)))
     return np.transpose(found)
