@@ -215,9 +215,11 @@ def test_the_mean_active_work_is_that_of_a_plain_simulation():
     first = first_states(model, 256)
     position, angle = (first["position"] @ [1, 1j]).T.copy(), first["angle"].T.astype(float)
     work = particle_oracles.mean_active_work(position, angle, side, 5e-4, 10, 40)
-    found = ldf.estimate(model, 0.0, max_seconds=AMPLE)
-    error = np.hypot(found.mean_observable_stderr, work.std() / np.sqrt(len(work)))
-    assert_within(found.mean_observable, error, work.mean(), 0.05)
+    # No tolerance applies to the mean, so several seeds make it precise.
+    found = [ldf.estimate(model, 0.0, max_seconds=AMPLE, seed=seed) for seed in range(4)]
+    stderr = np.linalg.norm([x.mean_observable_stderr for x in found]) / len(found)
+    error = np.hypot(stderr, work.std() / np.sqrt(len(work)))
+    assert_within(np.mean([x.mean_observable for x in found]), error, work.mean(), 0.05)
 
 
 @pytest.mark.study
