@@ -141,8 +141,8 @@ def below_far_floor(course: Course, psi: Measured, probe: Probe) -> Doubts:
 
 
 def of_far_paths(floor: float, psi: float) -> str:
-    meaning = "psi may be infinite" if floor > SOARING * abs(psi) else "a phase was missed"
-    return f"Paths far from the start already give psi = {floor:.3g}, so {meaning}."
+    meaning = "a phase was missed" + ", or psi may be infinite" * bool(floor > SOARING * abs(psi))
+    return f"Paths far from the start already give psi near {floor:.3g}, so {meaning}."
 
 
 def missed_phase(course: Course, psi: Measured, probe: Probe) -> Doubts:

@@ -71,8 +71,8 @@ def _looked(
         if not ventures:
             ventures.append(ventures_of(model) if found is None else found)
         with np.errstate(all="ignore"):
-            is_low = pilots and ventures[0] and ventures[0].floors(s[k]).max() > psi + abs(psi) / 10
-        return bool(is_low or not is_sound)
+            floor = ventures[0].floors(s[k], psi).max() if pilots and ventures[0] else -np.inf
+        return bool(floor > psi + abs(psi) / 10 or not is_sound)
 
     first = np.unique(np.linspace(0, len(s) - 1, _MOST_VALUES).round().astype(int)).tolist()
     doubts |= {k: is_doubted(k) for k in first}
@@ -100,7 +100,7 @@ def _pilot(model: Process, s: float, pace: float) -> tuple[Setup, Counts]:
 def _program() -> Callable[..., Any]:
     def look_at(model: Process, s: Any, track: Track, pilot: Any, needs_ventures: Any) -> Any:
         verdict = verdict_for(track, s)
-        is_sound, psi = verdict.is_settled, jnp.nan
+        is_sound, psi = verdict.is_settled & ~verdict.has_narrow_phase, jnp.nan
         if pilot is not None:
             setup, counts = pilot
             key, static = np.zeros(2, np.uint32), (USUAL_CLONES, "systematic", False, False, True)

@@ -20,6 +20,8 @@ from jaxldf._tree import Numbers, namespace
 _RISE = 1.2
 #: An ``A`` of this size stands for infinity.
 HUGE = 1e30
+#: A rough entry counts if it leads by so many times what all fluctuations have added to psi.
+_UNFELT = 20
 
 
 class Ventures(NamedTuple):
@@ -31,19 +33,25 @@ class Ventures(NamedTuple):
     cost: Numbers
     rate: Numbers
     added: Numbers
+    #: NaN for a bound. Otherwise the entry is only rough, and this is the observable without noise.
+    baseline: Numbers
 
     @classmethod
     def without_jumps(cls, states: Any, observable: Numbers, cost: Numbers) -> "Ventures":
         zeros = namespace(cost).zeros(np.shape(cost), np.float32)
-        return cls(states, observable, cost, zeros, zeros)
+        return cls(states, observable, cost, zeros, zeros, zeros + np.nan)
 
-    def floors(self, s: Numbers) -> Numbers:
-        """The bounds, less what rounding to 32 bits may have added; or minus infinity."""
-        xp = namespace(self, s)
-        observable, cost, rate, added = (xp.asarray(x, float) for x in self[1:])
+    def floors(self, s: Numbers, psi: Numbers) -> Numbers:
+        """The bounds, less what rounding to 32 bits may have added; or minus infinity.
+
+        A rough entry only tells against a run whose ``psi`` shows no trace of its reward.
+        """
+        xp = namespace(self, s, psi)
+        observable, cost, rate, added, baseline = (xp.asarray(x, float) for x in self[1:])
         jumps = rate * xp.exp(xp.minimum(-s * added, 50))
         floors = jumps - s * observable - cost - 1e-5 * (jumps + abs(s * observable) + cost)
-        return xp.where(xp.isfinite(floors), floors, -np.inf)
+        is_felt = floors - psi <= _UNFELT * abs(psi + s * baseline)
+        return xp.where(xp.isfinite(floors) & ~is_felt, floors, -np.inf)
 
 
 def pays_ever_better(added: Array, cost: Array) -> Array:

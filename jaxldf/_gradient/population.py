@@ -151,12 +151,13 @@ def _is_trusted(
     scale = scale_of(psi, s, verdict.observable)
     noise = windows.psi.std(ddof=1) / np.sqrt(len(windows.psi))
     bias = bias_from(windows.psi, windows.length, options.n_clones)
-    floor = floor_from_afar(model, s)
+    floor = floor_from_afar(model, s, psi)
     if inputs.is_plain:
         most_bias = jnp.where(verdict.lags_behind(psi, s), _MOST_UNDERRATED_BIAS, _MOST_BIAS)
     else:  # the race is unguided, so it need not hold the guide's phase; but it must not beat it
         most_bias, floor = jnp.float32(_MOST_BIAS), jnp.fmax(floor, verdict.highest)
     is_low = floor > psi + _MOST_SHORTFALL * scale + 6 * noise + 4 * bias
+    is_low |= inputs.is_plain & verdict.has_narrow_phase
     return ~is_low & ~((bias > most_bias * scale) & (bias > noise / 2))
 
 

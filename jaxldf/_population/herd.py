@@ -30,6 +30,8 @@ class Herd(NamedTuple):
     #: For each block: NaN to select by weight. Scouts instead stretch the log-weights over this
     #: range; at 0 there is no selection, and below 0 it favours the lowest.
     sharpness: Any
+    #: If given, all weights are raised to this power.
+    power: Any = None
 
 
 class Stretch(NamedTuple):
@@ -66,7 +68,8 @@ def advance(herd: Herd, key: Array, begun: Stretch, span: Array, length: int | N
         mutation_key, selection_key = random.subkeys(key, span[0] + offset, 2)
         move = layout.mutate(mutation_key, old.states, jnp.int32(size), span[0] + offset)
         chex.assert_shape(move.log_weights, (size,))
-        parents, record = _select(herd, selection_key, move.log_weights)
+        log_weights = move.log_weights if herd.power is None else herd.power * move.log_weights
+        parents, record = _select(herd, selection_key, log_weights)
         sample, moments = _sampled(layout, old.states, move.clones)
         lines = layout.inherit((move.clones, old.ancestors, old.flux + move.flux), parents)
         fault = jnp.broadcast_to(move.fault, (size,)).reshape(len(herd.owner), -1).max(1)

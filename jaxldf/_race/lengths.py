@@ -55,7 +55,9 @@ def lengths_from_races(track: Track, s: Numbers) -> Lengths:
     return Lengths(needed, is_settled, verdict)
 
 
-def floor_from_afar(model: Process, s: Numbers) -> Numbers:
-    """The highest bound on psi from paths far from the start."""
+def floor_from_afar(model: Process, s: Numbers, psi: Numbers) -> Numbers:
+    """The highest bound from paths far from the start, beside a run that gave ``psi``."""
     ventures = model._ventures()
-    return -jnp.inf if ventures is None else jnp.where(s == 0, -jnp.inf, ventures.floors(s).max())
+    if ventures is None:
+        return -jnp.inf
+    return jnp.where(s == 0, -jnp.inf, ventures.floors(s, psi).max())

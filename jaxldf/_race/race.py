@@ -2,6 +2,9 @@
 
 psi is the growth rate from any start, once that is forgotten. A start that still grows faster after
 the usual burn-in shows a higher phase, or a relaxation that outlasts the run.
+
+Small populations lose a narrow phase. So where one of them gained much at first, all race again as
+one large population with squared weights, which holds any phase that earns half of what it costs.
 """
 
 from typing import Any, NamedTuple
@@ -28,6 +31,8 @@ N_WINDOWS, USUAL_BURN_IN = 8, USUAL_T_MAX / 5
 _SHARPNESS = np.array([10, 0, 3, -10], np.float32)
 #: The steps of heated scouts. Where there are extreme states, scouts get one window and no heat.
 _HEATED_STEPS = 100
+#: The least steps in a window of the pooled race. Even weights at home allow far fewer.
+_POOLED_STEPS = 100
 #: The same for every call, so that jobs with different seeds make the same choices.
 _KEY: Any = np.array([0x5EED, 0xFACE], np.uint32)
 
@@ -38,7 +43,9 @@ class Track(NamedTuple):
     layout: Layout
     #: The same with more noise or flatter rates, if the model has no extreme states.
     heated: Layout | None
-    #: Two of those, stacked; or None.
+    #: Then also the same with shorter steps, for the pooled race.
+    finer: Layout | None
+    #: Two extreme states, stacked; or None.
     extremes: Any
     #: See `pace_for`.
     pace: Numbers
@@ -67,15 +74,16 @@ def track_for(model: Process, s: Numbers, t_max: float, extremes: Any, home: Any
     pace = pace_for(model, s, t_max)
     window = 2 * USUAL_BURN_IN * pace / N_WINDOWS
     dt = build.default_dt(model, s, 20 * window)
+    heated = finer = None
     with np.errstate(all="ignore"):
         if extremes is None:
-            layout, heated = (
-                model._scout(s, dt, x)._replace(examines=False) for x in (False, True)
-            )
+            shorter = namespace(window, dt).minimum(dt, window / _POOLED_STEPS)
+            ways = (dt, False), (dt, True), (dt if model.discrete else shorter, False)
+            layout, heated, finer = (model._scout(s, *x)._replace(examines=False) for x in ways)
         else:
-            layout, heated = model._layout(s, dt, None, 0)._replace(examines=False), None
+            layout = model._layout(s, dt, None, 0)._replace(examines=False)
     steps = namespace(window, dt).clip(namespace(window, dt).round(window / dt), 1, 2**24)
-    return Track(layout, heated, extremes, pace, steps.astype(np.int32), home)
+    return Track(layout, heated, finer, extremes, pace, steps.astype(np.int32), home)
 
 
 def pace_for(model: Process, s: Numbers, t_max: float) -> Numbers:
@@ -103,14 +111,30 @@ def extreme_states(model: Process, s: Numbers) -> Any:
     return None if type(model)._starts is Process._starts else platform.outside_the_trace(found)
 
 
-def raced(track: Track, stretch: Numbers, repeat: Numbers) -> Standings:
-    """For ``stretch`` times as long as the track says. Each ``repeat`` has the same starts."""
-    (layout, heated, extremes), width = track[:3], WIDTH
-    size = GROUP * width
-    n_groups = track.n_groups
-    start_key, race_key = random.subkeys(_KEY, 0, 2)
-    own = layout.states(layout.start(start_key, jnp.int32(n_groups * size), n_groups * size))
-    blocks = np.arange(n_groups * GROUP, dtype=np.int32)
+def own_starts(track: Track) -> Any:
+    """Draws from the model's own start, one for each clone of a race."""
+    layout, count = track.layout, track.n_groups * GROUP * WIDTH
+    return layout.states(layout.start(random.subkeys(_KEY, 0, 1)[0], jnp.int32(count), count))
+
+
+def raced(
+    track: Track, starts: Any, stretch: Numbers, repeat: Array, bar: Array
+) -> tuple[Standings, Any]:
+    """For ``stretch`` times as long as the track says; and the states from which it began.
+
+    At the first ``repeat``, ``starts`` are `own_starts`, and scouts go out from them. If ``bar`` is
+    not NaN, all clones form one population with squared weights, until its growth falls to that.
+    """
+    (layout, heated, finer, extremes), width = track[:4], WIDTH
+    size, n_groups, own = GROUP * width, track.n_groups, starts
+    race_key = random.subkeys(_KEY, 0, 2)[1]
+    blocks, is_pooled = np.arange(n_groups * GROUP, dtype=np.int32), ~jnp.isnan(bar)
+    first_blocks = jnp.where(is_pooled, 0, blocks)
+    after_blocks = jnp.where(is_pooled, len(blocks), blocks + 1)
+    racing = layout if finer is None else either(is_pooled, finer, layout)
+    racing_steps = jnp.int32(
+        track.window_steps * stretch * (layout.clock.dt / racing.clock.dt) + 0.5
+    )
 
     def filled(states: Any, index: np.ndarray) -> Any:
         return jax.tree.map(lambda x, like: take(x, index).astype(like.dtype), states, own)
@@ -130,20 +154,26 @@ def raced(track: Track, stretch: Numbers, repeat: Numbers) -> Standings:
             groups.append(filled(scouts, (first[:, None] + np.arange(width)).ravel()))
         return jax.tree.map(lambda *x: jnp.concatenate(x), *groups)
 
-    def window(states: Any, number: Array) -> tuple[Any, Standings]:
+    def window(old: tuple[Any, Any, Array], number: Array) -> tuple[Any, Standings]:
         """In the first, all populations are scouts."""
-        scouts, steps = number == 0, jnp.int32(track.window_steps * stretch)
-        now = layout if heated is None else either(scouts, heated, layout)
-        steps = jnp.where(scouts, track.window_steps if heated is None else _HEATED_STEPS, steps)
+        (states, starts, has_fallen), scouts = old, number == 0
+        now = layout if heated is None else either(scouts, heated, racing)
+        scouting_steps = (track.window_steps if heated is None else _HEATED_STEPS) * (repeat == 0)
+        steps = jnp.where(scouts, scouting_steps, racing_steps * ~has_fallen)
         sharpness = jnp.where(scouts, np.resize(_SHARPNESS, len(blocks)), np.nan)
         key = random.subkeys(race_key, number + ~scouts * N_WINDOWS * repeat, 1)[0]
-        herd = Herd(now, blocks, blocks + 1, sharpness)
+        herd = Herd(now, first_blocks, after_blocks, sharpness, jnp.float32(1 + is_pooled))
         span = jnp.stack([1, 1 + steps]).astype(jnp.int32)
         end = herds.advance(herd, key, Stretch.at(states, len(blocks)), span, None)
-        return either(scouts, lined_up(end.states), end.states), _per_unit_time(layout, end, steps)
+        starts = either(scouts & (repeat == 0), lined_up(end.states), starts)
+        found = _per_unit_time(racing, end, steps)
+        has_fallen |= ~scouts & (found.psi[0] <= bar)
+        return (either(scouts, starts, end.states), starts, has_fallen), found
 
-    found = lax.scan(window, own, jnp.arange(1 + N_WINDOWS, dtype=jnp.int32))[1]
-    return jax.tree.map(lambda x: jnp.float32(x[1:]).reshape(N_WINDOWS, n_groups, GROUP), found)
+    numbers = jnp.arange(1 + N_WINDOWS, dtype=jnp.int32)
+    (_, starts, _), found = lax.scan(window, (starts, starts, jnp.bool(False)), numbers)
+    shape = N_WINDOWS, n_groups, GROUP
+    return jax.tree.map(lambda x: jnp.float32(x[1:]).reshape(shape), found), starts
 
 
 def _per_unit_time(layout: Layout, end: Stretch, steps: Array) -> Standings:

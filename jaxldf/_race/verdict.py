@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxldf._race.race import GROUP, N_WINDOWS, Standings, Track, raced
+from jaxldf._numerics.arrays import either
+from jaxldf._race.race import GROUP, N_WINDOWS, WIDTH, Standings, Track, own_starts, raced
 from jaxldf._sweep.settings import USUAL_CLONES
 from jaxldf._tree import Numbers, namespace
 
@@ -23,6 +24,12 @@ _SLOW_DECAY = 0.1
 _SEPARATED = 3.0
 #: As a share of psi.
 _FAR_BELOW = 0.1
+#: A population that gains this logarithm of weight in the first window may have been in a phase
+#: that it was too small to hold.
+_EARLY_GAIN = 2.0
+#: Squared weights grow at about ``2 psi + kappa``. So many times kappa shows another phase. They
+#: are tried where kappa times a window is less than that: the weights at home then lead nowhere.
+_MOST_KAPPAS, _EVEN_WEIGHTS = 50, 0.2
 
 
 class Verdict(NamedTuple):
@@ -41,12 +48,15 @@ class Verdict(NamedTuple):
     advantage: Array
     #: Whether a lead is neither clear nor clearly gone.
     is_unclear: Array
+    #: The most that squared weights can grow at home, if there is a reason to try; or else NaN.
+    bar: Array
+    #: Whether they grow faster for long. A narrow phase is then the higher, or soon will be.
+    has_narrow_phase: Array
 
     @classmethod
     def blank(cls) -> "Verdict":
-        return cls._make(
-            jnp.zeros((), bool if x.startswith("is_") else jnp.float32) for x in cls._fields
-        )
+        types = (bool if x.startswith(("is_", "has_")) else jnp.float32 for x in cls._fields)
+        return cls._make(jnp.zeros((), x) for x in types)
 
     def lags_behind(self, psi: Array, s: Numbers) -> Array:
         """Whether the small populations are far below the ``psi`` of a large one. That one's bias
@@ -58,26 +68,38 @@ class Verdict(NamedTuple):
         return ~(self.is_led | self.is_slow)
 
 
+class _Races(NamedTuple):
+    number: Array
+    mean: Standings
+    starts: Any
+    verdict: Verdict
+    has_pooled: Array
+
+
 def verdict_for(track: Track, s: Numbers, stretch: Numbers = 1) -> Verdict:
-    """From the mean standings of as many races as it takes to be clear."""
+    """From the mean standings of as many races as it takes, and perhaps a pooled one."""
 
-    def once_more(old: tuple[Array, Standings, Any]) -> tuple[Array, Standings, Verdict]:
-        count, mean, _ = old
-        new = raced(track, stretch, count)
-        mean = jax.tree.map(lambda x, y: x + (y - x) / jnp.float32(count + 1), mean, new)
-        return (
-            count + 1,
-            mean,
-            _verdict_on(mean, jnp.float32(s), jnp.float32(track.burn_in * stretch)),
-        )
+    def is_open(now: _Races) -> Array:
+        is_unclear = now.verdict.is_unclear & now.verdict.is_settled
+        return (now.number == 0) | (is_unclear & (now.number < _MOST_REPEATS))
 
-    def goes_on(now: tuple[Array, Standings, Verdict]) -> Array:
-        is_open = now[2].is_unclear & now[2].is_settled
-        return (now[0] == 0) | (is_open & (now[0] < _MOST_REPEATS))
+    def goes_on(now: _Races) -> Array:
+        may_pool = now.verdict.is_settled & ~jnp.isnan(now.verdict.bar) & (track.extremes is None)
+        return ~now.has_pooled & (is_open(now) | may_pool)
+
+    def once_more(old: _Races) -> _Races:
+        pools, count = ~is_open(old), old.number + 1
+        bar = jnp.where(pools, old.verdict.bar, jnp.nan)
+        new, starts = raced(track, old.starts, stretch, old.number, bar)
+        mean = jax.tree.map(lambda x, y: x + (y - x) / jnp.float32(count), old.mean, new)
+        verdict = _verdict_on(mean, jnp.float32(s), jnp.float32(track.burn_in * stretch))
+        lasts = new.psi[N_WINDOWS // 2, 0, 0] > bar
+        verdict = either(pools, old.verdict._replace(has_narrow_phase=lasts), verdict)
+        return _Races(count, mean, starts, verdict, pools)
 
     zeros = jnp.zeros((N_WINDOWS, track.n_groups, GROUP), jnp.float32)
-    start = jnp.int32(0), Standings(zeros, zeros), Verdict.blank()
-    return lax.while_loop(goes_on, once_more, start)[2]
+    start = jnp.int32(0), Standings(zeros, zeros), own_starts(track), Verdict.blank()
+    return lax.while_loop(goes_on, once_more, _Races(*start, jnp.bool(False))).verdict
 
 
 def _verdict_on(standings: Standings, s: Numbers, burn_in: Numbers) -> Verdict:
@@ -112,7 +134,17 @@ def _verdict_on(standings: Standings, s: Numbers, burn_in: Numbers) -> Verdict:
     highest = jnp.fmax(jnp.nanmax(sure), lone)
     advantage = jnp.nanmax(_lead(standings.psi.mean(0))[0]) * 2 * burn_in
     at_home = *_mean(late_psi[0]), home_observable
-    return Verdict(is_led, drifts | is_tied.any(), *at_home, highest, advantage, is_unclear.any())
+
+    window = 2 * burn_in / N_WINDOWS
+    kappa = WIDTH * _scatter(psi) ** 2 * 2 * window
+    has_gained = (jnp.nanmax(early) - home) * window > _EARLY_GAIN
+    bar = 2 * home + _MOST_KAPPAS * kappa + _FAR_BELOW * scale_of(home, s, home_observable)
+    to_pool = (
+        jnp.where(has_gained & (kappa * window < _EVEN_WEIGHTS), bar, jnp.nan),
+        jnp.bool_(False),
+    )
+    is_slow = drifts | is_tied.any()
+    return Verdict(is_led, is_slow, *at_home, highest, advantage, is_unclear.any(), *to_pool)
 
 
 def bias_from(psi_in_windows: Numbers, window: Numbers, n_clones: Numbers) -> Numbers:

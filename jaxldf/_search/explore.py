@@ -12,8 +12,8 @@ from jaxldf._population.layout import slots
 from jaxldf._search.phase import Aim, Phase
 from jaxldf._search.point import Point
 from jaxldf._search.rivals import Ranking, contenders
-from jaxldf._search.scouts import Survey, scouting_width, settled, surveyed
-from jaxldf._search.training import borrowed, carried, prepare, trained
+from jaxldf._search.scouts import Survey, held, scouting_width, settled, surveyed
+from jaxldf._search.training import borrowed, carried, confined, prepare, trained
 from jaxldf._search.trial import Failure
 from jaxldf._search.ventures import ventures_of
 from jaxldf._sweep.runner import in_threads
@@ -21,6 +21,8 @@ from jaxldf._tree import chosen, numbers_of
 
 #: It is told the stage, and the phases as they stand.
 Report = Callable[[str, Sequence[Phase]], None]
+#: A weight that grows faster by so many of its standard deviations in the leading phase.
+_UNFELT = 100
 
 
 class Explored(NamedTuple):
@@ -110,7 +112,9 @@ def explored(
         if survey.greediest is not None:
             extremes["the scouts' best state"] = survey.greediest
         if others := _unexplained(point, phases[0], extremes, aim.slack):
-            contest.hold(phases + [new(*x) for x in others])
+            narrow = _narrow(point, phases[0], others[0][1], aim) if len(extremes) == 1 else []
+            report("training", [*phases, *narrow])  # so that a later fall is noticed
+            contest.hold([*phases, *(new(*x) for x in others), *narrow])
     return Explored(contest.ranking, survey)
 
 
@@ -173,3 +177,20 @@ def _unexplained(
         if plain > 0 and not guided < max(slack(seen.psi), plain / 10) and not is_known:
             found.append((name, states))
     return found
+
+
+def _narrow(point: Point, leader: Phase, states: Any, aim: Aim) -> list[Phase]:
+    """A phase around these states, if their reward leaves no trace in the leading phase.
+
+    Unguided clones might all leave them before a guide has been fitted.
+    """
+    family: Any = leader.family
+    with np.errstate(all="ignore"):
+        problem = family.problem(point.model, point.s, states)
+        lead = problem.local(0 * leader.theta)[: slots(states)].max() - leader.seen.psi
+    can_be_fitted = family.is_linear and family.subsets() and not problem.listed()
+    if can_be_fitted and lead > _UNFELT * leader.spread:
+        with contextlib.suppress(ValueError):  # it cannot run there
+            phase = Phase.at(point, "a narrow phase", held(point, states))
+            return [confined(point, phase, family, aim)]
+    return []

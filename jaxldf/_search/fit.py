@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 import scipy.sparse.linalg
 from jax import Array, lax
 
@@ -82,6 +83,30 @@ def projected(family: Family, problem: Problem, log_h: np.ndarray, counts: Any) 
         ridge = 1e-5 * _variance(log_h, counts) / family.prior**2
         theta[mask] = _least_squares(features, log_h, counts)(ridge, theta[mask], 0)
     return theta
+
+
+def confining(family: Family, problem: Problem, count: int) -> np.ndarray:
+    """The guide under which the first ``count`` states are stationary.
+
+    It has the least mean local eigenvalue, which is Donsker and Varadhan's bound on psi.
+    """
+    mask = np.any([*family.subsets().values()], axis=0)
+    judges = np.arange(len(problem.local(np.zeros(family.size)))) < count // 4
+    shares = (np.arange(len(judges)) < count) & ~judges
+    shares, path = shares / shares.sum(), [np.zeros(family.size)]
+
+    def mean_and_slope(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return shares @ problem.local(theta), mask * (shares @ problem.jacobian(theta))
+
+    scipy.optimize.minimize(
+        mean_and_slope,
+        path[0],
+        method="L-BFGS-B",
+        jac=True,
+        callback=lambda theta: path.append(theta.copy()),
+        options={"maxiter": _MOST_STEPS},
+    )
+    return min(path, key=lambda x: np.nan_to_num(problem.local(x)[judges].mean(), nan=np.inf))
 
 
 def _is_even(fit: Fit) -> bool:

@@ -45,9 +45,9 @@ class Point(NamedTuple):
         model = self.model if step is None else self.model._with_step(step, "second-order")
         return build.layout_of(model, self.s, dt, form)._replace(examines=False)
 
-    def scout(self, heated: bool) -> Layout:
+    def scout(self, heated: bool, dt: float | None = None) -> Layout:
         with np.errstate(all="ignore"):
-            layout = self.model._scout(self.s, self.first_dt(), heated)
+            layout = self.model._scout(self.s, dt or self.first_dt(), heated)
         return build.checked(layout, self.s, None)._replace(examines=False)
 
     def own_states(self, count: int, *purpose: Any) -> Any:

@@ -23,6 +23,8 @@ _SHARPNESS = np.resize([10.0, 0, 3, -10], _N_POPULATIONS)
 #: A race lasts so many natural times at first, and doubles while its leaders still fall back.
 _RACE_TIME, _CHUNKS, _MOST_DOUBLINGS = 10, 8, 5
 _SCOUTING_STEPS = 200
+#: In a natural time, where clones are held in a narrow phase.
+_HOLDING_STEPS = 40
 #: In nanoseconds by `Layout.effort`: a race is not lengthened beyond this.
 _MOST_EFFORT = 1.5e9
 #: If so many scoutings in a row each find a higher phase, there may be no highest.
@@ -123,6 +125,15 @@ def best_of(point: Point, phases: Sequence[Any]) -> tuple[float, float] | None:
     psi, size = max(((np.median(x), len(x)) for x in groups if len(x)), default=(np.nan, 1))
     error = np.hypot(own.stderr, 2 * np.nanmedian(race.psi_error) / np.sqrt(size))
     return (psi, np.hypot(error, (psi - own.psi) / 10)) if psi - own.psi > 4 * error else None
+
+
+def held(point: Point, states: Any) -> Any:
+    """Many states around the greediest of these, where sharp selection has kept them."""
+    random, size = point.random("held"), N_BLOCKS * scouting_width(point)
+    layout = point.scout(False, min(point.first_dt(), point.unit / _HOLDING_STEPS))
+    herd, starts = herd_of(layout, _BLOCKS, _SHARPNESS.max()), resampled(states, size, random)
+    job = Job(herd, key_from(random), starts, _HOLDING_STEPS // 4, _CHUNKS, list)
+    return point.runner.run([job])[0][0][-1].states
 
 
 def scouting_width(point: Point) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxldf._contract import Family, Given
 from jaxldf._population.layout import slots
-from jaxldf._search.fit import fitted, projected, solved_fit
+from jaxldf._search.fit import confining, fitted, projected, solved_fit
 from jaxldf._search.phase import MOST_ROUNDS, Aim, Phase, observed, one_round
 from jaxldf._search.point import Point, herd_of, width_for
 from jaxldf._search.polish import polished
@@ -24,6 +24,8 @@ _SLOW_NOISE = 8
 _LEAST_GAIN = 1.3
 #: The first round of a carried phase is as long as that after so many trials.
 _CARRIED_TRIALS = 3
+#: A narrow phase has so many rounds before its guide is fitted again.
+_CONFINED_ROUNDS = 3
 #: In standard errors.
 _CLEAR_FALL = 3.5
 #: A phase with so many times the leader's kappa may try the leader's guide.
@@ -198,6 +200,27 @@ def climbed(point: Point, old: Phase, family: Family | None, aim: Aim) -> Phase:
     ):
         return old
     return _the_better(point, old, new, aim)
+
+
+def confined(point: Point, phase: Phase, family: Family, aim: Aim) -> Phase:
+    """After a steady run under the guide that keeps the clones where they are."""
+    states = phase.samples.states
+    family = family.adapted(states)
+    with np.errstate(all="ignore"):
+        problem = family.problem(point.model, point.s, states)
+        theta = confining(family, problem, slots(states))
+        guided, plain = (problem.local(x * theta)[: slots(states)] for x in (1, 0))
+    phase = phase._replace(
+        form=family.form(theta)._replace(psi=float(guided.mean())),
+        label=[*family.subsets()][-1],
+        family=family,
+        theta=theta,
+        spread=float(plain.std()),
+        variance=float(guided.var()),
+    )
+    for _ in range(_CONFINED_ROUNDS):
+        phase = observed(point, phase, aim)
+    return phase
 
 
 def borrowed(point: Point, phase: Phase, leader: Phase, aim: Aim) -> Phase:

@@ -19,7 +19,7 @@ def far_floor(model: Process, s: float, psi: float, found: Ventures | None = Non
     if not s or (found := found or ventures_of(model)) is None:
         return -np.inf
     with np.errstate(all="ignore"):
-        floors = found.floors(s)
+        floors = found.floors(s, psi)
     above = np.flatnonzero(floors > psi)
     ranked = above[np.argsort(-floors[above])]
     # Far out, an integer may overflow or a table end, and the model is not what was meant.

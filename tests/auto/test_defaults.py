@@ -1,5 +1,8 @@
 """`guide="auto"`: the plain algorithm's bits where it is right, and a guide or NaN where not."""
 
+import warnings
+
+import hard_models
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,3 +116,24 @@ def test_extrapolate_removes_the_error_of_the_step():
     result = plain.run(model, s, [256, 512, 1024], scheme="euler")
     assert np.all(abs(result.psi[:, -1] - exact) > 6 * result.stderr[:, -1])
     assert_psi(result.extrapolate(), exact, 0.04)
+
+
+@long
+def test_extrapolate_where_a_longer_step_is_unstable():
+    model, s, psi = hard_models.a_stiff_pair()
+    assert_psi(plain.run(model, s, [256, 512, 1024]).extrapolate(), psi, 0.01)
+
+
+@study
+@pytest.mark.parametrize(
+    "name", [x for x in hard_models.CASES if "micro" not in x and "stiff" not in x]
+)
+def test_run_is_right_or_nan_on_the_hard_models(name):
+    """One of the others needs a t_max in its own units, and one a shorter step."""
+    model, s, psi = hard_models.CASES[name]()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ldf.ConvergenceWarning)
+        result = ldf.run(model, s)
+    if not np.isnan(result.psi):
+        assert result.stderr < 0.02 * abs(psi)
+        assert result.psi == pytest.approx(psi, abs=5 * result.stderr + 0.01 * abs(psi))

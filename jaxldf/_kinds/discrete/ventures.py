@@ -4,6 +4,8 @@ At depth ``L`` a draw has the chance ``exp(-L)``, so ``n`` of them cost ``n L`` 
 Uniform numbers end at the depth ``23 log 2``. Normal and gamma numbers are continued past that by
 the laws of their tails. For all others, an increment that bends upwards all the way to that end is
 taken to go on so, and then has no exponential moment.
+
+The shallow paths bound nothing, but they show a reward that lies where no clone ever goes.
 """
 
 from collections.abc import Callable
@@ -22,12 +24,14 @@ from jaxldf._numerics.platform import light_jit
 #: A uniform float32 has so many random bits: those of its mantissa.
 _UNIFORM_BITS = 23
 #: Evenly spaced depths that 32 bits reach exactly, and depths beyond them.
-_SHALLOW, _DEEP = np.log(2) * np.arange(5, _UNIFORM_BITS + 1, 3), 16 * 4.0 ** np.arange(1, 14)
+_SHALLOW, _DEEP = np.log(2) * np.arange(1, _UNIFORM_BITS + 1), 16 * 4.0 ** np.arange(1, 14)
 #: So many patterns say for each draw which tail it comes from. Each comes with its mirror image,
 #: and with a twin that changes sides at every step.
 _PATTERNS, _STEPS = 4, 32
-#: Each shallow depth must add so many times as much as the one before.
-_BEND = 1.05
+#: Of these shallow depths, each must add so many times as much as the one before.
+_COMPARED, _BEND = slice(4, None, 3), 1.05
+#: Paths that are free to fluctuate around a shallow one cost no less than this share of it.
+_LEAST_SHARE = 0.7
 
 
 @light_jit
@@ -43,12 +47,16 @@ def pushed(model: Any) -> Ventures:
     shallow, deep = added[:, : len(_SHALLOW)], added[:, len(_SHALLOW) :]
 
     counts = pays_ever_better(deep, cost[len(_SHALLOW) :])
-    costs = jnp.where(jnp.hstack([jnp.zeros(shallow.shape, bool), counts]), 2 * cost, np.inf)
-    rises = jnp.diff(shallow)
+    costs = np.where(depths > _SHALLOW[-1], 2, _LEAST_SHARE) * cost
+    costs = jnp.where(jnp.hstack([jnp.ones(shallow.shape, bool), counts]), costs, np.inf)
+    rises = jnp.diff(shallow[:, _COMPARED])
     is_heavy = (rises[:, 1:] / rises[:, :-1] > _BEND).all(1) & (deep[:, -1] == shallow[:, -1])
     is_end = is_heavy[:, None] & (depths == _SHALLOW[-1])
+    # At the first depth, every draw is its median.
+    baseline = jnp.where(is_end | (depths > _SHALLOW[-1]), jnp.nan, added[:, :1])
     added = jnp.where(is_end, jnp.sign(rises[:, -1:]) * HUGE, added)
-    return Ventures.without_jumps(states, added.ravel(), jnp.where(is_end, 0, costs).ravel())
+    found = Ventures.without_jumps(states, added.ravel(), jnp.where(is_end, 0, costs).ravel())
+    return found._replace(baseline=baseline.ravel())
 
 
 def _follow(model: Any, pattern: Array, mirrors: Array, alternates: Array, depth: Array) -> Any:

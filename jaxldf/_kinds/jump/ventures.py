@@ -93,7 +93,8 @@ def _cycle(model: Jumping, home: Any, sign: Array) -> Ventures:
         _LONGEST_CYCLE, turn, (home, jnp.bool_(False), jnp.zeros(5, jnp.float32))
     )
     b, escape, log_rate, added = sums[1:] / sums[0]
-    return Ventures(home, b, jnp.where(is_closed, escape, jnp.inf), jnp.exp(log_rate), added)
+    cost = jnp.where(is_closed, escape, jnp.inf)
+    return Ventures.without_jumps(home, b, cost)._replace(rate=jnp.exp(log_rate), added=added)
 
 
 def _only_counts(model: Jumping, before: Any, after: Any, k: Array) -> Array:

@@ -60,7 +60,8 @@ def _cycles(model: Sites, homes: np.ndarray, sign: int) -> Ventures:
             is_same = np.hstack([x == y for x, y in zip(now[1:], far[1:], strict=True)]).all(1)
             is_closed |= is_same & (states >= homes).all(1)
     b, escape, log_rate, added = sums[1:] / sums[0]
-    return Ventures(homes, b, np.where(is_closed, escape, np.inf), np.exp(log_rate), added)
+    cost = np.where(is_closed, escape, np.inf)
+    return Ventures.without_jumps(homes, b, cost)._replace(rate=np.exp(log_rate), added=added)
 
 
 def _repeated(model: Sites, state: np.ndarray, moves: walks.Open) -> np.ndarray:
