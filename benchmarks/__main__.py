@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxldf as ldf
 from benchmarks import defaults, guided, others, scale, speed
-from jaxldf._numerics.platform import cores
+from jaxldf._jax.platform import cores
 
 DEFAULT = [
     *(speed.standard, speed.inactive, speed.two_state, speed.lengths, speed.start_up),

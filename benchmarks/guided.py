@@ -64,9 +64,9 @@ def efficiency() -> Iterator[Row]:
     yield _over_unguided(ldf.models.ssep(ldf.Grid((8, 8)), 32), case, pairs=True)
 
 
-def _over_unguided(model: ldf.Diffusion | ldf.SiteProcess, case: Case, **wishes: bool) -> Row:
+def _over_unguided(model: ldf.Diffusion | ldf.SiteProcess, case: Case, **options: bool) -> Row:
     began = time.perf_counter()
-    guide = ldf.learn_guide(model, case.s, progress=False, **wishes)
+    guide = ldf.learn_guide(model, case.s, progress=False, **options)
     training = time.perf_counter() - began
     runs = [[case.ours(model, guide=x) for _ in range(2)][-1] for x in (guide, None)]
     return _gain(f"{model._description()} at s = {case.s[0]}, over unguided", training, *runs)

@@ -19,7 +19,7 @@ from benchmarks.cases import (
     require_agreement,
 )
 from benchmarks.measure import Row, cold, in_turns, seconds
-from jaxldf._numerics.platform import cpu_options
+from jaxldf._jax.compiler import cpu_options
 
 
 def standard() -> Iterator[Row]:

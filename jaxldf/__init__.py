@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 
 # Every public name and its home. They load on first use, so `jaxldf --help` never waits for JAX.
 _PUBLIC = {
-    "ConvergenceWarning": "_analysis.doubts",
+    "ConvergenceWarning": "_doubts",
     "Diffusion": "_kinds",
     "DiscreteProcess": "_kinds",
     "Estimate": "_results.estimate",
@@ -24,7 +24,7 @@ _PUBLIC = {
     "Move": "_kinds",
     "Result": "_results.result",
     "Rule": "_kinds",
-    "SimulationError": "_population.layout",
+    "SimulationError": "_population.faults",
     "SiteProcess": "_kinds",
     "check_rate_function": "_comparison",
     "curve": "_estimate.curve",
@@ -46,8 +46,8 @@ if TYPE_CHECKING:
     from jaxldf import exact as exact
     from jaxldf import models as models
     from jaxldf import theory as theory
-    from jaxldf._analysis.doubts import ConvergenceWarning as ConvergenceWarning
     from jaxldf._comparison import check_rate_function as check_rate_function
+    from jaxldf._doubts import ConvergenceWarning as ConvergenceWarning
     from jaxldf._estimate.curve import curve as curve
     from jaxldf._estimate.estimate import estimate as estimate
     from jaxldf._guiding.guide import Guide as Guide
@@ -63,7 +63,7 @@ if TYPE_CHECKING:
     from jaxldf._kinds import Rule as Rule
     from jaxldf._kinds import SiteProcess as SiteProcess
     from jaxldf._load import load as load
-    from jaxldf._population.layout import SimulationError as SimulationError
+    from jaxldf._population.faults import SimulationError as SimulationError
     from jaxldf._readers import read_chain as read_chain
     from jaxldf._results.estimate import Estimate as Estimate
     from jaxldf._results.result import Result as Result

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxldf import exact
-from jaxldf._analysis.course import Measured
 from jaxldf._analysis.fit import FALSE_ALARMS, chance_above
-from jaxldf._contract import Identity, Process, require_known
-from jaxldf._numerics.platform import on_the_host
+from jaxldf._analysis.record import Measured
+from jaxldf._contract import Process, require_known
+from jaxldf._jax.platform import on_the_host
 from jaxldf._results import tables
-from jaxldf._results.result import RateFunction, Result
+from jaxldf._results.rate_function import RateFunction
+from jaxldf._results.result import Result
+from jaxldf._storage.identity import Identity
 
 
 class Comparison(NamedTuple):

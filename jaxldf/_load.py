@@ -3,16 +3,30 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxldf import _files
-from jaxldf._estimate.saved import SavedSearches
+import numpy as np
+
+from jaxldf._estimate.answer import Answer, tabulated
 from jaxldf._guiding.guide import Guide
+from jaxldf._results.collect import Records, result_so_far
 from jaxldf._results.estimate import Estimate
-from jaxldf._results.from_checkpoint import result_in
 from jaxldf._results.result import Result
-from jaxldf._sweep.checkpoint import Checkpoint
+from jaxldf._storage import files
+from jaxldf._storage.format import (
+    ESTIMATE,
+    GUIDE,
+    RESULT,
+    SEARCH_CHECKPOINT,
+    SWEEP_CHECKPOINT,
+    Stored,
+)
+from jaxldf._storage.results import read_estimate
+from jaxldf._storage.saved_call import identity_in
+from jaxldf._storage.searches import SearchCheckpoint
+from jaxldf._storage.sweeps import read_unfinished
+from jaxldf._tree import digest
 
 
-def load(path: _files.Path, *, features: Callable[..., Any] | None = None) -> Any:
+def load(path: files.Path, *, features: Callable[..., Any] | None = None) -> Any:
     """The `Result`, `Estimate` or `Guide` saved to ``path`` by this or an earlier release.
 
     A checkpoint opens as the `Result` or the `Estimate` so far, also while its job is running.
@@ -30,16 +44,31 @@ def load(path: _files.Path, *, features: Callable[..., Any] | None = None) -> An
         ...     ldf.load(path).settings["model"]
         'two_state(c=0.3, d=0.7)'
     """
-    stored = _files.read(path)
-    with _files.reading(path):
-        if stored.kind == "guide":
+    stored = files.read(path)
+    with files.reading(path):
+        if stored.kind == GUIDE:
             return Guide._from_stored(stored, features)
-        if stored.kind == "result":
+        if stored.kind == RESULT:
             return Result._from_stored(stored)
-        if stored.kind == "estimate":
-            return Estimate._from_stored(stored)
-        if stored.kind == Checkpoint.kind:
-            return result_in(stored, path)
-        if stored.kind == SavedSearches.kind:
-            return SavedSearches(path).so_far()
+        if stored.kind == ESTIMATE:
+            return Estimate(**read_estimate(stored))
+        if stored.kind == SWEEP_CHECKPOINT:
+            return _result_so_far(stored, path)
+        if stored.kind == SEARCH_CHECKPOINT:
+            answers, about = SearchCheckpoint(path).so_far()
+            return tabulated(
+                np.array(sorted(answers)), {s: Answer(**x) for s, x in answers.items()}, **about
+            )
     raise ValueError(f"{path} holds a {stored.kind}, which this jaxldf does not know")
+
+
+def _result_so_far(stored: Stored, path: files.Path) -> Result:
+    settings, sums = read_unfinished(stored, path)
+    identities = {name: identity_in(stored, name) for name in ("model", "guide", "observe")}
+    about = stored.metadata["about"] | {"versions": stored.metadata["versions"]}
+    records = Records(
+        settings, sums, stored.arrays["clocks"], identities["guide"].hashed != digest()
+    )
+    if (result := result_so_far(records, about, identities)) is None:
+        raise ValueError(f"the checkpoint {path} holds no step yet, and so no result")
+    return result

@@ -6,32 +6,32 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxldf import _files, _interrupts
-from jaxldf._analysis.doubts import ConvergenceWarning
 from jaxldf._analysis.extrapolation import alarms
 from jaxldf._auto.choice import Refusals, run_automatically
+from jaxldf._auto.cross_checks import deferred_checks
 from jaxldf._auto.job import Choice, Job
 from jaxldf._contract import (
+    AnsatzOptions,
     Function,
-    Identity,
     Process,
-    Wishes,
     build,
     numeric,
     refusal_for,
     require_known,
     warn_of,
 )
+from jaxldf._doubts import ConvergenceWarning, in_words
+from jaxldf._executor import interrupts
+from jaxldf._executor.hosts import make_hosts
 from jaxldf._guiding.guide import Guide, is_word
 from jaxldf._guiding.learn import learned_guide
-from jaxldf._numerics.platform import free_programs, unchecked, working_on
-from jaxldf._population.layout import SimulationError
+from jaxldf._jax.platform import unchecked, working_on
+from jaxldf._population.faults import SimulationError
 from jaxldf._results import tables
 from jaxldf._results.collect import Records, collect, result_so_far
 from jaxldf._results.result import Result
-from jaxldf._search.probe import prober
-from jaxldf._sweep.checkpoint import Checkpoint
-from jaxldf._sweep.hosts import make_team
+from jaxldf._storage import files
+from jaxldf._storage.sweeps import Checkpoint
 from jaxldf._sweep.settings import checked_s
 from jaxldf._tree import joined
 
@@ -51,7 +51,7 @@ def run(
     selection: str = "systematic",
     guide: Any = "auto",
     observe: Mapping[str, Callable[[Any], Any]] | None = None,
-    checkpoint: _files.Path | None = None,
+    checkpoint: files.Path | None = None,
     devices: Any = None,
     progress: bool | None = None,
     scheme: str | None = None,
@@ -95,25 +95,24 @@ def run(
         >>> result.psi.round(1)
         array([4.7, 0. ])
     """
-    model, team = require_known(model), make_team(devices)
+    model, hosts = require_known(model), make_hosts(devices)
     is_automatic = is_word(guide, "auto")
     build.check_options(method, selection, guide is not None and not is_automatic)
     arguments = {"s": checked_s(s), "n_clones": n_clones, "t_max": t_max, "seed": seed}
     arguments |= {"n_realizations": n_realizations, "dt": dt, "burn_in": burn_in, "lag": lag}
     arguments |= {"method": method, "selection": selection}
-    free_programs()
     with (
-        working_on(team.devices[0]),
+        working_on(hosts.devices[0]),
         unchecked(),
-        Checkpoint.opened(checkpoint, writes=team.rank == 0) as saved,
+        Checkpoint.opened(checkpoint, writes=hosts.rank == 0) as saved,
     ):
-        scheme = scheme or _stored_scheme(model, saved)
-        job = Job(model, scheme, arguments, team, progress, _watch(model, observe), saved)
+        scheme = scheme or (saved.scheme_of(model) if saved else None)
+        job = Job(model, scheme, arguments, hosts, progress, _watch(model, observe), saved)
         job.require_same_call()
         model._warn_if_reducible()
         # Hosts must first meet at nearly the same time, so that comes before any training.
-        team.require_same(guide if isinstance(guide, str) else str(isinstance(guide, Guide)))
-        with _interrupts.keeping(lambda: _so_far(job)):
+        hosts.require_same(guide if isinstance(guide, str) else str(isinstance(guide, Guide)))
+        with interrupts.keeping(lambda: _so_far(job)):
             if is_automatic and method == "interval":
                 refusals = run_automatically(job)
             else:
@@ -122,29 +121,19 @@ def run(
         return _checked(job, refusals)
 
 
-def _stored_scheme(model: Process, saved: Checkpoint | None) -> str | None:
-    """A checkpoint goes on in its own scheme. Before format version 3 only its hash tells which."""
-    if saved is None or saved.stored is None or not model._has_step:
-        return None
-    if (about := saved.earlier("about")) is not None:
-        return about.get("scheme")
-    second_order = Identity.of(build.with_scheme(model, "second-order"))
-    return "second-order" if saved.identity("model").has_the_fields_of(second_order) else "euler"
-
-
 def _as_given(guide: Any, job: Job) -> Choice:
     """The user's choice, with the same guide on all hosts."""
-    learns, team = is_word(guide, "learn"), job.team
+    learns, hosts = is_word(guide, "learn"), job.hosts
     if learns and (earlier := job.saved and job.saved.learned_guide()):
         guide = Guide._from_stored(earlier)
     elif learns:
-        settings, wishes = job.settings(), Wishes(is_plain=True)
+        settings, options = job.settings(), AnsatzOptions(stands_alone=True)
         guide = learned_guide(
-            job.given_model, settings.s, settings.seed, wishes, team, job.progress
+            job.given_model, settings.s, settings.seed, options, hosts, job.progress
         )
-    if team.peers and isinstance(guide, Guide):  # a GPU's sums vary, and with them what it learns
-        content = team.of_the_first(_files.to_bytes(guide._stored()))
-        guide = Guide._from_stored(_files.from_bytes(content), guide._features)
+    if hosts.peers and isinstance(guide, Guide):  # a GPU's sums vary, and with them what it learns
+        content = hosts.of_the_first(files.to_bytes(guide._stored()))
+        guide = Guide._from_stored(files.from_bytes(content), guide._features)
     return Choice(guide, None, job.stored_stretch(), is_final=True, is_learned=learns)
 
 
@@ -158,21 +147,23 @@ def _checked(job: Job, refusals: Refusals | None) -> Result:
     """``refusals`` are None where the user chose the guide: then doubts are only noted."""
     sweep: Any = job.sweep
     model, visited = job.model, joined(sweep.visited) if sweep.visited else None
-    slips, about = [] if visited is None else model._slips(visited), dict(job.about)
+    mistakes, about = [] if visited is None else model._mistakes(visited), dict(job.about)
     if refusals is not None:
-        fatal = dict.fromkeys(sweep.settings.s.ravel().tolist(), refusal_for(slips))
+        fatal = dict.fromkeys(sweep.settings.s.ravel().tolist(), refusal_for(mistakes))
         refused = {s: why for s, why in fatal.items() if why} | refusals.psi
         for name, own in [("refused", refused), ("mean_refused", refusals.mean)]:
             about |= {name: [[s, why] for s, why in sorted(own.items())]} if own else {}
     try:
-        result = collect(sweep, about, job.identities, prober(sweep), visited)
+        result = collect(sweep, about, job.identities, deferred_checks(sweep), visited)
     except SimulationError as error:
-        error.args = (". Also, ".join([*error.args, *slips]),)
+        error.args = (". Also, ".join([*error.args, *mistakes]),)
         raise
-    warn_of(slips, stacklevel=3)
+    warn_of(mistakes, stacklevel=3)
     troubles = {
         "this run cannot give these values, so they are NaN:": result._refusals(),
-        "the error bars of this run cannot be trusted:": alarms(result._course),
+        "the error bars of this run cannot be trusted:": [
+            in_words(x, True) for x in alarms(result._record)
+        ],
     }
     for heading, texts in troubles.items():
         if remarks := tables.remarks(result.s, texts, 3):

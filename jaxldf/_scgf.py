@@ -11,17 +11,18 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxldf import _arguments
-from jaxldf._analysis.doubts import ConvergenceWarning
 from jaxldf._auto.choice import choice_for
 from jaxldf._auto.job import Job
 from jaxldf._contract import Process, Score, build, require_known, require_process
+from jaxldf._doubts import ConvergenceWarning
+from jaxldf._executor.hosts import Hosts
 from jaxldf._gradient.population import Found, Inputs, Options, estimate_once
-from jaxldf._guiding.guide import first_states_of, forms_of, is_word
-from jaxldf._numerics import platform
+from jaxldf._guiding.guide import first_states_of, is_word, log_h_at
+from jaxldf._jax import platform
+from jaxldf._jax.programs import free_programs
 from jaxldf._race.race import extreme_states
 from jaxldf._results import tables
 from jaxldf._sweep import settings
-from jaxldf._sweep.hosts import Team
 from jaxldf._tree import is_traced, known
 
 
@@ -96,15 +97,15 @@ def scgf(
     )
     if not is_traced(model):
         model._warn_if_reducible()
-    platform.free_programs()
+    free_programs()
 
     def at(s: Any, key: Array, guide: Any, options: Options) -> Found:
-        form, first_states = (
-            forms_of(guide, model, s)[0],
+        log_h, first_states = (
+            log_h_at(guide, model, s)[0],
             first_states_of(guide, given_model, known(s)),
         )
         extremes = extreme_states(known(model), known(s)) if options.checks_itself else None
-        return _with_derivative(Inputs(model, s, form, key, first_states, extremes), options)
+        return _with_derivative(Inputs(model, s, log_h, key, first_states, extremes), options)
 
     ways = [(None if is_automatic else guide, options)]
     if is_automatic and options.checks_itself and not is_traced(known((model, s))) and s.size:
@@ -135,7 +136,7 @@ def _chosen_ways(
     work = options.n_clones * (options.t_max or settings.USUAL_T_MAX)
     choice, refusals = platform.outside_the_trace(
         lambda: choice_for(
-            Job(require_known(model), scheme, arguments, Team((platform.default_device(),)), None),
+            Job(require_known(model), scheme, arguments, Hosts((platform.default_device(),)), None),
             work,
         )
     )

@@ -1,7 +1,7 @@
 """What the rare trajectories look like."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,17 +10,21 @@ import numpy as np
 from jaxldf import _arguments
 from jaxldf._auto.choice import choice_for
 from jaxldf._auto.job import Job
-from jaxldf._contract import Process, build, require_known
-from jaxldf._guiding.guide import forms_of, is_word, origins_of
+from jaxldf._contract import Case, Process, build, require_known
+from jaxldf._executor.chunks import put
+from jaxldf._executor.executor import Executor
+from jaxldf._executor.hosts import Hosts
+from jaxldf._guiding.guide import is_word, log_h_at, origins_of
 from jaxldf._guiding.learn import learn_guide
-from jaxldf._numerics import platform
-from jaxldf._population.layout import Layout, SimulationError, slots
+from jaxldf._jax import platform
+from jaxldf._population.faults import SimulationError, cause_of
+from jaxldf._population.kernel import Kernel, slots
 from jaxldf._population.poisson import in_exact_time
-from jaxldf._race.race import pace_for
+from jaxldf._race.race import time_factor_for
 from jaxldf._results import plots
 from jaxldf._sweep import programs, tiles
-from jaxldf._sweep.hosts import Team
 from jaxldf._sweep.settings import USUAL_T_MAX, Settings, make_settings, require_few_steps
+from jaxldf._tree import int32
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -90,7 +94,6 @@ def trajectories(
     """
     given_model, s = require_known(model), _arguments.scalar("s", _arguments.setting("s", s))
     model = build.with_scheme(given_model, scheme)
-    platform.free_programs()
     n_clones = _arguments.whole("n_clones", n_clones, 1)
     n_frames = _arguments.whole("n_frames", n_frames, 1)
     settings = make_settings(model, s, n_clones, t_max, n_realizations, seed, dt=dt)
@@ -108,16 +111,15 @@ def trajectories(
     if burn_in is not None:
         require_few_steps(t_max + 2 * burn_in, settings.dt)
         settings = settings._replace(burn_steps=round(burn_in / settings.dt))
-    form, origin = forms_of(guide, model, s)[0], origins_of(guide, given_model, s)[0]
-    layout = build.layout_of(origin.model(model, s), s, settings.dt, form)
-    layout = origin.placed(in_exact_time(layout))
+    guide, origin = log_h_at(guide, model, s)[0], origins_of(guide, given_model, s)[0]
+    kernel = origin.placed(in_exact_time(Case(model, s, guide, origin).kernel(settings.dt)))
 
     frames = np.arange(0, settings.n_steps + 1, max(round(settings.n_steps / n_frames), 1))
     stops = [*(frames + settings.burn_steps), frames[-1] + 2 * settings.burn_steps]
-    clones, parents = zip(*_history(layout, settings, stops), strict=True)
+    clones, parents = zip(*_history(kernel, settings, stops), strict=True)
 
     # A guide over-represents the states that it likes; the final draws undo that.
-    preference = np.asarray(jax.vmap(layout.log_preference)(clones[-1]), float)[:, :n_clones]
+    preference = np.asarray(jax.vmap(kernel.log_preference)(clones[-1]), float)[:, :n_clones]
     weights = np.exp(preference.min(1, keepdims=True) - preference)
     random = np.random.default_rng(seed)
     totals = n_clones * weights.cumsum(1) / weights.sum(1, keepdims=True)
@@ -132,7 +134,7 @@ def trajectories(
         path.insert(0, _select(earlier, run, line))
 
     def states(clones: Any) -> Any:
-        return jax.tree.map(np.asarray, jax.vmap(layout.states)(clones))
+        return jax.tree.map(np.asarray, jax.vmap(kernel.states)(clones))
 
     return Trajectories(
         frames * settings.dt,
@@ -145,11 +147,11 @@ def trajectories(
 
 def _chosen(model: Process, scheme: str | None, settings: Settings, t_max: float) -> Any:
     """The guide that ``"auto"`` stands for, and the least burn-in."""
-    s, pace = float(settings.s), float(pace_for(model, settings.s, t_max))
+    s, time_factor = float(settings.s), float(time_factor_for(model, settings.s, t_max))
     # The length of a path says nothing of how long it takes to reach the steady state.
-    length = USUAL_T_MAX * pace if pace < 1 and t_max < USUAL_T_MAX else None
+    length = USUAL_T_MAX * time_factor if time_factor < 1 and t_max < USUAL_T_MAX else None
     arguments = {"s": s, "n_clones": int(settings.n_clones), "t_max": length}
-    job = Job(model, scheme, arguments, Team((platform.default_device(),)), None)
+    job = Job(model, scheme, arguments, Hosts((platform.default_device(),)), None)
     work = settings.n_clones * settings.n_realizations * t_max
     choice, refusals = choice_for(job, float(work))
     if reason := refusals.psi.get(s) or refusals.mean.get(s):
@@ -160,18 +162,38 @@ def _chosen(model: Process, scheme: str | None, settings: Settings, t_max: float
     return choice.guide if choice.guided else None, job.t_max(choice.stretch) / 5
 
 
-def _history(layout: Layout, settings: Settings, stops: list[int]) -> Iterator[Any]:
+def _history(kernel: Kernel, settings: Settings, stops: list[int]) -> list[tuple[Any, Any]]:
     """At each stop: the clones, and which clone at the stop before is each one's ancestor."""
-    capacity = layout.capacity(int(settings.n_clones))
-    needed = 4 * capacity * settings.n_realizations * layout.cost() * (1 + len(stops) / 8)
-    tiles.require_memory(
-        "its frames take", needed, platform.host_memory(), "Lower n_clones or n_frames"
+    n_clones, hosts = int(settings.n_clones), Hosts((platform.default_device(),))
+    allocations = {n_clones: tiles.Allocation(kernel.capacity(n_clones))}
+    [group] = tiles.make_groups(settings, [kernel], allocations, None)
+    needed, advice = (
+        4 * group.words * group.width * (1 + len(stops) / 8),
+        "Lower n_clones or n_frames",
     )
-    try:
-        keys = tiles.make_keys(settings)
-        yield from programs.history(layout, keys, int(settings.n_clones), stops)
-    except SimulationError as error:
-        raise SimulationError(f"at s = {settings.s:g}, {error}") from None
+    tiles.require_memory("its frames take", needed, platform.host_memory(), advice)
+    group.shape = 1, group.width
+    [tile] = group.tiles(np.ones(group.width, bool))
+
+    def run() -> list[tuple[Any, Any]]:
+        block = int(np.median(np.diff([0, *stops])))
+        chunks = programs.load_tile(executor, group, tile, tiles.make_keys(settings), block)
+        founders, done, frames = np.array(chunks.state.population.ancestors), 0, []
+        for stop in stops:
+            ancestors = put(founders.copy(), hosts.devices)
+            population = chunks.state.population._replace(ancestors=ancestors)
+            chunks.state = chunks.state._replace(population=population)
+            while count := min(stop - done, chunks.steps_in_next_call()):
+                done += count
+                if fault := np.asarray(chunks.advance(int32([count, False]))[0].fault).max():
+                    when = f"at s = {settings.s:g}, by time {done * settings.dt:g}"
+                    raise SimulationError(f"{when}, {cause_of(fault)}")
+            now = chunks.state.population
+            frames.append(jax.tree.map(lambda x: np.array(x)[0], (now.clones, now.ancestors)))
+        return frames
+
+    with Executor(hosts) as executor:
+        return executor.wait([executor.submit(run)])[0]
 
 
 def _select(clones: Any, *index: np.ndarray) -> Any:

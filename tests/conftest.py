@@ -5,7 +5,7 @@ import chex
 import jax
 import pytest
 
-from jaxldf._numerics import platform
+from jaxldf._jax import platform, programs
 from jaxldf._population import step
 
 # Tracing makes many short-lived objects, and frequent collections cost a tenth of the suite's time.
@@ -15,7 +15,7 @@ gc.set_threshold(200_000, 20, 100)
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """So that no call clears the caches within a test, which may be counting compilations."""
-    if platform.mappings() > 0.75 * platform.MOST_MAPPINGS:
+    if programs.mappings() > 0.75 * programs.MOST_MAPPINGS:
         jax.clear_caches()
 
 

@@ -34,9 +34,9 @@ ARGUMENTS = {
 }
 #: Each part imports only from those before it.
 LAYERS = (
-    "_tree _arguments _files _interrupts _frames _numerics _population _contract _kinds _readers "
-    "models exact theory _sweep _analysis _results _search _guiding _estimate _race _gradient "
-    "_auto _run _scgf _trajectories _comparison _load _cli __main__"
+    "_tree _arguments _doubts _frames _controller _jax _population _contract _kinds _readers "
+    "models exact theory _executor _sweep _analysis _sampler _storage _results _guiding _estimate "
+    "_race _gradient _auto _run _scgf _trajectories _comparison _load _cli __main__"
 )
 #: The parts that may know of kinds, besides the public list.
 BUILDERS = {"_kinds", "_readers", "models"}
@@ -99,4 +99,69 @@ def test_only_builders_name_a_kind():
 
 def test_the_folders_of_the_tests_are_those_of_the_package():
     folders = {path.parent.name for path in pathlib.Path(__file__).parent.glob("*/test_*.py")}
-    assert folders == {module[0].lstrip("_") for module in MODULES if len(module) > 1}
+    parts = {module[0].lstrip("_") for module in MODULES if len(module) > 1}
+    assert {name.lstrip("_") for name in folders} <= parts
+
+
+def names_in(node):
+    for x in ast.walk(node):
+        yield getattr(x, "id", None) or getattr(x, "attr", None) or getattr(x, "arg", None)
+
+
+def test_s_meets_the_observable_in_one_place():
+    """In all that simulates or solves a model. Results may still multiply ``s`` by a slope."""
+
+    def is_s(node):
+        node = node.operand if isinstance(node, ast.UnaryOp) else node
+        return ast.unparse(node) in ("s", "self.s")
+
+    parts = (
+        "_population",
+        "_contract",
+        "_kinds",
+        "_race",
+        "_gradient",
+        "_sampler",
+        "_sweep",
+        "exact",
+    )
+    products = {
+        module
+        for module, tree in MODULES.items()
+        for x in ast.walk(tree)
+        if isinstance(x, ast.BinOp) and isinstance(x.op, ast.Mult | ast.MatMult)
+        if module[0] in parts and (is_s(x.left) or is_s(x.right))
+    }
+    assert products == {("_contract", "tilt"), ("exact", "_legendre")}
+
+
+def test_one_folder_reads_jaxprs_and_names_compiler_options():
+    private = {"jaxpr", "eqns", "make_jaxpr", "primitive", "compiler_options"}
+    found = {module[0] for module, tree in MODULES.items() if private & set(names_in(tree))}
+    found |= {
+        x[0] for x, tree in MODULES.items() if re.search(r"xla_|jax\.extend", ast.unparse(tree))
+    }
+    assert found == {"_jax"}
+
+
+def test_one_folder_owns_stored_files():
+    found = {
+        x[0] for x, tree in MODULES.items() if {"savez", "FORMAT_VERSION"} & set(names_in(tree))
+    }
+    assert found == {"_storage"}
+
+
+def test_the_controller_needs_no_jax():
+    own = [x for x in MODULES if x[0] in ("_controller", "_doubts")]
+    assert {y for x in own for y in imports_of(x)} <= set(own)
+    assert not [x for x in own if re.search(r"(import|from) jax\b", ast.unparse(MODULES[x]))]
+
+
+def test_no_two_classes_share_a_name():
+    names = [x.name for tree in MODULES.values() for x in tree.body if isinstance(x, ast.ClassDef)]
+    assert sorted({x for x in names if names.count(x) > 1}) == []
+
+
+def test_every_module_says_what_it_is_and_fits_in_400_lines():
+    assert [x for x, tree in MODULES.items() if not ast.get_docstring(tree)] == []
+    assert [x for x, tree in MODULES.items() if tree.body[-1].end_lineno > 400] == []

@@ -13,7 +13,7 @@ import pytest
 from agreement import assert_psi
 
 import jaxldf as ldf
-from jaxldf._numerics import platform
+from jaxldf._jax import platform
 
 TWO = ldf.models.two_state(0.3, 0.7)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxldf._analysis.course import Course, Measured, over_realizations
+from jaxldf._analysis.record import Measured, RunRecord, over_realizations
 
 #: How often a test may reject a sound run.
 FALSE_ALARMS = 0.002
@@ -27,9 +27,9 @@ class Line(NamedTuple):
     used: np.ndarray
 
 
-def first_fitted_mark(course: Course) -> int:
-    start = max(course.burn_steps, round(_EARLIEST_FIT * course.marks[-1]))
-    return min(int(np.searchsorted(course.marks, start)), len(course.marks) - 2)
+def first_fitted_mark(record: RunRecord) -> int:
+    start = max(record.burn_steps, round(_EARLIEST_FIT * record.marks[-1]))
+    return min(int(np.searchsorted(record.marks, start)), len(record.marks) - 2)
 
 
 def combined(weights: np.ndarray, parts: Measured) -> Measured:

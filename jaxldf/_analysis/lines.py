@@ -1,30 +1,19 @@
 """The mean and the variance of ``A`` along ancestral lines, which are -psi' and psi''."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxldf._analysis.course import Measured, over_realizations
-from jaxldf._analysis.extrapolation import CURVATURE
 from jaxldf._analysis.fit import as_normal, chance_above, fit_sizes
+from jaxldf._analysis.record import Measured, over_realizations
+from jaxldf._controller.measurement import Derivatives
+from jaxldf._controller.policy import POLICY
 
 #: Lines are cut into blocks of 1, 2, 4 and 8 chunks.
 N_LEVELS = 4
 #: Longer blocks show more variance if chance would give such a rise less often than this.
 _RISES = 0.01
 _ROUNDING = 1e-7
-
-
-class Derivatives(NamedTuple):
-    """``-psi'`` and ``psi''``, with their errors."""
-
-    mean: float = np.nan
-    mean_error: float = np.nan
-    susceptibility: float = np.nan
-    susceptibility_error: float = np.nan
-    #: Whether only the longest blocks, or none, outlast the memory of the lines.
-    is_short: bool = False
 
 
 def weighed(ancestors: np.ndarray, added: np.ndarray) -> np.ndarray:
@@ -112,5 +101,5 @@ def size_limit(samples: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
     """Of ``(sizes, realizations)``: the value for infinitely many clones, and its error."""
     rounding = 1e-7 * abs(samples).mean()
     line = fit_sizes(samples, sizes, rounding)
-    bend = CURVATURE * line.slope.value / sizes.max()
+    bend = POLICY.residual_bias * line.slope.value / sizes.max()
     return float(line.limit.value), float(np.linalg.norm([as_normal(line.limit), bend, rounding]))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from jaxldf._analysis.lines import Derivatives
+from jaxldf._controller.measurement import Derivatives
 from jaxldf._tree import chosen
 
 #: In standard errors: by how much a point must lie below a tangent to contradict it.

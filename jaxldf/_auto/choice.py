@@ -8,21 +8,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxldf import _files
-from jaxldf._analysis.doubts import SOARING, of_far_paths
 from jaxldf._auto.job import Choice, Job, Reference
-from jaxldf._auto.look import Sight, look
-from jaxldf._auto.signs import Signs, signs_of
+from jaxldf._auto.look import Findings, look
+from jaxldf._auto.summary import Summary, summaries_of
 from jaxldf._contract import build
+from jaxldf._controller.diagnostics import far_paths
+from jaxldf._controller.policy import POLICY
+from jaxldf._controller.search import Goal
+from jaxldf._doubts import Code, in_words
 from jaxldf._estimate.answer import Answer, solved_answer
-from jaxldf._estimate.plan import OUT_OF_TIME, Goal
 from jaxldf._estimate.study import Call, opened
+from jaxldf._executor.hosts import Hosts
 from jaxldf._guiding.guide import Guide
-from jaxldf._numerics.platform import with_settings
-from jaxldf._race.race import pace_for
+from jaxldf._jax.platform import with_settings
+from jaxldf._race.race import time_factor_for
 from jaxldf._race.verdict import scale_of
-from jaxldf._search.ventures import far_floor
-from jaxldf._sweep.hosts import Team
+from jaxldf._sampler.simulator import doubt_from
+from jaxldf._sampler.tail_bounds import far_bound
+from jaxldf._storage import files
+from jaxldf._storage.format import GUIDE, Stored
 from jaxldf._sweep.settings import USUAL_CLONES, USUAL_T_MAX
 from jaxldf._tree import ByContent
 from jaxldf.exact._solved import roughly_solved
@@ -63,20 +67,20 @@ def run_automatically(job: Job) -> Refusals:
         choice = Choice(stretch=_least_stretch(job))
         settings = job.settings(choice.stretch)
         work = settings.n_clones.sum() * settings.n_realizations * job.t_max()
-        if job.team.peers or work > _LARGE * USUAL_CLONES * _USUAL_REALIZATIONS * USUAL_T_MAX:
-            choice = _of_the_first_host(job.team, _from_a_pilot(job))
+        if job.hosts.peers or work > _LARGE * USUAL_CLONES * _USUAL_REALIZATIONS * USUAL_T_MAX:
+            choice = _of_the_first_host(job.hosts, _from_a_pilot(job))
     return _carried_out(job, choice)[1]
 
 
 def choice_for(job: Job, work: float) -> tuple[Choice, Refusals]:
     """For a caller who makes a run of ``work`` clones times time itself, and cannot repeat it."""
     stretch, settings = _least_stretch(job), job.settings()
-    sight = look(job.model, settings.s.ravel().tolist(), job.t_max(), work, pilots=True)
-    if not sight.doubted and not _is_too_short(job, stretch):
+    findings = look(job.model, settings.s.ravel().tolist(), job.t_max(), work, pilots=True)
+    if not findings.doubted and not _is_too_short(job, stretch):
         return Choice(stretch=stretch), Refusals({}, {})
     arguments = job.arguments | {"n_clones": USUAL_CLONES, "n_realizations": _USUAL_REALIZATIONS}
     frozen = tuple(sorted((arguments | {"s": tuple(settings.s.ravel().tolist())}).items()))
-    return _swept(ByContent(job.given_model), job.scheme, frozen, job.team, job.progress)
+    return _swept(ByContent(job.given_model), job.scheme, frozen, job.hosts, job.progress)
 
 
 @functools.lru_cache(maxsize=16)
@@ -91,18 +95,18 @@ def _carried_out(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
     while True:
         began = time.monotonic()
         sweep = job.simulate(choice)
-        if sweep.ledger.fault.any():  # the caller reports it
+        if sweep.sums.fault.any():  # the caller reports it
             return choice, Refusals({}, {})
-        signs = signs_of(sweep, from_half_time=job.arguments.get("burn_in") is not None)
+        summaries = summaries_of(sweep, from_half_time=job.arguments.get("burn_in") is not None)
         if choice.is_final:
-            return choice, _refusals(job, choice, signs)
+            return choice, _refusals(job, choice, summaries)
         may_grow = job.is_open_ended and time.monotonic() - began < _MOST_SECONDS
-        old, choice = choice, chooser.revised(choice, signs, may_grow)
+        old, choice = choice, chooser.revised(choice, summaries, may_grow)
         if (choice.guided, choice.stretch) == (old.guided, old.stretch):
             choice = choice._replace(is_final=True)
             if job.saved is not None:
                 job.saved.keep_choice(choice.record(), job.stored_guide(choice))
-            return choice, _refusals(job, choice, signs)
+            return choice, _refusals(job, choice, summaries)
 
 
 class _Chooser:
@@ -115,54 +119,56 @@ class _Chooser:
         listed = job.model._listed()
         #: Its states and moves, if it is a small chain.
         self.graph = listed[0] if listed and len(listed[0].start) <= _MOST_SOLVED_STATES else None
-        self.sight: concurrent.futures.Future[Sight] = concurrent.futures.Future()
+        self.findings: concurrent.futures.Future[Findings] = concurrent.futures.Future()
         if choice.is_final or choice.references or self.graph is not None:
-            self.sight.set_result(Sight(frozenset(), None))
+            self.findings.set_result(Findings(frozenset(), None))
             return
         work = settings.n_clones.sum() * settings.n_realizations * job.t_max()
         pool = concurrent.futures.ThreadPoolExecutor(1)
-        self.sight = pool.submit(with_settings(look), job.model, self.s, job.t_max(), work, False)
+        self.findings = pool.submit(
+            with_settings(look), job.model, self.s, job.t_max(), work, False
+        )
         pool.shutdown(wait=False)
 
-    def revised(self, choice: Choice, signs: dict[float, Signs], may_grow: bool) -> Choice:
+    def revised(self, choice: Choice, summaries: dict[float, Summary], may_grow: bool) -> Choice:
         """After a sweep under ``choice``. It is unchanged in guide and length if that will do."""
         job, references = self.job, dict(choice.references)
-        is_slow = {s for s in self.s if signs[s].unsettled > _UNSETTLED and job.is_open_ended}
+        is_slow = {s for s in self.s if summaries[s].unsettled > _UNSETTLED and job.is_open_ended}
         grows_plainly = may_grow and choice.stretch < _MOST_PLAIN_STRETCH * _least_stretch(job)
-        doubted, infinite = self._below_far_paths(signs, references)
+        doubted, infinite = self._below_far_paths(summaries, references)
         references |= infinite
-        doubted |= self._doubted(signs, references) | (set() if grows_plainly else is_slow)
+        doubted |= self._doubted(summaries, references) | (set() if grows_plainly else is_slow)
         if new := [s for s in self.s if s in doubted and s not in references]:
-            references |= self._searched(new, signs)
+            references |= self._searched(new, summaries)
             choice = choice._replace(guide=self._guide(choice))
         choice = choice._replace(references=tuple(references.items()))
 
         sound = {s: x for s, x in references.items() if not x.refusal}
         room = _AGREES + _OF_THE_STEP * job.model._has_step / 3
-        off = {s for s, x in sound.items() if not signs[s].agrees_with(x, room)}
+        off = {s for s, x in sound.items() if not summaries[s].agrees_with(x, room)}
         has_guide = set() if choice.guide is None else set(choice.guide.s.ravel().tolist())
-        biased = {s for s in sound if signs[s].is_biased(_BIASED)}
+        biased = {s for s in sound if summaries[s].is_biased(_BIASED)}
         if unguided := ((off | biased) & has_guide) - set(choice.guided or ()):
             return choice._replace(guided=tuple(sorted({*(choice.guided or ()), *unguided})))
-        is_slow |= {s for s in choice.guided or () if signs[s].unsettled > _UNSETTLED_IF_GUIDED}
+        is_slow |= {s for s in choice.guided or () if summaries[s].unsettled > _UNSETTLED_IF_GUIDED}
         if choice.stretch < _LONGER * _least_stretch(job):
             share = _WRONG_MEAN + _OF_THE_STEP * job.model._has_step
             guided = set(choice.guided or ()) & set(sound)
-            is_slow |= {s for s in guided if not signs[s].confirms_mean_of(sound[s], share)}
+            is_slow |= {s for s in guided if not summaries[s].confirms_mean_of(sound[s], share)}
         is_slow -= set(references) - set(sound)
         is_worth_it = grows_plainly or not is_slow.isdisjoint(sound) or off
         if may_grow and (is_slow or off) and is_worth_it:
             return choice._replace(stretch=choice.stretch * _LONGER)
         return choice
 
-    def _doubted(self, signs: dict[float, Signs], judged: Container[float]) -> set[float]:
+    def _doubted(self, summaries: dict[float, Summary], judged: Container[float]) -> set[float]:
         if _is_too_short(self.job, _least_stretch(self.job)):
             return set(self.s)
-        unjudged = [signs[s] for s in self.s if s not in judged]
+        unjudged = [summaries[s] for s in self.s if s not in judged]
         doubted = {own.s for own in unjudged if own.is_biased(_BIASED) or self._is_refuted(own)}
-        return doubted | self.sight.result().doubted
+        return doubted | self.findings.result().doubted
 
-    def _is_refuted(self, own: Signs) -> bool:
+    def _is_refuted(self, own: Summary) -> bool:
         """By the leading eigenvalue, if it is a small chain."""
         if self.graph is None:
             return False
@@ -172,79 +178,81 @@ class _Chooser:
         )
 
     def _below_far_paths(
-        self, signs: dict[float, Signs], judged: Container[float]
+        self, summaries: dict[float, Summary], judged: Container[float]
     ) -> tuple[set[float], dict[float, Reference]]:
         """Where paths far from the start give more; and refusals, where no search would help."""
-        ventures, below, refused = self.sight.result().ventures, set(), {}
-        for s in [s for s in self.s if ventures and s not in judged]:
-            own = signs[s]
+        tail_bounds, below, refused = self.findings.result().tail_bounds, set(), {}
+        for s in [s for s in self.s if tail_bounds and s not in judged]:
+            own = summaries[s]
             highest = own.psi + 5 * own.stderr + 4 * own.bias
-            if (floor := far_floor(self.job.model, s, highest, ventures)) > highest:
+            if (floor := far_bound(self.job.model, s, highest, tail_bounds)) > highest:
                 below.add(s)
-            if floor > SOARING * own.scale:
-                refused[s] = Reference(refusal=of_far_paths(floor, own.psi))
+            if floor > POLICY.soaring * own.scale:
+                refused[s] = Reference(refusal=in_words([far_paths(floor, own.psi)]))
         return below, refused
 
-    def _searched(self, values: list[float], signs: dict[float, Signs]) -> dict[float, Reference]:
+    def _searched(
+        self, values: list[float], summaries: dict[float, Summary]
+    ) -> dict[float, Reference]:
         model = self.job.given_model
         if self.graph is not None:
-            found = {s: solved_answer(model, s, np.inf, Goal(_RTOL, 0, 0), ()) for s in values}
+            found = {s: solved_answer(model, s, Goal(_RTOL, 0)) for s in values}
             self.answers |= {s: x for s, x in found.items() if x is not None}
         if left := [s for s in values if s not in self.answers]:
-            scale = min((signs[s].scale for s in left if s), default=1e-9)
+            scale = min((summaries[s].scale for s in left if s), default=1e-9)
             self._search(left, scale)
             # Plain cloning may have been in a phase whose psi is far larger in size.
             found_scales = {s: _scale(self.answers[s], s) for s in left if s}
             if loose := {s: x for s, x in found_scales.items() if 0 < x < _OF_THE_SCALE * scale}:
                 self._search(list(loose), min(loose.values()))
-        return {s: _reference(self.answers[s], signs[s]) for s in values}
+        return {s: _reference(self.answers[s], summaries[s]) for s in values}
 
     def _search(self, values: list[float], scale: float) -> None:
         """``scale`` is the size of psi, for an absolute tolerance where psi is near zero."""
         job, atol = self.job, _RTOL * _OF_THE_SCALE * scale
         call = Call.of(job.given_model, _RTOL, atol, 0, None, None, None, None)
         seconds = _SECONDS + _SECONDS_EACH * len(values)
-        with opened(call, seconds, None, job.team.devices, job.progress) as study:
-            study.board.map(lambda s: _answer_or_failure(study, s), values)
+        with opened(call, seconds, None, job.hosts.devices, job.progress) as study:
+            study.at_each(lambda s: _answer_or_failure(study, s), values)
             study.recheck()
         self.answers |= study.answers
 
     def _guide(self, choice: Choice) -> Guide | None:
-        lessons = {s: x.lesson for s, x in self.answers.items() if x.lesson is not None}
-        if not lessons or (
-            choice.guide is not None and not set(choice.guided or ()) <= set(lessons)
+        learned = {s: x.guide for s, x in self.answers.items() if x.guide is not None}
+        if not learned or (
+            choice.guide is not None and not set(choice.guided or ()) <= set(learned)
         ):
             return choice.guide  # it came from a checkpoint
-        return Guide._of(self.job.given_model, np.array([*lessons]), [*lessons.values()], None, 0)
+        return Guide._of(self.job.given_model, np.array([*learned]), [*learned.values()], None, 0)
 
 
 def _answer_or_failure(study: Any, s: float) -> None:
     try:
         study.answer(s)
     except ValueError as error:
-        study.answers[s] = Answer(np.nan, np.nan, f"It failed {error}.", {})
+        study.answers[s] = Answer.unknown(doubt_from(error))
 
 
 def _scale(answer: Answer, s: float) -> float:
     return float(scale_of(answer.psi, s, np.nan_to_num(answer.derivatives.mean)))
 
 
-def _reference(answer: Answer, own: Signs) -> Reference:
+def _reference(answer: Answer, own: Summary) -> Reference:
     is_rough = answer.is_only_imprecise and answer.stderr < _WRONG_PSI * _scale(answer, own.s)
-    if not answer.reason or is_rough or not own.s:
+    if not answer.doubts or is_rough or not own.s:
         mean, mean_error = answer.derivatives[:2]
         return Reference(float(answer.psi), float(answer.stderr), float(mean), float(mean_error))
-    advice = "ldf.estimate can take more time; pass its .guide to this call."
-    reason = answer.reason.replace(OUT_OF_TIME, advice)
+    advice = Code.TEXT("ldf.estimate can take more time; pass its .guide to this call.")
+    reason = in_words(advice if x.code is Code.OUT_OF_TIME else x for x in answer.doubts)
     found = f"Plain cloning is in doubt, and a search ended near psi = {answer.psi:.4g}."
     return Reference(refusal=f"{found} {reason}")
 
 
-def _refusals(job: Job, choice: Choice, signs: dict[float, Signs]) -> Refusals:
+def _refusals(job: Job, choice: Choice, summaries: dict[float, Summary]) -> Refusals:
     refusals, step = Refusals({}, {}), _OF_THE_STEP * job.model._has_step
     remedy = "raise t_max or n_clones" + ", or shorten the step" * job.model._has_step
     for s, found in choice.references:
-        own = signs[s]
+        own = summaries[s]
         if found.refusal:
             refusals.psi[s] = found.refusal
         elif not own.has_psi_of(found, _WRONG_PSI + step):
@@ -257,7 +265,7 @@ def _refusals(job: Job, choice: Choice, signs: dict[float, Signs]) -> Refusals:
                 f"This run gave -dpsi/ds = {own.mean:.4g}, but a search finds {found.mean:.4g}: "
                 "raise t_max and lag, or use ldf.estimate."
             )
-    for s, own in signs.items():
+    for s, own in summaries.items():
         if job.is_open_ended and own.unsettled > 2 * _WRONG_MEAN and s not in refusals.psi:
             refusals.mean.setdefault(s, "-dpsi/ds still drifts at the end of the run: raise t_max.")
     return refusals
@@ -268,7 +276,9 @@ def _least_stretch(job: Job) -> float:
     if job.model._has_step:
         return 1.0
     ends = np.min(job.arguments["s"]), np.max(job.arguments["s"])
-    return float(build.round_down(max(1, *(pace_for(job.model, s, USUAL_T_MAX) for s in ends))))
+    return float(
+        build.round_down(max(1, *(time_factor_for(job.model, s, USUAL_T_MAX) for s in ends)))
+    )
 
 
 def _is_too_short(job: Job, stretch: float) -> bool:
@@ -277,14 +287,12 @@ def _is_too_short(job: Job, stretch: float) -> bool:
 
 
 def _stored_choice(job: Job) -> Choice | None:
-    """A checkpoint goes on as it was, also one from before there was any choice."""
+    """A checkpoint goes on as it was."""
     saved = job.saved
     if saved is None or saved.stored is None:
         return None
     guide = (stored := saved.learned_guide()) and Guide._from_stored(stored)
-    if (record := saved.earlier("choice")) is None:
-        return Choice(guide, None, is_final=True)
-    return Choice.from_record(record, guide)
+    return Choice.from_record(saved.earlier("choice"), guide)
 
 
 def _from_a_pilot(job: Job) -> Choice:
@@ -293,17 +301,17 @@ def _from_a_pilot(job: Job) -> Choice:
     t_max = None if job.is_open_ended or job.t_max() >= USUAL_T_MAX else job.t_max()
     arguments = given | {"n_clones": USUAL_CLONES, "t_max": t_max}
     arguments |= {"n_realizations": _USUAL_REALIZATIONS}
-    pilot = Job(job.given_model, job.scheme, arguments, Team(job.team.devices), job.progress)
+    pilot = Job(job.given_model, job.scheme, arguments, Hosts(job.hosts.devices), job.progress)
     choice = _carried_out(pilot, Choice(stretch=_least_stretch(pilot)))[0]
     return choice._replace(is_final=True)
 
 
-def _of_the_first_host(team: Team, choice: Choice) -> Choice:
-    if not team.peers:
+def _of_the_first_host(hosts: Hosts, choice: Choice) -> Choice:
+    if not hosts.peers:
         return choice
-    guide = Job.stored_guide(choice) or _files.Stored("guide", {}, {})
+    guide = Job.stored_guide(choice) or Stored(GUIDE, {}, {})
     own = guide._replace(metadata={"guide": guide.metadata, "choice": choice.record()})
-    first = _files.from_bytes(team.of_the_first(_files.to_bytes(own)))
+    first = files.from_bytes(hosts.of_the_first(files.to_bytes(own)))
     about = first.metadata["guide"]
     shared = Guide._from_stored(first._replace(metadata=about)) if about else None
     return Choice.from_record(first.metadata["choice"], shared)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxldf import _files
-from jaxldf._contract import Form, Identity, Origin, Process, blank_states, build
-from jaxldf._guiding.guide import Guide, describe, forms_of, origins_of
-from jaxldf._numerics.platform import in_background
-from jaxldf._sweep.checkpoint import Checkpoint
-from jaxldf._sweep.driver import drive
-from jaxldf._sweep.hosts import Team
+from jaxldf._contract import Case, Process, blank_states, build
+from jaxldf._executor.hosts import Hosts
+from jaxldf._guiding.guide import Guide, describe, log_h_at, origins_of
+from jaxldf._jax.platform import in_background
+from jaxldf._storage.format import Stored
+from jaxldf._storage.identity import Identity
+from jaxldf._storage.sweeps import CHOICE, Checkpoint
 from jaxldf._sweep.settings import USUAL_T_MAX, Settings, make_settings
 from jaxldf._sweep.sweep import Sweep
 from jaxldf._tree import digest
@@ -44,25 +44,25 @@ class Choice(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         """All but the guide, for JSON."""
-        return json.loads(json.dumps(self._replace(guide=None)._asdict(), default=float))
+        return json.loads(json.dumps(CHOICE.of(self), default=float))
 
     @classmethod
     def from_record(cls, record: dict[str, Any], guide: Guide | None) -> Self:
-        references = tuple((s, Reference(*x)) for s, x in record["references"])
-        guided = record["guided"] and tuple(record["guided"])
-        return cls(guide, guided, record["stretch"], references, record["is_final"])
+        choice = cls(guide, **CHOICE.read(record))
+        references = tuple((s, Reference(*x)) for s, x in choice.references)
+        return choice._replace(guided=choice.guided and tuple(choice.guided), references=references)
 
-    def steering(self, model: Process, s: np.ndarray) -> tuple[list[Form | None], list[Origin]]:
-        """The guide and the start at each ``s``."""
-        forms: list[Form | None] = [None] * s.size
-        origins = [Origin()] * s.size
+    def cases(self, model: Process, given_model: Process, s: np.ndarray) -> list[Case]:
+        """With the guide and the start at each ``s``. ``model`` has the scheme that is run."""
+        cases = [Case(model, value) for value in s.ravel().tolist()]
         places = np.flatnonzero(np.isin(s, s if self.guided is None else self.guided))
         if len(places):
             values = s.ravel()[places]
-            found = forms_of(self.guide, model, values), origins_of(self.guide, model, values)
-            for k, form, origin in zip(places, *found, strict=True):
-                forms[k], origins[k] = form, origin
-        return forms, origins
+            guides = log_h_at(self.guide, given_model, values)
+            origins = origins_of(self.guide, given_model, values)
+            for k, guide, origin in zip(places, guides, origins, strict=True):
+                cases[k] = cases[k]._replace(guide=guide, origin=origin)
+        return cases
 
     def description(self) -> dict[str, Any]:
         """For a result's settings."""
@@ -81,13 +81,13 @@ class Job:
         model: Process,
         scheme: str | None,
         arguments: dict[str, Any],
-        team: Team,
+        hosts: Hosts,
         progress: bool | None,
         watch: Any = None,
         saved: Checkpoint | None = None,
     ) -> None:
         self.given_model, self.scheme, self.arguments = model, scheme, arguments
-        self.team, self.progress, self.watch, self.saved = team, progress, watch, saved
+        self.hosts, self.progress, self.watch, self.saved = hosts, progress, watch, saved
         self.model = build.with_scheme(model, scheme)
         #: The latest sweep, and what its result says of itself.
         self.sweep: Sweep | None = None
@@ -121,9 +121,9 @@ class Job:
 
     def simulate(self, choice: Choice) -> Sweep:
         model, saved, settings = self.model, self.saved, self.settings(choice.stretch)
-        forms, origins = choice.steering(self.given_model, settings.s)
-        sweep = Sweep(model, settings, forms, self.watch, self.team, origins)
-        identities = self.identities | {"guide": Identity.of(forms)}
+        cases = choice.cases(model, self.given_model, settings.s)
+        sweep = Sweep(cases, settings, self.watch, self.hosts)
+        identities = self.identities | {"guide": Identity.of([case.guide for case in cases])}
         about = {"model": model._description(), **choice.description()}
         about |= {"scheme": self.scheme or "second-order"} if model._has_step else {}
         if saved is not None:
@@ -132,14 +132,14 @@ class Job:
         self.sweep, self.about, self.identities = sweep, about, identities
         hashes = [identity.hashed for identity in identities.values()]
         call = self._call(settings), settings[6:], hashes
-        self.team.require_same(digest(repr(call), sweep.ledger.done))
+        self.hosts.require_same(digest(repr(call), sweep.sums.done))
         if model._has_functions:  # compile the check while the sweep compiles
-            in_background(lambda: model._slips(blank_states(model)))
-        drive(sweep, self.progress, None if saved is None else saved.save)
+            in_background(lambda: model._mistakes(blank_states(model)))
+        sweep.run(self.progress, None if saved is None else saved.save)
         return sweep
 
     @staticmethod
-    def stored_guide(choice: Choice) -> _files.Stored | None:
+    def stored_guide(choice: Choice) -> Stored | None:
         is_own = choice.is_learned and isinstance(choice.guide, Guide)
         return choice.guide._stored() if is_own else None
 

@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 import jaxldf
-from jaxldf import _files, models
+from jaxldf import models
 from jaxldf._comparison import psi_and_slope
 from jaxldf._contract import Process
-from jaxldf._numerics.platform import working_on
+from jaxldf._executor.hosts import make_hosts
+from jaxldf._jax.platform import working_on
 from jaxldf._results.tables import with_error
-from jaxldf._sweep.hosts import make_team
+from jaxldf._storage import files
 from jaxldf._sweep.settings import checked_seed
 from jaxldf.models._checks import Check, checks
 
@@ -40,11 +41,11 @@ Row = tuple[str, Callable[[], Found]]
 
 def check(devices: Any, seed: int) -> bool:
     """Print a row for each call as it ends. Returns whether all agree."""
-    team, common = make_team(devices), {"devices": devices, "seed": checked_seed(seed)}
-    versions = _files.versions() | {"Python": platform.python_version()}
+    hosts, common = make_hosts(devices), {"devices": devices, "seed": checked_seed(seed)}
+    versions = files.versions() | {"Python": platform.python_version()}
     print(", ".join(f"{name} {version}" for name, version in versions.items()))
-    device = team.devices[0]
-    print(f"{len(team.devices)} x {device.device_kind} ({device.platform}), {platform.platform()}")
+    device = hosts.devices[0]
+    print(f"{len(hosts.devices)} x {device.device_kind} ({device.platform}), {platform.platform()}")
     common |= {"progress": False}
     runs = [(case.name, functools.partial(_run, case, common)) for case in checks()]
     n_failed = _table(("run", "psi", "steps / s", "compiling"), runs)

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 
 import jaxldf
-from jaxldf import _arguments, _files
+from jaxldf import _arguments
 from jaxldf._cli import check as device_check
 from jaxldf._cli import outputs, sources
 from jaxldf._comparison import psi_and_slope
-from jaxldf._numerics.platform import on_the_host
+from jaxldf._jax.platform import on_the_host
 from jaxldf._results import estimate_plots, plots, tables
+from jaxldf._storage import files
 
 
 def run(options: Namespace) -> None:
@@ -37,7 +38,7 @@ def _simulate(call: Any, options: Namespace, *arguments: Any) -> None:
         if (found := getattr(interrupt, "result", None)) is not None:
             # Part of a result must not take the place of a whole one.
             for name in ("out", "plot"):
-                if (path := getattr(options, name)) and _files.exists(path):
+                if (path := getattr(options, name)) and files.exists(path):
                     setattr(options, name, None)
             options.command = "show"
             _report(found, options)

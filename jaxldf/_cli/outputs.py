@@ -4,8 +4,9 @@ import pathlib
 from argparse import Namespace
 from typing import Any
 
-from jaxldf import _arguments, _files
+from jaxldf import _arguments
 from jaxldf._results import tables
+from jaxldf._storage import files
 
 #: How the tables of a `Result` and of an `Estimate` begin.
 _HEADERS = "s,n_clones,psi,stderr,", "s,psi,stderr,converged,"
@@ -23,7 +24,7 @@ def check(options: Namespace) -> None:
     ]
     taken = {_file_of(word) for word in inputs if word}
     for path in outputs:
-        _files.require_writable(path)
+        files.require_writable(path)
         if _file_of(path) in taken:
             raise ValueError(f"{path} is named twice, and would be overwritten: give another name")
         taken.add(_file_of(path))
@@ -50,7 +51,7 @@ def _holds_a_result(file: pathlib.Path) -> bool:
         if ending(file.name) == "csv":
             with file.open(encoding="utf-8-sig") as text:
                 return text.read(max(map(len, _HEADERS))).startswith(_HEADERS)
-        return _files.read(file).kind in ("result", "estimate")
+        return files.read(file).kind in ("result", "estimate")
     except ValueError:
         return False
 
@@ -67,7 +68,7 @@ def axes(side: int = 1, size: tuple[float, float] | None = None) -> Any:
 
 
 def save_plot(ax: Any, path: str) -> None:
-    with _files.replacing(path) as file:
+    with files.replacing(path) as file:
         ax.figure.savefig(file, format=ending(path), dpi=150)
 
 

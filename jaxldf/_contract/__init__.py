@@ -1,23 +1,15 @@
 """What a kind of process provides, and all that the drivers know of it."""
 
 from jaxldf._contract.build import (
-    FatalSlip,
-    Origin,
+    FatalMistake,
     blank_states,
     extreme_starts,
     opposite_start,
-    pace_of,
     refusal_for,
+    time_scales_of,
     warn_of,
 )
-from jaxldf._contract.function import (
-    Function,
-    example_key,
-    is_key,
-    numeric,
-    returning_floats,
-    unlist,
-)
+from jaxldf._contract.case import Case, Origin
 from jaxldf._contract.graph import (
     MAX_DEPTH,
     MAX_MOVES,
@@ -26,14 +18,20 @@ from jaxldf._contract.graph import (
     TooManyStates,
     reached,
 )
-from jaxldf._contract.guides import FORMS, Family, Flat, Form, Given, Problem, Wishes
-from jaxldf._contract.identity import Identity, sector_of
-from jaxldf._contract.operations import draws_in, rewritten, with_quick_sines
+from jaxldf._contract.guides import (
+    LOG_H_TYPES,
+    Ansatz,
+    AnsatzOptions,
+    FitProblem,
+    Flat,
+    Given,
+    LogH,
+)
 from jaxldf._contract.process import (
     SPREAD,
-    Pace,
+    ExtremeState,
     Process,
-    Start,
+    TimeScales,
     longest_time,
     require_known,
     require_observable,
@@ -41,5 +39,15 @@ from jaxldf._contract.process import (
     state_size,
     typical_time,
 )
-from jaxldf._contract.score import Outcome, Score
-from jaxldf._contract.ventures import HUGE, Ventures, pays_ever_better
+from jaxldf._contract.score import RunMeans, Score
+from jaxldf._contract.tail_bounds import HUGE, TailBounds, pays_ever_better
+from jaxldf._contract.tilt import tilt, tilted_excess, tilted_rate
+from jaxldf._jax.function import (
+    Function,
+    example_key,
+    is_key,
+    numeric,
+    returning_floats,
+    unlist,
+)
+from jaxldf._jax.operations import with_quick_sines

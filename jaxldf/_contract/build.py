@@ -1,18 +1,18 @@
-"""From a process to a layout that is known to run, its default ``dt``, and its starts."""
+"""From a process to a kernel that is known to run, its default ``dt``, and its starts."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
 import numpy as np
 
 from jaxldf import _arguments
-from jaxldf._contract.guides import Form
-from jaxldf._contract.process import SPREAD, Pace, Process, Start
+from jaxldf._contract.guides import LogH
+from jaxldf._contract.process import SPREAD, ExtremeState, Process, TimeScales
 from jaxldf._population import events
-from jaxldf._population.layout import Layout
-from jaxldf._population.selection import SCHEMES
+from jaxldf._population.kernel import Kernel
+from jaxldf._population.resampling import SCHEMES
 from jaxldf._tree import Numbers, is_traced, namespace
 
 METHODS = ("interval", *events.METHODS)
@@ -32,42 +32,42 @@ def check_options(method: str, selection: str, guided: bool) -> None:
         raise ValueError(f"method={method!r} has its own rules for cloning and takes no {option}")
 
 
-def layout_of(
+def kernel_of(
     model: Process,
     s: Numbers,
     dt: Numbers,
-    guide: Form | None,
+    guide: LogH | None,
     method: str = "interval",
     n_clones: int = 0,
-) -> Layout:
-    """``n_clones`` is as in `Process._layout`."""
+) -> Kernel:
+    """``n_clones`` is as in `Process._kernel`."""
     with np.errstate(all="ignore"):
         if method == "interval":
-            built = model._layout(s, dt, guide, n_clones)
+            built = model._kernel(s, dt, guide, n_clones)
         else:
             built = events.METHODS[method](model._moves(s), dt)
     return checked(built, s, guide, n_clones)
 
 
-def checked(layout: Layout, s: Numbers, guide: Form | None, n_clones: int = 0) -> Layout:
-    """``layout``, unless its numbers are known and 32 bits cannot hold them."""
-    chex.assert_rank(list(layout.clock), 0)
-    if is_traced(layout, s, guide):
-        return layout
+def checked(kernel: Kernel, s: Numbers, guide: LogH | None, n_clones: int = 0) -> Kernel:
+    """``kernel``, unless its numbers are known and 32 bits cannot hold them."""
+    chex.assert_rank(list(kernel.clock), 0)
+    if is_traced(kernel, s, guide):
+        return kernel
     culprit = "the size of s" + (", the range of the guide" if guide else "")
-    if layout.overflows():
+    if kernel.overflows():
         raise ValueError(f"rates or weights overflow at s = {s:g}: lower {culprit}")
-    if (work := layout.work(max(n_clones, 1))) > MOST_WORK_PER_STEP:
+    if (work := kernel.work(max(n_clones, 1))) > MOST_WORK_PER_STEP:
         raise ValueError(
             f"at s = {s:g} one cloning step holds {work:.1e} moves; the limit is "
             f"{MOST_WORK_PER_STEP:.0e}. Lower dt, {culprit} or the fastest rate"
         )
-    return layout
+    return kernel
 
 
-def pace_of(model: Process, s: Numbers) -> Pace:
+def time_scales_of(model: Process, s: Numbers) -> TimeScales:
     with np.errstate(all="ignore"):
-        pace = model._pace(s)
+        pace = model._time_scales(s)
     chex.assert_rank(jax.tree.leaves(pace), 0)
     return pace
 
@@ -77,7 +77,7 @@ def default_dt(
 ) -> Numbers:
     """As long as weights stay comparable. At infinite N_c, ``dt`` causes no error."""
     with np.errstate(all="ignore"):
-        dt = 1.0 if model.discrete else _even_weights_dt(pace_of(model, s), t_max)
+        dt = 1.0 if model.discrete else _even_weights_dt(time_scales_of(model, s), t_max)
         if method == "interval":
             return dt
         # A 32-bit clock must resolve the events of a step.
@@ -86,7 +86,7 @@ def default_dt(
         return xp.minimum(dt, round_down(_EVENTS_PER_STEP / xp.maximum(rate, 1e-30)))
 
 
-def _even_weights_dt(pace: Pace, t_max: Numbers) -> Numbers:
+def _even_weights_dt(pace: TimeScales, t_max: Numbers) -> Numbers:
     xp = namespace(pace.spread, pace.quantum, t_max)
     spread = xp.minimum(pace.spread, SPREAD * pace.most_steps / t_max)
     spread = xp.nan_to_num(spread, nan=0.0, posinf=1e30)
@@ -104,9 +104,9 @@ def round_down(value: Numbers) -> Numbers:
     return decade * xp.where(digit >= 5, 5, xp.where(digit >= 2, 2, 1))
 
 
-def extreme_starts(model: Process, s: float) -> list[Start]:
+def extreme_starts(model: Process, s: float) -> list[ExtremeState]:
     with np.errstate(all="ignore"):
-        return model._starts(s)
+        return model._extreme_states(s)
 
 
 def with_known_numbers(model: Process) -> Process:
@@ -114,12 +114,17 @@ def with_known_numbers(model: Process) -> Process:
     return jax.tree.map(lambda x: np.full(x.shape, 0.4, x.dtype) if is_traced(x) else x, model)
 
 
-def telling_starts(model: Process, s: float) -> list[Start]:
+def telling_starts(model: Process, s: float) -> list[ExtremeState]:
     """A few unlike ones: the best growing, the quietest, the busiest."""
     starts = extreme_starts(model, s)
     by_floor = sorted(starts, key=lambda start: start.floor)
     chosen = [*sorted(starts, key=lambda x: (x.local, x.floor))[-1:], *by_floor[-1:], *by_floor[:1]]
     return list({start.name: start for start in chosen}.values())
+
+
+def resting_bound(model: Process, s: float) -> float:
+    """The most that paths which rest in one extreme state give. It is at most psi."""
+    return max((x.floor for x in extreme_starts(model, s)), default=-np.inf)
 
 
 def opposite_start(model: Process, s: float, used: str) -> str | None:
@@ -128,37 +133,18 @@ def opposite_start(model: Process, s: float, used: str) -> str | None:
     return next((name for name in names if s and name != used), None)
 
 
-class Origin(NamedTuple):
-    """Where populations begin: at the `Start` of this name, or among these stacked states."""
-
-    name: str = ""
-    states: Any = None
-
-    def model(self, model: Process, s: Numbers) -> Process:
-        """From its own start, if it cannot reach this one."""
-        starts = extreme_starts(model, s) if self.name else []
-        return next((start.model for start in starts if start.name == self.name), model)
-
-    def placed(self, layout: Layout) -> Layout:
-        return (
-            layout
-            if self.states is None or layout.grouped
-            else layout._replace(first_states=self.states)
-        )
+class FatalMistake(str):
+    """The text of a mistake that no model means, so that no result stands."""
 
 
-class FatalSlip(str):
-    """The text of a slip that no model means, so that no result stands."""
-
-
-def refusal_for(slips: list[str]) -> str:
+def refusal_for(mistakes: list[str]) -> str:
     """Why no result stands, or an empty text."""
-    return " ".join(f"{x[0].upper()}{x[1:]}." for x in slips if isinstance(x, FatalSlip))
+    return " ".join(f"{x[0].upper()}{x[1:]}." for x in mistakes if isinstance(x, FatalMistake))
 
 
-def warn_of(slips: list[str], stacklevel: int) -> None:
-    for slip in slips:
-        warnings.warn(slip, stacklevel=stacklevel + 1)
+def warn_of(mistakes: list[str], stacklevel: int) -> None:
+    for mistake in mistakes:
+        warnings.warn(mistake, stacklevel=stacklevel + 1)
 
 
 def with_scheme(model: Process, scheme: str | None) -> Process:

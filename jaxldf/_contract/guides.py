@@ -1,4 +1,4 @@
-"""A guide ``h`` at one ``s``, and families of them. It multiplies a rate by ``h(new) / h(old)``.
+"""A guide ``h`` at one ``s``, and ansatzes of them. It multiplies a rate by ``h(new) / h(old)``.
 
 That leaves ``psi`` as it is. Weights then follow the local eigenvalue ``(L_s h) / h``, which is
 the same in every state if ``h`` is the leading eigenvector.
@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract.function import Function
 from jaxldf._contract.graph import StateGraph
+from jaxldf._jax.function import Function
 from jaxldf._tree import Node, Numbers
 
 #: The forms that a file can hold, by their tags.
-FORMS: dict[str, type["Form"]] = {}
+LOG_H_TYPES: dict[str, type["LogH"]] = {}
 
 
-class Form(Node):
+class LogH(Node):
     """One that has a ``tag`` is saved as the arrays that its constructor takes."""
 
     tag: ClassVar[str] = ""
@@ -30,7 +30,7 @@ class Form(Node):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "tag" in vars(cls):
-            FORMS[cls.tag] = cls
+            LOG_H_TYPES[cls.tag] = cls
 
     def log_h(self, state: Any) -> Array:
         raise NotImplementedError
@@ -49,7 +49,7 @@ class Form(Node):
         return self
 
 
-class Given(Form):
+class Given(LogH):
     """The user's own ``log_h(state, s)``."""
 
     def __init__(self, function: Function, s: Numbers) -> None:
@@ -59,8 +59,8 @@ class Given(Form):
         return self.function(state, self.s)
 
 
-class Flat(Form):
-    """``h = 1``, for a process without a family of guides. Its `Guide` only says where to begin."""
+class Flat(LogH):
+    """``h = 1``, for a process without an ansatz of guides. Its `Guide` only says where to begin."""
 
     tag = "flat"
 
@@ -68,8 +68,8 @@ class Flat(Form):
         return jnp.zeros(())
 
 
-class Problem:
-    """The local eigenvalue of some sampled states, as a function of a family's numbers."""
+class FitProblem:
+    """The local eigenvalue of some sampled states, as a function of an ansatz's numbers."""
 
     def local(self, theta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -91,11 +91,11 @@ class Problem:
         return None
 
     def traceable(self) -> Any:
-        """`local` as a JAX pytree function, for a family that is not linear in its numbers."""
+        """`local` as a JAX pytree function, for an ansatz that is not linear in its numbers."""
         raise NotImplementedError
 
 
-class Family(Node):
+class Ansatz(Node):
     """Guides with ``size`` numbers. Where those are zero, ``h`` is 1."""
 
     size: int
@@ -107,61 +107,61 @@ class Family(Node):
     is_partial = False
     #: Whether a fit is judged on other samples, as it need not be if it sees every state.
     holds_out = True
-    #: Whether its problems have a `Problem.dirichlet`.
+    #: Whether its problems have a `FitProblem.dirichlet`.
     can_be_polished = False
     #: How large its numbers may plausibly be.
     prior = 1.0
     #: A fit on more states than this would take too long.
     most_samples = 2**31
 
-    def form(self, theta: Numbers) -> Form:
+    def guide(self, theta: Numbers) -> LogH:
         raise NotImplementedError
 
-    def problem(self, model: Any, s: float, states: Any) -> Problem:
+    def problem(self, model: Any, s: float, states: Any) -> FitProblem:
         raise NotImplementedError
 
     def subsets(self) -> dict[str, np.ndarray]:
         """Named masks of its numbers, from few to all. A larger one must earn its place."""
         return {repr(self): np.ones(self.size, bool)}
 
-    def adapted(self, states: Any) -> "Family":
-        """The same family in units that suit these states; itself, if its units still do."""
+    def adapted(self, states: Any) -> "Ansatz":
+        """The same ansatz in units that suit these states; itself, if its units still do."""
         return self
 
-    def suited(self, states: Any) -> "Family":
-        """Itself, or the family that takes its place near these states."""
+    def suited(self, states: Any) -> "Ansatz":
+        """Itself, or the ansatz that takes its place near these states."""
         return self
 
     def unbounded_in(self, numbers: np.ndarray) -> np.ndarray:
         """Which of these marked numbers of the state it has terms in that `restrained` removes."""
         return np.zeros_like(numbers)
 
-    def restrained(self, wandering: np.ndarray) -> "Family":
+    def restrained(self, wandering: np.ndarray) -> "Ansatz":
         """Without the terms that can drive the clones away along these numbers of the state."""
         return self
 
-    def like(self, lower: Any) -> "Family":
+    def like(self, lower: Any) -> "Ansatz":
         """With the units and restraints of a lower rung."""
         return self
 
-    def taken_over(self, other: "Family", theta: np.ndarray) -> np.ndarray | None:
+    def taken_over(self, other: "Ansatz", theta: np.ndarray) -> np.ndarray | None:
         """Its numbers for the guide that ``theta`` is in ``other``, if they follow at once."""
         return theta if other is self else None
 
-    def trimmed(self, theta: np.ndarray) -> tuple["Family", np.ndarray]:
+    def trimmed(self, theta: np.ndarray) -> tuple["Ansatz", np.ndarray]:
         """The same guide, without the costly parts whose numbers are zero."""
         return self, theta
 
     def about(self) -> dict[str, Any]:
-        """What `Form.bound` needs to know."""
+        """What `LogH.bound` needs to know."""
         return {}
 
 
-class Wishes(NamedTuple):
-    """What the caller asks of a ladder of families."""
+class AnsatzOptions(NamedTuple):
+    """What the caller asks of a ladder of ansatzes."""
 
     features: Any = None
     window: int | None = None
     pairs: bool = False
     #: Whether the guide must be whole without the model, and keep to ``window`` and ``pairs``.
-    is_plain: bool = False
+    stands_alone: bool = False

@@ -11,11 +11,11 @@ import numpy as np
 import jaxldf
 from jaxldf import _arguments
 from jaxldf._contract.graph import StateGraph
-from jaxldf._contract.guides import Family, Form, Wishes
+from jaxldf._contract.guides import Ansatz, AnsatzOptions, LogH
 from jaxldf._contract.score import Score
-from jaxldf._contract.ventures import Ventures
+from jaxldf._contract.tail_bounds import TailBounds
 from jaxldf._population.events import Moves
-from jaxldf._population.layout import Layout
+from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Node, Numbers, digest, is_traced, namespace
 
 #: The spread of log-weights that a default step aims at.
@@ -23,7 +23,7 @@ SPREAD = 0.8
 _MOST_LABELS = 12
 
 
-class Pace(NamedTuple):
+class TimeScales(NamedTuple):
     """How fast things happen at one ``s``."""
 
     #: How much the local eigenvalue varies among typical states.
@@ -38,7 +38,7 @@ class Pace(NamedTuple):
     most_steps: float = np.inf
 
 
-class Start(NamedTuple):
+class ExtremeState(NamedTuple):
     """An extreme state. It bounds psi, and may lead to a phase of its own."""
 
     name: str
@@ -54,14 +54,15 @@ class Start(NamedTuple):
 class Process(Node):
     """A Markov process with an observable ``A_t``.
 
-    A kind defines `_state`, `_pace` and `_layout`. The rest has a generic version, or refuses.
+    A kind defines `_state`, `_time_scales` and `_kernel`. The rest has a generic version, or
+    refuses.
     """
 
     #: Whether time counts steps.
     discrete = False
-    #: Whether it runs the user's functions on clones that are states, which may hold slips.
+    #: Whether it runs the user's functions on clones that are states, which may hold mistakes.
     _has_functions = False
-    #: Whether it is integrated with a time step, which is its `Pace`'s quantum.
+    #: Whether it is integrated with a time step, which is its `TimeScales`'s quantum.
     _has_step = False
     #: The call that built a model of the catalogue.
     _name = ""
@@ -85,10 +86,10 @@ class Process(Node):
         """The shapes and types of one state, as the user's functions receive it."""
         raise NotImplementedError
 
-    def _pace(self, s: Numbers) -> Pace:
+    def _time_scales(self, s: Numbers) -> TimeScales:
         raise NotImplementedError
 
-    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+    def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         """For up to ``n_clones`` clones. Where that is 0, each clone needs a slot of its own."""
         raise NotImplementedError
 
@@ -96,25 +97,25 @@ class Process(Node):
         """For the event-driven methods."""
         raise ValueError(f"{self!r} cannot be cloned event by event: use method='interval'")
 
-    def _starts(self, s: float) -> list[Start]:
+    def _extreme_states(self, s: float) -> list[ExtremeState]:
         """Only states that the model's own start is known to reach."""
         return []
 
-    def _ventures(self) -> Ventures | None:
+    def _tail_bounds(self) -> TailBounds | None:
         """For a process whose states have no bound. It may be called while tracing."""
         return None
 
-    def _families(self, wishes: Wishes) -> list[Family]:
+    def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
         """The guides to learn among, from cheap to dear."""
         return []
 
-    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
-        """Unguided, and quick rather than exact. If ``heated``, rare moves are common, the more so
-        the later the slot; but every move is one that the model allows."""
-        return self._layout(s, dt, None, 0)
+    def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
+        """Unguided, and quick rather than exact. If ``is_heated``, rare moves are common, the more
+        so the later the slot; but every move is one that the model allows."""
+        return self._kernel(s, dt, None, 0)
 
     def _with_step(self, step: Numbers | None, scheme: str | None) -> Self:
-        """For a process whose `Pace` has a quantum. None keeps what it has."""
+        """For a process whose `TimeScales` has a quantum. None keeps what it has."""
         raise ValueError(f"scheme is for a process with a time step; got {self!r}")
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -123,13 +124,13 @@ class Process(Node):
 
     def _change_time(self, states: Any) -> float:
         """How long one part of the system takes to change, among these states if they are given."""
-        return float(self._pace(0.0).natural_time)
+        return float(self._time_scales(0.0).natural_time)
 
     def _n_parts(self, states: Any) -> float:
         """How many parts of the model ``A`` is known to sum over, in these states."""
         return 1.0
 
-    def _slips(self, states: Any) -> list[str]:
+    def _mistakes(self, states: Any) -> list[str]:
         """What the user's functions get wrong at these states, without any error from JAX."""
         return []
 
@@ -156,7 +157,7 @@ class Process(Node):
             "with ldf.estimate or ldf.run"
         )
 
-    def _listed(self) -> tuple[StateGraph, Callable[[np.ndarray], Form]] | None:
+    def _listed(self) -> tuple[StateGraph, Callable[[np.ndarray], LogH]] | None:
         """If its graph is at hand and small enough to solve: that, and how values make a guide."""
         return None
 

@@ -1,7 +1,7 @@
 """From tallies along ancestral lines to derivatives.
 
 The derivative of psi is the tilted mean, per unit time, of the derivative of a path's log-weight.
-A `Score` builds a layout whose flux holds what that needs, and is the only one to read that flux.
+A `Score` builds a kernel whose flux holds what that needs, and is the only one to read that flux.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._contract.guides import Form
-from jaxldf._population.layout import Clock, Layout
+from jaxldf._contract.guides import LogH
+from jaxldf._contract.tilt import tilt
+from jaxldf._population.kernel import Clock, Kernel
 from jaxldf._tree import Node, Numbers
 
 
-class Outcome(NamedTuple):
+class RunMeans(NamedTuple):
     """Means over the steps after the burn-in."""
 
     growth: Array
@@ -44,15 +45,17 @@ class Score(Node):
         """Why these numbers in the attribute ``name`` cannot vary, or ""."""
         return "a black-box step has no log-probability. Only s can be differentiated"
 
-    def layout(self, model: Any, s: Numbers, dt: Numbers, guide: Form | None, lag: Any) -> Layout:
+    def kernel(self, model: Any, s: Numbers, dt: Numbers, guide: LogH | None, lag: Any) -> Kernel:
         """Lines are read every ``lag`` steps."""
-        return model._layout(s, dt, guide, 0)
+        return model._kernel(s, dt, guide, 0)
 
-    def derivatives(self, model: Any, s: Numbers, clock: Clock, outcome: Outcome) -> list[Array]:
+    def derivatives(self, model: Any, s: Numbers, clock: Clock, outcome: RunMeans) -> list[Array]:
         """One for each varied leaf; NaN where it cannot be told."""
         mean = outcome.tally.flux * clock.steps_per_time(outcome.growth)
         mean += 0 if outcome.tally.sampled is None else outcome.tally.sampled
-        return jax.grad(self.of_varied(lambda model, s: -s * mean, model, s))(self.values(model, s))
+        return jax.grad(self.of_varied(lambda model, s: tilt(s, mean), model, s))(
+            self.values(model, s)
+        )
 
     def values(self, model: Any, s: Numbers) -> list[Array]:
         leaves = jax.tree.leaves((model, s))

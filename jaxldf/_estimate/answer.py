@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxldf._analysis.lines import Derivatives
-from jaxldf._contract import Process, pace_of, refusal_for, warn_of
-from jaxldf._estimate.plan import OUT_OF_TIME, RESTLESS, RISING, ROUNDING, Goal, wide
-from jaxldf._guiding.guide import Guide, Lesson
-from jaxldf._guiding.learn import solved_lesson
+from jaxldf._contract import Process, refusal_for, time_scales_of, warn_of
+from jaxldf._controller.diagnostics import too_wide
+from jaxldf._controller.measurement import Derivatives
+from jaxldf._controller.search import Goal
+from jaxldf._doubts import Code, Doubt, has_any, in_words
+from jaxldf._guiding.guide import Guide
+from jaxldf._guiding.learn import solved_guide
 from jaxldf._results.estimate import DERIVATIVES, Estimate
+from jaxldf._storage.guides import LearnedGuide
 from jaxldf._tree import joined
 from jaxldf.exact._finite_time import propagated
 
@@ -18,27 +21,41 @@ from jaxldf.exact._finite_time import propagated
 class Answer(NamedTuple):
     psi: float
     stderr: float
-    reason: str
+    #: It has converged if there are none.
+    doubts: tuple[Doubt, ...]
     settings: dict[str, Any]
     p_value: float = 1.0
-    lesson: Lesson | None = None
+    derivatives: Derivatives = Derivatives()
+    guide: LearnedGuide | None = None
     #: Some states that its clones visited.
     visited: Any = None
-    derivatives: Derivatives = Derivatives()
-    #: Whether it has passed every test but perhaps that of the tolerance.
-    is_only_imprecise: bool = False
+
+    @classmethod
+    def unknown(cls, why: Doubt) -> "Answer":
+        return cls(np.nan, np.nan, (why,), {})
+
+    @property
+    def reason(self) -> str:
+        return in_words(self.doubts)
 
     @property
     def lacks_time(self) -> bool:
-        return OUT_OF_TIME in self.reason
+        return has_any(self.doubts, Code.OUT_OF_TIME)
 
     @property
     def runs_away(self) -> bool:
-        return RISING in self.reason
+        return has_any(self.doubts, Code.RISING)
 
     @property
     def may_be_infinite(self) -> bool:
-        return "infinite" in self.reason or RESTLESS in self.reason
+        signs = Code.FAR_PATHS_SOAR, Code.SLOW_VARIANCE, Code.WANDERING, Code.RAN_AWAY
+        return self.runs_away or has_any(self.doubts, *signs)
+
+    @property
+    def is_only_imprecise(self) -> bool:
+        """Whether it has passed every test but that of the tolerance."""
+        obstacles = {Code.OUT_OF_TIME, Code.ROUNDING, Code.COARSE, Code.ZERO, Code.FAILED}
+        return {x.code for x in self.doubts} - obstacles == {Code.WIDE}
 
 
 def settings_of(model: Process, n_clones: list[Any], t_max: float, dt: float) -> dict[str, Any]:
@@ -56,26 +73,26 @@ def settings_of(model: Process, n_clones: list[Any], t_max: float, dt: float) ->
 
 
 def solved_answer(
-    model: Process, s: float, t: float, goal: Goal, starts: Sequence[Any]
+    model: Process, s: float, goal: Goal, starts: Sequence[Any] = ()
 ) -> Answer | None:
     """Where the states are listed, the matrix gives the limit of any number of clones."""
-    lesson, listed = None, model._listed()
+    guide, listed, t = None, model._listed(), goal.t
     if t < np.inf:
         found = listed and propagated(listed[0], model.discrete, s, t)
     elif listed and not s and not listed[0].has_one_end():  # psi has a kink there
-        return Answer(0.0, 0.0, "", {})
+        return Answer(0.0, 0.0, (), {})
     else:
-        found, lesson = solved_lesson(model, s, starts) or (None, None)
+        found, guide = solved_guide(model, s, starts) or (None, None)
     if not found:
         return None
     stderr = found.error * abs(found.psi) or np.finfo(float).eps
-    reason = f"{wide(goal, found.psi, stderr)} {ROUNDING}" * bool(wide(goal, found.psi, stderr))
+    doubts = tuple(x for wide in too_wide(found.psi, stderr, goal) for x in (wide, Code.ROUNDING()))
     settings = settings_of(model, [np.inf], t, 0.0) | {"burn_in": 0.0}
-    settings |= {"method": "eigenvalue", "guide": lesson.label} if lesson else {"method": "matrix"}
+    settings |= {"method": "eigenvalue", "guide": guide.label} if guide else {"method": "matrix"}
     blur = 10 * found.error
-    scale = abs(found.mean) + np.sqrt(abs(found.variance) / pace_of(model, s).natural_time)
+    scale = abs(found.mean) + np.sqrt(abs(found.variance) / time_scales_of(model, s).natural_time)
     derivatives = Derivatives(found.mean, blur * scale, found.variance, blur * abs(found.variance))
-    return Answer(found.psi, stderr, reason, settings, 1.0, lesson, None, derivatives, True)
+    return Answer(found.psi, stderr, doubts, settings, 1.0, derivatives, guide)
 
 
 def gathered(
@@ -86,17 +103,19 @@ def gathered(
     seed: int,
     **more: Any,
 ) -> Estimate:
-    if lessons := {value: x.lesson for value, x in answers.items() if x.lesson is not None}:
-        more["guide"] = Guide._of(model, np.array([*lessons]), [*lessons.values()], features, seed)
+    if learned := {value: x.guide for value, x in answers.items() if x.guide is not None}:
+        more["guide"] = Guide._of(model, np.array([*learned]), [*learned.values()], features, seed)
     if visited := [x.visited for x in answers.values() if x.visited is not None]:
-        slips = model._slips(joined(visited))
-        warn_of(slips, stacklevel=4)
-        if refusal := refusal_for(slips):
-            answers = {value: x._replace(reason=refusal) for value, x in answers.items()}
-    return tabulated(model._description(), s, answers, **more)
+        mistakes = model._mistakes(joined(visited))
+        warn_of(mistakes, stacklevel=4)
+        if refusal := refusal_for(mistakes):
+            answers = {
+                value: x._replace(doubts=(Code.TEXT(refusal),)) for value, x in answers.items()
+            }
+    return tabulated(s, answers, model=model._description(), **more)
 
 
-def tabulated(model: str, s: np.ndarray, answers: dict[float, Answer], **more: Any) -> Estimate:
+def tabulated(s: np.ndarray, answers: dict[float, Answer], **more: Any) -> Estimate:
     rows = [answers[value] for value in s.ravel().tolist()]
     columns: Any = {
         name: np.reshape([getattr(row, name) for row in rows], s.shape)
@@ -104,4 +123,4 @@ def tabulated(model: str, s: np.ndarray, answers: dict[float, Answer], **more: A
     }
     slopes = np.reshape([row.derivatives[:4] for row in rows], (*s.shape, 4))
     columns |= {name: slopes[..., k] for k, name in enumerate(DERIVATIVES)}
-    return Estimate(s, settings=[row.settings for row in rows], model=model, **columns, **more)
+    return Estimate(s, settings=[row.settings for row in rows], **columns, **more)

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxldf import _arguments, _files
+from jaxldf import _arguments
 from jaxldf._analysis.transitions import Transition, transitions
 from jaxldf._contract import Process
 from jaxldf._estimate import grid
 from jaxldf._estimate.answer import Answer
 from jaxldf._estimate.study import Call, Study, opened
-from jaxldf._population.layout import SimulationError, slots
+from jaxldf._population.faults import SimulationError
+from jaxldf._population.kernel import slots
 from jaxldf._results.estimate import Estimate
+from jaxldf._sampler.simulator import doubt_from
+from jaxldf._storage import files
 from jaxldf._tree import chosen, joined
 
 #: Points are added so many at a time, so that later ones can learn from them.
@@ -37,7 +40,7 @@ def curve(
     guide: Any = None,
     features: Callable[[Any], Any] | None = None,
     t: float | None = None,
-    checkpoint: _files.Path | None = None,
+    checkpoint: files.Path | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
@@ -96,12 +99,12 @@ def _begin(study: Study, low: float, high: float) -> None:
     first, errors = grid.first_values(low, high), []
 
     def answer(s: float) -> None:
-        if (error := _tried(study, grid.Step(s, ()), True)) is not None:
+        if (error := _tried(study, grid.NextPoint(s, ()), True)) is not None:
             errors.append(error)
 
     stored = [s for s in study.saved.values if low < s < high] if study.saved else []
     values = list(dict.fromkeys(first + stored))
-    study.board.map(answer, values, max(grid.USUAL_POINTS // 2 - len(values), 0))
+    study.at_each(answer, values, max(grid.USUAL_POINTS // 2 - len(values), 0))
     if len(errors) >= np.count_nonzero(values):
         raise errors[0]
 
@@ -111,20 +114,22 @@ def _refine(study: Study) -> None:
     while True:
         study.recheck()
         infinite = [s for s, x in study.answers.items() if x.may_be_infinite]
-        steps = grid.next_steps(study.points(), study.answers, infinite)
+        steps = grid.next_points(study.points(), study.answers, infinite)
         steps = [x for x in steps if not _is_beyond(study, x.s)]
-        affordable = int(0.7 * study.runner.seconds_left() / max(seconds, 1e-3))
+        affordable = int(0.7 * study.executor.seconds_left() / max(seconds, 1e-3))
         if not (due := {x.s: x for x in steps[: max(min(affordable, _ROUND), 0)]}):
             return
         # Once in each jump, scouts look for a third phase.
         scouts = [x.s for x in due.values() if x.is_at_jump and scouted.isdisjoint(x.beside)][:1]
         scouted |= {x.s for x in due.values() if x.is_at_jump}
         began, later = time.monotonic(), max(grid.USUAL_POINTS - len(study.answers) - len(due), 2)
-        study.board.map(functools.partial(_one_of, study, due, scouts), [*due], later // 2)
+        study.at_each(functools.partial(_one_of, study, due, scouts), [*due], later // 2)
         seconds = (time.monotonic() - began) / max(len(due), 2)
 
 
-def _one_of(study: Study, steps: dict[float, grid.Step], scouts: list[float], s: float) -> None:
+def _one_of(
+    study: Study, steps: dict[float, grid.NextPoint], scouts: list[float], s: float
+) -> None:
     _tried(study, steps[s], s in scouts)
 
 
@@ -139,10 +144,10 @@ def _take_up(study: Study) -> None:
         lacking = [s for s, x in study.answers.items() if x.lacks_time and not _is_beyond(study, s)]
         return [s for s in lacking if study.answers[s].may_be_infinite == may_be_infinite]
 
-    study.board.map(answer, waiting())
+    study.at_each(answer, waiting())
     if study.patience == np.inf:
         for s in waiting() + waiting(may_be_infinite=True):
-            study.board.map(answer, [s] * (study.runner.seconds_left() > 0))
+            study.at_each(answer, [s] * (study.executor.seconds_left() > 0))
 
 
 def _is_beyond(study: Study, s: float) -> bool:
@@ -150,11 +155,11 @@ def _is_beyond(study: Study, s: float) -> bool:
     return s != 0 and any(x.runs_away and 0 <= own / s <= 1 for own, x in study.answers.items())
 
 
-def _tried(study: Study, step: grid.Step, scouts: bool) -> SimulationError | None:
+def _tried(study: Study, step: grid.NextPoint, scouts: bool) -> SimulationError | None:
     """A failure at one value is that value's reason, and is returned."""
     try:
         study.answer(step.s, step.beside, scouts)
     except SimulationError as error:
-        study.answers[step.s] = Answer(np.nan, np.nan, f"The run failed {error}.", {})
+        study.answers[step.s] = Answer.unknown(doubt_from(error))
         return error
     return None

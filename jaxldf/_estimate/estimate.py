@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxldf import _files
 from jaxldf._contract import Process
 from jaxldf._estimate.study import Call, opened
 from jaxldf._results.estimate import Estimate
+from jaxldf._storage import files
 from jaxldf._sweep.settings import checked_s
 
 
@@ -22,7 +22,7 @@ def estimate(
     guide: Any = None,
     features: Callable[[Any], Any] | None = None,
     t: float | None = None,
-    checkpoint: _files.Path | None = None,
+    checkpoint: files.Path | None = None,
     devices: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
@@ -58,7 +58,7 @@ def estimate(
     call.model._warn_if_reducible()
     with opened(call, max_seconds, checkpoint, devices, progress) as study:
         study.asked = s
-        study.board.map(study.answer, list(dict.fromkeys(s.ravel().tolist())))
+        study.at_each(study.answer, list(dict.fromkeys(s.ravel().tolist())))
         study.recheck()
         found = study.estimate(s)
     return found._warned()

@@ -19,7 +19,7 @@ _FINEST, _FINEST_EDGE = 1 / 200, 1 / 40
 _JUMP_OF_RANGE, _JUMP_OF_PLACE = 1 / 24, 0.5
 
 
-class Step(NamedTuple):
+class NextPoint(NamedTuple):
     s: float
     #: The points whose phases compete there.
     beside: tuple[float, ...]
@@ -33,7 +33,9 @@ def first_values(low: float, high: float) -> list[float]:
     return [low, high, *inner]
 
 
-def next_steps(points: Points, tried: Collection[float], infinite: Collection[float]) -> list[Step]:
+def next_points(
+    points: Points, tried: Collection[float], infinite: Collection[float]
+) -> list[NextPoint]:
     """The most needed first. ``tried`` includes the values that gave no point."""
     every = np.array(sorted(tried))
     whole, wanted = np.ptp(every), []
@@ -43,7 +45,7 @@ def next_steps(points: Points, tried: Collection[float], infinite: Collection[fl
     fall = max(np.ptp(sure.mean), 30 * np.median(sure.mean_error), 1e-300) if place else 1
     for low, high in zip(every[:-1].tolist(), every[1:].tolist(), strict=True):
         width, known = high - low, tuple(x for x in (low, high) if x in place)
-        middle = Step(_rounded((low + high) / 2, width), known)
+        middle = NextPoint(_rounded((low + high) / 2, width), known)
         if len(known) < 2:
             is_edge = known and (low in infinite or high in infinite)
             if known and width > whole * (_FINEST_EDGE if is_edge else _LONGEST_ARC / _STRETCH):
@@ -69,7 +71,7 @@ def next_steps(points: Points, tried: Collection[float], infinite: Collection[fl
     return steps[: max(MOST_POINTS - len(every), 0)]
 
 
-def _closing_in(points: Points, k: int, whole: float) -> list[Step]:
+def _closing_in(points: Points, k: int, whole: float) -> list[NextPoint]:
     """Values on both sides of where the two branches meet. At that very place runs never settle."""
     low, high = points.s[k : k + 2].tolist()
     s, error = transitions.crossing(points, k)
@@ -80,7 +82,7 @@ def _closing_in(points: Points, k: int, whole: float) -> list[Step]:
         return []
     aside = max((high - low) / 10, 0.3 * enough, 4 * error)
     values = [x for x in (s - aside, s + aside) if low + aside / 2 < x < high - aside / 2]
-    return [Step(_rounded(x, aside), (low, high), True) for x in values]
+    return [NextPoint(_rounded(x, aside), (low, high), True) for x in values]
 
 
 def _off_a_zero(points: Points, k: int, s: float) -> float:

@@ -1,47 +1,49 @@
 """The searches of one call: what they share, and how they check each other."""
 
 import contextlib
-import time
+import functools
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxldf import _arguments, _files, _interrupts
+from jaxldf import _arguments
 from jaxldf._analysis import neighbours
 from jaxldf._analysis.neighbours import Points
 from jaxldf._contract import (
-    Form,
+    AnsatzOptions,
+    Case,
     Function,
-    Identity,
+    LogH,
     Process,
-    Wishes,
-    extreme_starts,
     require_known,
 )
+from jaxldf._controller import conclude
+from jaxldf._controller.search import Goal
+from jaxldf._doubts import Code
 from jaxldf._estimate.answer import Answer, gathered, solved_answer
-from jaxldf._estimate.finite import FiniteSearch
-from jaxldf._estimate.plan import OUT_OF_TIME, STOPPED, Goal
-from jaxldf._estimate.saved import SavedSearches
-from jaxldf._estimate.search import Helpers, Search
-from jaxldf._guiding.guide import Guide, describe, forms_of, origins_of
-from jaxldf._numerics.platform import free_programs, unchecked, working_on
+from jaxldf._estimate.estimator import Estimator
+from jaxldf._executor import interrupts
+from jaxldf._executor.executor import Executor
+from jaxldf._executor.hosts import make_hosts
+from jaxldf._executor.packed_jobs import PackedJobs
+from jaxldf._guiding.guide import Guide, describe, first_states_of, log_h_at
 from jaxldf._results.estimate import Estimate
-from jaxldf._search.board import Board
-from jaxldf._search.phase import Phase
-from jaxldf._search.point import Point
-from jaxldf._sweep.hosts import make_team
-from jaxldf._sweep.runner import Runner
+from jaxldf._results.tables import with_error
+from jaxldf._sampler.phase import Phase
+from jaxldf._sampler.simulator import Simulator
+from jaxldf._storage import files
+from jaxldf._storage.identity import Identity
+from jaxldf._storage.searches import SearchCheckpoint
 from jaxldf._sweep.settings import checked_seed, positive
 from jaxldf._tree import chosen, digest
 
-#: In nanoseconds by `Layout.effort`: with a checkpoint, a trial is saved so often.
+#: In nanoseconds by `Kernel.effort`: with a checkpoint, a trial is saved so often.
 _SAVED_EFFORT = 1.5e10
 #: In natural times.
 _LONGEST_TIME = 1e8
-_CLASH = "It breaks the convexity of psi beside s = {:g}, so one of the two is wrong."
 
 
 class Call(NamedTuple):
@@ -53,7 +55,6 @@ class Call(NamedTuple):
     starts: list[Any]
     guide: Any
     features: Any
-    t: float
 
     @classmethod
     def of(
@@ -82,57 +83,74 @@ class Call(NamedTuple):
             )
         if t < np.inf and model.discrete:
             _arguments.whole("t, which counts steps in discrete time,", t, 1)
-        return cls(model, Goal(rtol, atol, 0), seed, states, guide, features, t)
+        return cls(model, Goal(rtol, atol, t=t), seed, states, guide, features)
 
 
 class Study:
-    def __init__(
-        self, call: Call, runner: Runner, board: Board, saved: SavedSearches | None
-    ) -> None:
-        self.call, self.runner, self.board, self.saved = call, runner, board, saved
-        self.ladder = call.model._families(Wishes(call.features))
-        if call.features is not None and not self.ladder:
+    def __init__(self, call: Call, executor: Executor, saved: SearchCheckpoint | None) -> None:
+        self.call, self.executor, self.saved = call, executor, saved
+        self._jobs, self._ladder = (
+            PackedJobs(executor),
+            call.model._ansatzes(AnsatzOptions(call.features)),
+        )
+        if call.features is not None and not self._ladder:
             raise ValueError(
                 f"features are for a process with rates or a drift; got {call.model!r}"
             )
         self.answers: dict[float, Answer] = {}
         #: The values of ``s``, if the caller chose them.
         self.asked: np.ndarray | None = None
-        self._searches: dict[float, Search] = {}
-        self._repeated: set[float] = set()
         #: The share of the time left after which a search gives way to others.
         self.patience = np.inf
+        self._estimators: dict[float, Estimator] = {}
+        self._rechecked: set[float] = set()
+        #: The searches that are under way, and how many more are expected.
+        self._open, self._n_later = set[float](), 0
+        executor.fraction_done = self._fraction_done
 
-    def answer(self, s: float, beside: Sequence[float] = (), scouts: bool = True) -> Answer:
-        """A second call goes on. The phases found ``beside`` it compete here too."""
-        model, goal, _, starts, _, _, t = self.call
+    def at_each(
+        self, search: Callable[[float], Any], values: Sequence[float], n_later: int = 0
+    ) -> None:
+        """Side by side. They share the time that is left with ``n_later`` more searches."""
+        self._open, self._n_later = set(values), n_later
+
+        def counted(s: float) -> None:
+            search(s)
+            self._open.discard(s)
+
+        self.executor.map(counted, values, gives_up=False)
+
+    def answer(self, s: float, beside: Sequence[float] = (), scouts: bool = True) -> None:
+        """Add to `answers`. A second call goes on. The phases found ``beside`` it compete here too."""
         try:
-            found = solved_answer(model, s, t, goal, starts) or self._searched(s, beside, scouts)
+            found = self._solved(s) or self._searched(s, beside, scouts)
+        except TimeoutError:
+            found = self.answers.get(s) or Answer.unknown(Code.OUT_OF_TIME())
         except ValueError as error:
             if s:
                 raise
             warnings.warn(f"the derivatives at s = 0 could not be measured: {error}", stacklevel=2)
-            found = Answer(0.0, 0.0, "", {})
+            found = Answer(0.0, 0.0, (), {})
         if not s:  # probability is conserved, so only the derivatives were sought
-            found = found._replace(psi=0.0, stderr=0.0, reason="", lesson=None, p_value=1.0)
-        if self.runner.is_stopped:
-            found = found._replace(reason=found.reason.replace(OUT_OF_TIME, STOPPED))
+            found = found._replace(psi=0.0, stderr=0.0, doubts=(), guide=None, p_value=1.0)
+        if self.executor.is_stopped:
+            doubts = (Code.STOPPED() if x.code is Code.OUT_OF_TIME else x for x in found.doubts)
+            found = found._replace(doubts=tuple(doubts))
         self.answers[s] = found
         if self.saved is not None:
             self.saved.keep_answers({s: found})
-        return found
 
     def so_far(self) -> Estimate | None:
         """At the values that were asked for, or else at those that have an answer."""
         s = np.array(sorted(self.answers)) if self.asked is None else self.asked
         for value in s.ravel().tolist():
-            self.answers.setdefault(value, Answer(np.nan, np.nan, STOPPED, {}))
+            self.answers.setdefault(value, Answer.unknown(Code.STOPPED()))
         return self.estimate(s) if s.size else None
 
     def points(self) -> Points:
         """Those that have a value and a slope."""
         rows = [
-            (s, x.psi, x.stderr, *x.derivatives[:4], not x.reason)
+            (s, x.psi, x.stderr, *x.derivatives[:4], not x.doubts)
             for s, x in sorted(self.answers.items())
             if np.isfinite(x.psi + x.derivatives.mean) and not x.may_be_infinite
         ]
@@ -140,135 +158,165 @@ class Study:
 
     def recheck(self) -> None:
         """Run each point again that lies below a neighbour's tangent, from that one's phase too."""
-        clashes = neighbours.clashes(self.points())
-        suspects = {s: x for pair in clashes for s, x in (pair, pair[::-1])}
-        doubted = [s for s in suspects if s in self._searches and s not in self._repeated]
-        if not doubted or self.runner.seconds_left() < 0:
+        suspects = {
+            s: x for pair in neighbours.clashes(self.points()) for s, x in (pair, pair[::-1])
+        }
+        doubted = [s for s in suspects if s in self._estimators and s not in self._rechecked]
+        if not doubted or self.executor.seconds_left() < 0:
             return
-        phases = {s: self._phases([s, suspects[s]]) for s in doubted}
+        beside = {s: self._sound([s, suspects[s]]) for s in doubted}
 
         def again(s: float) -> None:
-            search = self._new_search(s, resumes=False)
+            estimator = self._new_estimator(s)
+            estimator.begin_beside(beside[s], scouts=False)
             with contextlib.suppress(ValueError):
-                search.explore([], phases[s], scouts=False)
-                if search.tracks and not search.answer().lacks_time:
-                    self._searches[s] = search
+                self._advance(estimator, np.inf, saves=False)
+                if not estimator.answer().lacks_time:
+                    self._estimators[s] = estimator
                     self.answer(s)
 
-        self._repeated |= set(doubted)
-        self.board.map(again, doubted)
+        self._rechecked |= set(doubted)
+        self.at_each(again, doubted)
 
     def estimate(self, s: np.ndarray, **more: Any) -> Estimate:
-        answers, points = dict(self.answers), self.points()
+        answers, points, call = dict(self.answers), self.points(), self.call
         for pair in neighbours.clashes(points):
             for own, other in (pair, pair[::-1]):
                 if own:
-                    answers[own] = answers[own]._replace(reason=_CLASH.format(other))
+                    answers[own] = answers[own]._replace(doubts=(Code.CLASH(other),))
         for value, sharper in neighbours.sharpened(points).items():
-            if not answers[value].reason:
+            if not answers[value].doubts:
                 answers[value] = answers[value]._replace(derivatives=sharper)
-        call = self.call
         answers = {value: answers[value] for value in s.ravel().tolist()}
         if self.saved is not None:
             self.saved.keep_answers(answers, more.get("transitions"))
-        return gathered(call.model, s, answers, call.features, call.seed, t=call.t, **more)
+        return gathered(call.model, s, answers, call.features, call.seed, t=call.goal.t, **more)
+
+    def _solved(self, s: float) -> Answer | None:
+        """From the matrix, if the model lists its states."""
+        call, executor = self.call, self.executor
+        if call.model._listed() is None:
+            return None
+        executor.has_compiled()  # there is nothing to compile
+        task = functools.partial(solved_answer, call.model, s, call.goal, call.starts)
+        return executor.wait([executor.submit(task)])[0]
 
     def _searched(self, s: float, beside: Sequence[float], scouts: bool) -> Answer:
-        search = self._searches.get(s) or self._new_search(s)
-        if not search.findings.is_explored:
-            given = self._given(search.point) if s else []
-            search.explore(given, self._phases(beside) if s else [], scouts or not s)
-        self._searches[s] = search
-        found = search.answer(self.patience * max(self.runner.seconds_left(), 1))
-        if self.saved is not None:
-            self.saved.keep(search)
-        return found
+        if (estimator := self._estimators.get(s)) is None:
+            is_saved = self.saved is not None and s in self.saved.values
+            if not is_saved:
+                self.executor.check()
+            estimator = self._new_estimator(s)
+            estimator.begin_beside(self._sound(beside) if s else [], scouts)
+            if self.saved is not None and is_saved:
+                guide, features = self._own_guide(s), self.call.features
+                estimator.at_long_times = self.saved.search_at_long_times(
+                    estimator.sampler, guide, features
+                )
+                estimator.at_finite_time = self.saved.search_at_finite_time(
+                    estimator.finite_sampler()
+                )
+        self._advance(estimator, self.patience * max(self.executor.seconds_left(), 1))
+        self._estimators[s] = estimator
+        return estimator.answer()
 
-    def _new_search(self, s: float, resumes: bool = True) -> Search:
-        model, goal, seed, _, _, features, t = self.call
-        point, show = Point.of(model, s, seed, self.runner), self.board.reporter(s)
-        if np.inf > t > _LONGEST_TIME * point.unit:
-            raise ValueError(f"t = {t:g} is over {_LONGEST_TIME:.0e} natural times: leave it out")
+    def _advance(self, estimator: Estimator, seconds: float, saves: bool = True) -> None:
+        """After so many ``seconds`` it begins no further trial."""
+        s, executor = estimator.simulator.s, self.executor
+        pause, executor.text = executor.seconds_left() - seconds, f"s = {s:g}: scouting"
 
-        def report(stage: str, phases: Sequence[Phase]) -> None:
-            show(stage, phases)
-            if self.saved is not None and resumes:
-                self.saved.keep(search)
+        def keep() -> None:
+            if self.saved is not None and saves:
+                self.saved.keep(s, estimator.at_long_times, estimator.at_finite_time)
 
-        helpers = Helpers(self.board.share, report, _SAVED_EFFORT if self.saved else np.inf)
-        goal, ladder = (goal, self.ladder) if s else (Goal(0, 1e-3 / point.unit, 0), [])
-        arguments = point, goal, ladder, helpers
-        search = Search(*arguments) if t == np.inf else FiniteSearch(*arguments, t=t)
-        if self.saved is not None and resumes:
-            self.saved.restore(search, self._form(s), features)
-        return search
+        for search in estimator.rounds(self._share):
+            keep()
+            is_training = not search.has_all_phases or any(
+                x.is_in_training for x in search.candidates
+            )
+            if (best := conclude.best_of(search)) is not None:
+                stage, value = "training" if is_training else "measuring", best.run
+                executor.text = f"s = {s:g}: {stage}, psi = {with_error(value.psi, value.stderr)}"
+            if executor.seconds_left() < pause and not is_training:
+                break
+        estimator.rest()
+        keep()
 
-    def _phases(self, values: Sequence[float]) -> list[tuple[float, Phase]]:
-        sound = [
-            s for s in values if s and s in self._searches and not self.answers[s].may_be_infinite
-        ]
-        known = {s: self._searches[s] for s in sound}
-        return [(s, x.phase) for s, search in known.items() for x in search.tracks[:2]]
+    def _share(self) -> float:
+        """One search's part of the seconds that are left."""
+        return self.executor.seconds_left() / max(len(self._open) + self._n_later, 1)
 
-    def _form(self, s: float) -> Form | None:
-        return forms_of(self.call.guide, self.call.model, np.array(s))[0]
+    def _fraction_done(self) -> float:
+        return len(self.answers) / max(len(self.answers) + len(self._open) + self._n_later, 1)
 
-    def _given(self, point: Point) -> list[Phase]:
-        guide, starts = self.call.guide, enumerate(self.call.starts)
-        phases = [Phase.at(point, f"starts[{k}]", chosen(x, np.newaxis)) for k, x in starts]
+    def _new_estimator(self, s: float) -> Estimator:
+        call = self.call
+        simulator = Simulator(Case(call.model, s), call.seed, self._jobs)
+        goal = call.goal._replace(most_effort=_SAVED_EFFORT if self.saved else np.inf)
+        if np.inf > goal.t > _LONGEST_TIME * simulator.natural_time:
+            raise ValueError(
+                f"t = {goal.t:g} is over {_LONGEST_TIME:.0e} natural times: leave it out"
+            )
+        if not s:  # psi is known, and any run meets a tolerance
+            return Estimator(
+                simulator, goal._replace(rtol=0, atol=1e-3 / simulator.natural_time), []
+            )
+        return Estimator(simulator, goal, self._ladder, functools.partial(self._given, simulator))
+
+    def _sound(self, values: Sequence[float]) -> list[Estimator]:
+        """The searches at these values, if their phases can be of use elsewhere."""
+        known = [s for s in values if s and s in self._estimators]
+        return [self._estimators[s] for s in known if not self.answers[s].may_be_infinite]
+
+    def _own_guide(self, s: float) -> LogH | None:
+        return log_h_at(self.call.guide, self.call.model, np.array(s))[0]
+
+    def _given(self, simulator: Simulator) -> dict[str, Phase]:
+        """The user's starts, and the user's guide with the start that it names."""
+        guide, model, s = self.call.guide, simulator.model, simulator.s
+        starts = enumerate(self.call.starts)
+        phases = {f"starts[{k}]": Phase.at(simulator, chosen(x, np.newaxis)) for k, x in starts}
         if guide is None:
             return phases
-        form = self._form(point.s)
-        name, origin = origins_of(guide, point.model, point.s)[0]
-        known = {x.name: chosen(x.state, np.newaxis) for x in extreme_starts(point.model, point.s)}
-        origin = known.get(name) if origin is None else origin
-        guided = (
-            Phase.at(point, "", point.own_states(16))
-            if origin is None
-            else Phase.at(point, "the guide's start", origin)
-        )
+        states = first_states_of(guide, model, s)
         is_alike = isinstance(guide, Guide) and guide._features is self.call.features
-        about = guide._about_form(guide._nearest(point.s)) if is_alike else None
-        return [*phases, guided._replace(form=form, label=describe(guide), about=about)]
+        guided = Phase.at(
+            simulator, simulator.own_states(16) if states is None else states
+        )._replace(
+            guide=self._own_guide(s),
+            label=describe(guide),
+            about=guide._learned[guide._nearest(s)].about if is_alike else None,
+            rounds_to_keep=np.inf,
+        )
+        return phases | {"" if states is None else "the guide's start": guided}
 
 
 @contextlib.contextmanager
 def opened(
-    call: Call,
-    max_seconds: Any,
-    checkpoint: _files.Path | None,
-    devices: Any,
-    progress: bool | None,
+    call: Call, max_seconds: Any, checkpoint: files.Path | None, devices: Any, progress: bool | None
 ) -> Iterator[Study]:
-    deadline = time.monotonic() + positive("max_seconds", max_seconds)
     is_alone = jax.process_count() == 1
-    team = make_team(devices if is_alone or devices is not None else jax.local_devices())
-    forms = forms_of(call.guide, call.model, np.array(1.0))
-    free_programs()
-    with (
-        working_on(team.devices[0]),
-        unchecked(),
-        SavedSearches.opened(checkpoint) as saved,
-        Runner(team.devices, deadline) as runner,
-        Board(runner, progress) as board,
-    ):
+    hosts = make_hosts(devices if is_alone or devices is not None else jax.local_devices())
+    executor = Executor(hosts, positive("max_seconds", max_seconds), progress)
+    guides = log_h_at(call.guide, call.model, np.array(1.0))
+    with SearchCheckpoint.opened(checkpoint) as saved, executor:
         if saved is not None:
-            _require_same_call(saved, call, Identity.of(forms))
-        study = Study(call, runner, board, saved)
+            _require_same_call(saved, call, Identity.of(guides))
+        study = Study(call, executor, saved)
         try:
-            with _interrupts.keeping(study.so_far):
+            with interrupts.keeping(study.so_far):
                 yield study
         finally:
             if saved is not None:
                 saved.save()
 
 
-def _require_same_call(saved: SavedSearches, call: Call, guide: Identity) -> None:
+def _require_same_call(saved: SearchCheckpoint, call: Call, guide: Identity) -> None:
     description = call.model._description()
     saved.require_identity("model", Identity.of(call.model), description)
     saved.require_identity("guide", guide, description)
     traced = call.features and Function("features", call.features, call.model._state)
     saved.require_identity("features", Identity.of(traced), description)
     starts = digest(*jax.tree.leaves(call.starts))
-    saved.require_same({"seed": call.seed, "t": call.t, "starts": starts})
-    _files.remove_leftovers(saved.path)
+    saved.require_same({"seed": call.seed, "t": call.goal.t, "starts": starts})
+    files.remove_leftovers(saved.path)

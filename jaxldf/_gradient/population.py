@@ -2,18 +2,21 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form, Origin, Process, Score, build
-from jaxldf._gradient.loop import Counts, run_population
-from jaxldf._numerics import platform
-from jaxldf._numerics.arrays import in_callers_program
-from jaxldf._population.layout import SimulationError, cause_of
+from jaxldf._contract import LogH, Origin, Process, Score, build
+from jaxldf._gradient.loop import Counts, Health, run_population
+from jaxldf._jax import platform
+from jaxldf._jax.compiler import in_callers_program
+from jaxldf._population.faults import SimulationError, cause_of
+from jaxldf._population.recording import Recorder
+from jaxldf._population.resampling import Resampler
 from jaxldf._population.step import Setup
 from jaxldf._race.lengths import Lengths, floor_from_afar, lengths_from_races
-from jaxldf._race.race import track_for
+from jaxldf._race.race import race_for
 from jaxldf._race.verdict import bias_from, scale_of
 from jaxldf._sweep import settings
 from jaxldf._sweep.settings import USUAL_T_MAX
@@ -52,7 +55,7 @@ class Options(NamedTuple):
 class Inputs(NamedTuple):
     model: Process
     s: Numbers
-    guide: Form | None
+    guide: LogH | None
     key: Array
     #: Stacked states, or None: those to begin among, and two extreme ones for a race.
     first_states: Any
@@ -70,9 +73,9 @@ def estimate_once(
     model, s, guide, key, first_states, extremes = inputs
     lengths = None
     if options.checks_itself:
-        track = track_for(model, s, options.t_max or USUAL_T_MAX, extremes, first_states)
+        race = race_for(model, s, options.t_max or USUAL_T_MAX, extremes, first_states)
         with in_callers_program():
-            lengths = lengths_from_races(track, s)
+            lengths = lengths_from_races(race, s)
     stretch = options.stretch if lengths is None else lengths.stretch
     dt = options.dt
     if dt is None:
@@ -84,38 +87,38 @@ def estimate_once(
             total=jnp.where(_is_long_enough(options, lengths), counts.total, 0)
         )
     if score is None:
-        layout = build.layout_of(model, s, dt, guide, options.method)
+        kernel = build.kernel_of(model, s, dt, guide, options.method)
     else:
         with np.errstate(all="ignore"):
-            layout = build.checked(score.layout(model, s, dt, guide, counts.lag), s, guide)
+            kernel = build.checked(score.kernel(model, s, dt, guide, counts.lag), s, guide)
 
     # Inside the caller's jit, fixed loop lengths cost no compilation and suit accelerators.
     fixed = Counts(*map(int, counts)) if platform.is_staging() and not is_traced(counts) else None
-    if platform.is_accelerated() and not is_traced(layout.turns) and not layout.turns_vary:
-        layout = layout._replace(fixed_turns=int(layout.turns))
-    if platform.is_staging() or is_traced(layout, key):  # no error can be raised or explained
-        layout = layout._replace(examines=False)
-    setup = Setup(Origin(states=first_states).placed(layout), np.int32(options.n_clones))
-    static = options.selection, score is not None, options.diagnostics, options.checks_itself
+    if platform.is_accelerated() and not is_traced(kernel.turns) and not kernel.turns_vary:
+        kernel = kernel._replace(fixed_turns=int(kernel.turns))
+    if platform.is_staging() or is_traced(kernel, key):  # no error can be raised or explained
+        kernel = kernel._replace(examines=False)
+    resampler = Resampler(options.selection, np.int32(options.n_clones))
+    setup = Setup(Origin(states=first_states).placed(kernel), resampler, Recorder())
+    static = score is not None or options.diagnostics, options.diagnostics or options.checks_itself
     with in_callers_program():
-        outcome, signs, windows = run_population(
+        outcome, health = run_population(
             setup, key, None if fixed else counts, fixed, options.n_clones, *static
         )
     if not is_traced(outcome.fault) and outcome.fault:
         raise SimulationError(f"at s = {s:g}, {cause_of(outcome.fault)}")
-    value = jnp.asarray(layout.clock.psi(outcome.growth), float)
+    value = jnp.asarray(kernel.clock.psi(outcome.growth), float)
     sound = (outcome.fault == 0) & (counts.total > 0) & model._is_valid() & options.has_value
-    sound &= layout.clock.attempts <= build.MOST_WORK_PER_STEP
+    sound &= kernel.clock.attempts <= build.MOST_WORK_PER_STEP
     if lengths is not None:
-        sound &= _is_trusted(inputs, options, lengths, value, windows)
-    found = (
-        jnp.where(sound, value, jnp.nan),
-        {k: jnp.where(sound, x, jnp.nan) for k, x in signs.items()},
-    )
+        sound &= _is_trusted(inputs, options, lengths, value, health)
+    names = ("sample_size", "ancestors", "drift") if options.diagnostics else ()
+    found = value, {name: getattr(health, name) for name in names}
+    found = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), found)
     if score is None:
         return found, []
 
-    slopes = score.derivatives(model, s, layout.clock, outcome)
+    slopes = score.derivatives(model, s, kernel.clock, outcome)
     if not is_traced(slopes, sound) and sound and any(np.isnan(slope).any() for slope in slopes):
         raise NotImplementedError(
             "this derivative cannot be estimated: it moves a rate or a noise away from zero, where "
@@ -131,7 +134,7 @@ def counts_for(model: Process, dt: Numbers, options: Options, stretch: Numbers) 
     t_max = options.t_max or USUAL_T_MAX * stretch
     burn_in, lag = t_max / 5 if options.burn_in is None else options.burn_in, options.lag
     if lag is None:
-        slowest = xp.maximum(build.pace_of(model, 0.0).slowest_time, dt)
+        slowest = xp.maximum(build.time_scales_of(model, 0.0).slowest_time, dt)
         lag = xp.maximum((t_max * slowest) ** 0.5, (stretch > 1) * USUAL_T_MAX / 8 * stretch)
         lag = xp.minimum(lag, t_max / 8)
     if not is_traced(dt, t_max):
@@ -144,13 +147,13 @@ def counts_for(model: Process, dt: Numbers, options: Options, stretch: Numbers) 
 
 
 def _is_trusted(
-    inputs: Inputs, options: Options, lengths: Lengths, psi: Array, windows: Any
+    inputs: Inputs, options: Options, lengths: Lengths, psi: Array, health: Health
 ) -> Array:
     """Whether nothing shows psi to be too low."""
     model, s, verdict = inputs.model, inputs.s, lengths.verdict
     scale = scale_of(psi, s, verdict.observable)
-    noise = windows.psi.std(ddof=1) / np.sqrt(len(windows.psi))
-    bias = bias_from(windows.psi, windows.length, options.n_clones)
+    noise = health.psi_in_windows.std(ddof=1) / np.sqrt(len(health.psi_in_windows))
+    bias = bias_from(health.psi_in_windows, health.window, options.n_clones)
     floor = floor_from_afar(model, s, psi)
     if inputs.is_plain:
         most_bias = jnp.where(verdict.lags_behind(psi, s), _MOST_UNDERRATED_BIAS, _MOST_BIAS)

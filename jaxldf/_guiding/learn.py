@@ -3,22 +3,26 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxldf._contract import Origin, Process, Wishes, require_known
-from jaxldf._guiding.guide import Guide, Lesson
-from jaxldf._numerics.platform import free_programs, unchecked, working_on
-from jaxldf._search.board import Board
-from jaxldf._search.explore import explored
-from jaxldf._search.phase import Aim
-from jaxldf._search.point import Point
-from jaxldf._search.training import at_rest, climbed
-from jaxldf._sweep.hosts import Team, make_team
-from jaxldf._sweep.runner import Runner
+from jaxldf._contract import AnsatzOptions, Case, Flat, Process, require_known, state_size
+from jaxldf._controller.search import Candidate, Goal, Purpose, Search
+from jaxldf._executor.executor import Executor
+from jaxldf._executor.hosts import Hosts, make_hosts
+from jaxldf._executor.packed_jobs import PackedJobs
+from jaxldf._guiding.guide import Guide
+from jaxldf._sampler.sampler import Sampler
+from jaxldf._sampler.simulator import Simulator, resampled
+from jaxldf._sampler.turns import run_search
+from jaxldf._storage.guides import LearnedGuide
 from jaxldf._sweep.settings import checked_s, checked_seed
 from jaxldf.exact._solved import Solved, solved
 
-_AIM = Aim(lambda seen: seen.noise < 3 * seen.rounding, lambda psi: 1e-4 * abs(psi))
+#: Training has no tolerance of its own. This one tells which differences in psi count.
+_GOAL = Goal(5e-4, 0.0, purpose=Purpose.GUIDE)
+#: So many states of its phase are kept with a guide, of so many numbers in all.
+_KEPT_STATES, _KEPT_NUMBERS = 1024, 2**16
 
 
 def learn_guide(
@@ -57,49 +61,63 @@ def learn_guide(
         array([ 0.5477, -0.1077])
     """
     model, s, seed = require_known(model), checked_s(s), checked_seed(seed)
-    wishes = Wishes(features, window, bool(pairs), is_plain=True)
-    return learned_guide(model, s, seed, wishes, make_team(devices), progress)
+    options = AnsatzOptions(features, window, bool(pairs), stands_alone=True)
+    return learned_guide(model, s, seed, options, make_hosts(devices), progress)
 
 
 def learned_guide(
-    model: Process, s: np.ndarray, seed: int, wishes: Wishes, team: Team, progress: bool | None
+    model: Process,
+    s: np.ndarray,
+    seed: int,
+    options: AnsatzOptions,
+    hosts: Hosts,
+    progress: bool | None,
 ) -> Guide:
-    ladder = model._families(wishes)
+    ladder = model._ansatzes(options)
     if not ladder:
         raise TypeError(
             f"a guide cannot be learned for a {type(model).__name__}, which has no rates to look "
             "at: pass your own log_h(state, s) as guide"
         )
     values = list(dict.fromkeys(s.ravel().tolist()))
-    free_programs()
-    with (
-        working_on(team.devices[0]),
-        unchecked(),
-        Runner(team.devices) as runner,
-        Board(runner, progress) as board,
-    ):
+    learned: dict[float, LearnedGuide] = {}
+    with Executor(hosts, progress=progress) as executor:
+        jobs, executor.fraction_done = PackedJobs(executor), lambda: len(learned) / len(values)
 
-        def lesson(value: float) -> Lesson:
-            if (exact := solved_lesson(model, value)) is not None:
-                return exact[1]
-            point = Point.of(model, value, seed, runner)
-            phase = explored(point, ladder, _AIM, report=board.reporter(value)).ranking.phases[0]
-            for family in ladder[1:]:
-                if family.is_linear and not _AIM.is_enough(phase.seen):
-                    phase = climbed(point, phase, family, _AIM)
-            return Lesson.of(point, at_rest(point, phase, _AIM), ladder)
+        def learn(value: float) -> None:
+            executor.text = f"s = {value:g}: training"
+            if (exact := solved_guide(model, value)) is not None:
+                learned[value] = exact[1]
+                return
+            sampler = Sampler(Simulator(Case(model, value), seed, jobs), _GOAL, ladder)
+            *_, search = run_search(Search(), sampler)
+            learned[value] = learned_by(search.candidates[0], sampler)
 
-        lessons = dict(zip(values, board.map(lesson, values), strict=True))
-    return Guide._of(model, s, [lessons[x] for x in s.ravel().tolist()], wishes.features, seed)
+        executor.map(learn, values)
+    return Guide._of(model, s, [learned[x] for x in s.ravel().tolist()], options.features, seed)
 
 
-def solved_lesson(
+def learned_by(candidate: Candidate, sampler: Sampler) -> LearnedGuide:
+    """Its guide and some of its states. A guide that no file can hold gives way to ``h = 1``."""
+    phase, simulator, ladder = candidate.phase, sampler.simulator, sampler.ladder
+    own = phase.storable()
+    flat = (
+        (ladder[0].guide(np.zeros(ladder[0].size)), ladder[0].about()) if ladder else (Flat(), {})
+    )
+    log_h, about = own or flat
+    count = int(np.clip(_KEPT_NUMBERS // state_size(simulator.model._state), 64, _KEPT_STATES))
+    states = resampled(phase.samples.states, count, simulator.random("kept"))
+    log_h, label = log_h._replace(psi=float(candidate.run.psi)), phase.label if own else "none"
+    return LearnedGuide(log_h, label, about, candidate.name, jax.tree.leaves(states))
+
+
+def solved_guide(
     model: Process, s: float, starts: Sequence[int] = ()
-) -> tuple[Solved, Lesson] | None:
+) -> tuple[Solved, LearnedGuide] | None:
     """The exact guide, for a process whose states are listed."""
     if (listed := model._listed()) is None:
         return None
     start = listed[0].start + np.isin(np.arange(len(listed[0].start)), starts)
     if (found := solved(listed[0]._replace(start=start), model.discrete, s)) is None:
         return None
-    return found, Lesson(listed[1](found.log_h)._replace(psi=found.psi), "table", {}, Origin())
+    return found, LearnedGuide(listed[1](found.log_h)._replace(psi=found.psi), "table", {})

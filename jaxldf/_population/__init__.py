@@ -1,1 +1,1 @@
-"""The algorithm, in pure JAX. `step` is the loop; a `Layout` fits a kind of process to it."""
+"""The cloning algorithm, in pure JAX. Start at `step.step`, which every call of the package runs."""

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import as_bits, as_floats, either, float32, kept, loop_while, take
-from jaxldf._population.layout import Clock, Fault, Layout, Move, fault_if
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import as_bits, as_floats, either, float32, loop_while, take
+from jaxldf._jax.compiler import kept
+from jaxldf._population.faults import Fault, fault_if
+from jaxldf._population.kernel import Clock, Kernel, Mutation
 from jaxldf._tree import Numbers
 
 
@@ -28,7 +30,7 @@ class Bounds(NamedTuple):
     decay: Numbers
 
 
-class Moves(Layout):
+class Moves(Kernel):
     """A process for these methods: a clone is a row of words, which can list its jumps."""
 
     bounds: Bounds
@@ -91,7 +93,7 @@ class Running(NamedTuple):
     bounds: Bounds | None = None
 
 
-class Events(Layout):
+class Events(Kernel):
     selects_itself = turns_vary = True
     moves: Moves
     #: Events per clone and unit time, idle ones included.
@@ -139,7 +141,7 @@ class Events(Layout):
         """What ``clone`` does, given its tilted escape rate and its local eigenvalue."""
         raise NotImplementedError
 
-    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         size, n = len(clones), jnp.float32(n_clones)
         rates, local = jax.vmap(self.moves.exits)(clones)
         n_moves = rates.shape[1]
@@ -200,7 +202,7 @@ class Events(Layout):
         )
         end = loop_while(lambda now: now.time_left > 0, turn, start, self.fixed_turns)
         last = Clone.of(end.table.at[end.event.target].set(end.row))
-        return Move(
+        return Mutation(
             last.words,
             jnp.full(size, end.growth),
             last.flux,
@@ -215,7 +217,7 @@ class Events(Layout):
         return 0.0
 
 
-class BirthDeath(Events):
+class BirthDeathCloning(Events):
     """The paper's rates sigma: a clone is copied at rate ``V - mean V``, or removed if that is
     negative, and a random clone restores N_c. The estimator is the time average of ``mean V``."""
 
@@ -245,7 +247,7 @@ class BirthDeath(Events):
         return mean_local * time
 
 
-class ContinuousTime(Events):
+class ContinuousTimeCloning(Events):
     """Lecomte and Tailleur: a clone's clock rings at its escape rate (plus ``s b``, shifted to be
     positive). It jumps and leaves on average ``Y = tilted escape rate / clock rate`` offspring.
     With ``y`` of them the population grows by ``(N_c + y - 1) / N_c``."""
@@ -276,7 +278,7 @@ class ContinuousTime(Events):
         return Event(source, clone, rings & (offspring > 0), growth, jnp.int32(offspring) - 1)
 
 
-METHODS = {"birth-death": BirthDeath, "continuous-time": ContinuousTime}
+METHODS = {"birth-death": BirthDeathCloning, "continuous-time": ContinuousTimeCloning}
 
 
 def _another(word: Array, clone: Array, n_clones: Array) -> Array:

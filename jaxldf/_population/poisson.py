@@ -1,4 +1,4 @@
-"""Steps that last exactly ``dt``, from a layout whose steps are a fixed number of attempts."""
+"""Steps that last exactly ``dt``, from a kernel whose steps are a fixed number of attempts."""
 
 from typing import Any
 
@@ -7,17 +7,17 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jaxldf._numerics import random
-from jaxldf._population.layout import Clock, Layout, Move, slots
+from jaxldf._jax import random
+from jaxldf._population.kernel import Clock, Kernel, Mutation, slots
 
 #: In standard deviations: a 32-bit draw reaches no further.
 _TAIL, _SHORTEST_TABLE = 7, 256
 
 
-class PoissonAttempts(Layout):
+class PoissonAttempts(Kernel):
     """Each clone draws its number of attempts, so that a step's mean is ``exp(dt L_s)``."""
 
-    def __init__(self, inner: Layout) -> None:
+    def __init__(self, inner: Kernel) -> None:
         mean = float(inner.clock.attempts)
         least, most = max(int(mean - _TAIL * mean**0.5), 0), int(mean + _TAIL * (mean**0.5 + 1))
         counts = least + np.arange(max(2 ** (most - least).bit_length(), _SHORTEST_TABLE))
@@ -32,7 +32,7 @@ class PoissonAttempts(Layout):
     def capacity(self, n_clones: int) -> int:
         return self.inner.capacity(n_clones)
 
-    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         keys = random.subkeys(key, 0, 2)
         draws = random.uniform(random.bits(keys[0], random.lanes(slots(clones)), 0)[0])
         counts = self.least + jnp.int32(
@@ -42,8 +42,8 @@ class PoissonAttempts(Layout):
         inner = self.inner._replace(
             counts=counts, turns=turns, fixed_turns=self.fixed_turns, examines=self.examines
         )
-        move = inner.mutate(keys[1], clones, n_clones, step)
-        return move if move.turns is not None else move._replace(turns=turns)
+        mutation = inner.mutate(keys[1], clones, n_clones, step)
+        return mutation if mutation.turns is not None else mutation._replace(turns=turns)
 
     def states(self, clones: Any) -> Any:
         return self.inner.states(clones)
@@ -67,8 +67,8 @@ class PoissonAttempts(Layout):
         return self.inner.rounding()
 
 
-def in_exact_time(layout: Layout) -> Layout:
+def in_exact_time(kernel: Kernel) -> Kernel:
     """The same process, with steps that last exactly ``dt``."""
-    if not layout.clock.attempts:
-        return layout
-    return PoissonAttempts(layout)._replace(examines=layout.examines)
+    if not kernel.clock.attempts:
+        return kernel
+    return PoissonAttempts(kernel)._replace(examines=kernel.examines)

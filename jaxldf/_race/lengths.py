@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxldf._contract import Process, build
-from jaxldf._race.race import Track
+from jaxldf._race.race import Race
 from jaxldf._race.verdict import Verdict, verdict_for
 from jaxldf._tree import Numbers
 
@@ -30,34 +30,35 @@ class Lengths(NamedTuple):
     verdict: Verdict
 
 
-def lengths_from_races(track: Track, s: Numbers) -> Lengths:
-    most = _MOST_STRETCH * jnp.maximum(1 / track.pace, 1)
+def lengths_from_races(race: Race, s: Numbers) -> Lengths:
+    most = _MOST_STRETCH * jnp.maximum(1 / race.time_factor, 1)
 
-    def race(old: tuple[Array, Verdict]) -> tuple[Array, Verdict]:
+    def longer(old: tuple[Array, Verdict]) -> tuple[Array, Verdict]:
         stretch = jnp.maximum(2 * old[0], 1)
-        return stretch, verdict_for(track, s, stretch)
+        return stretch, verdict_for(race, s, stretch)
 
     def goes_on(now: tuple[Array, Verdict]) -> Array:
         return (now[0] == 0) | (~now[1].is_settled & (now[0] < most))
 
-    stretch, verdict = lax.while_loop(goes_on, race, (jnp.int32(0), Verdict.blank()))
+    stretch, verdict = lax.while_loop(goes_on, longer, (jnp.int32(0), Verdict.blank()))
     may_be_lost = (stretch > 1) & (verdict.advantage > _MOST_ADVANTAGE)
-    is_settled = verdict.is_settled & ~(may_be_lost & (track.extremes is not None))
-    needed = jnp.where(track.pace < 1, track.pace, build.round_down(track.pace)) * stretch
+    is_settled = verdict.is_settled & ~(may_be_lost & (race.extremes is not None))
+    needed = (
+        jnp.where(race.time_factor < 1, race.time_factor, build.round_down(race.time_factor))
+        * stretch
+    )
     # Selection makes a start last longer in a large population, by about the weight that it gained.
     held = (
-        jnp.exp(jnp.minimum(verdict.advantage, _MOST_ADVANTAGE))
-        if track.extremes is not None
-        else 1
+        jnp.exp(jnp.minimum(verdict.advantage, _MOST_ADVANTAGE)) if race.extremes is not None else 1
     )
     needed *= jnp.where(stretch > 1, jnp.maximum(_MARGIN, 2 * held), 1)
-    needed = jnp.clip(jnp.ceil(needed), 1, _LONGEST * jnp.maximum(track.pace, 1))
+    needed = jnp.clip(jnp.ceil(needed), 1, _LONGEST * jnp.maximum(race.time_factor, 1))
     return Lengths(needed, is_settled, verdict)
 
 
 def floor_from_afar(model: Process, s: Numbers, psi: Numbers) -> Numbers:
     """The highest bound from paths far from the start, beside a run that gave ``psi``."""
-    ventures = model._ventures()
-    if ventures is None:
+    tail_bounds = model._tail_bounds()
+    if tail_bounds is None:
         return -jnp.inf
-    return jnp.where(s == 0, -jnp.inf, ventures.floors(s, psi).max())
+    return jnp.where(s == 0, -jnp.inf, tail_bounds.floors(s, psi).max())

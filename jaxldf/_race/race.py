@@ -15,11 +15,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxldf._contract import Process, build
-from jaxldf._numerics import platform, random
-from jaxldf._numerics.arrays import either, take
-from jaxldf._population import herd as herds
-from jaxldf._population.herd import Herd, Stretch
-from jaxldf._population.layout import Layout, slots
+from jaxldf._jax import platform, random
+from jaxldf._jax.arrays import either, take
+from jaxldf._population import packed
+from jaxldf._population.kernel import Kernel, slots
+from jaxldf._population.packed import SCOUTING_SHARPNESS, Chunk, PackedResampler
+from jaxldf._population.recording import TrialRecorder
+from jaxldf._population.step import Setup
 from jaxldf._sweep.settings import USUAL_T_MAX
 from jaxldf._tree import Numbers, is_traced, namespace
 
@@ -27,8 +29,6 @@ from jaxldf._tree import Numbers, is_traced, namespace
 GROUP, WIDTH = 8, 16
 #: A race has so many windows of time, and the usual burn-in is half of them.
 N_WINDOWS, USUAL_BURN_IN = 8, USUAL_T_MAX / 5
-#: For each of four scouting populations in turn, as in `Herd`.
-_SHARPNESS = np.array([10, 0, 3, -10], np.float32)
 #: The steps of heated scouts. Where there are extreme states, scouts get one window and no heat.
 _HEATED_STEPS = 100
 #: The least steps in a window of the pooled race. Even weights at home allow far fewer.
@@ -37,18 +37,18 @@ _POOLED_STEPS = 100
 _KEY: Any = np.array([0x5EED, 0xFACE], np.uint32)
 
 
-class Track(NamedTuple):
+class Race(NamedTuple):
     """All that a race at one ``s`` needs."""
 
-    layout: Layout
+    kernel: Kernel
     #: The same with more noise or flatter rates, if the model has no extreme states.
-    heated: Layout | None
+    heated: Kernel | None
     #: Then also the same with shorter steps, for the pooled race.
-    finer: Layout | None
+    finer: Kernel | None
     #: Two extreme states, stacked; or None.
     extremes: Any
-    #: See `pace_for`.
-    pace: Numbers
+    #: See `time_factor_for`.
+    time_factor: Numbers
     window_steps: Numbers
     #: If given, stacked states that take the place of the model's start, which is then a rival.
     home: Any = None
@@ -59,7 +59,7 @@ class Track(NamedTuple):
 
     @property
     def burn_in(self) -> Numbers:
-        return USUAL_BURN_IN * self.pace
+        return USUAL_BURN_IN * self.time_factor
 
 
 class Standings(NamedTuple):
@@ -69,30 +69,30 @@ class Standings(NamedTuple):
     observable: Array
 
 
-def track_for(model: Process, s: Numbers, t_max: float, extremes: Any, home: Any = None) -> Track:
+def race_for(model: Process, s: Numbers, t_max: float, extremes: Any, home: Any = None) -> Race:
     """For a run that lasts ``t_max``. ``extremes`` come from `extreme_states`."""
-    pace = pace_for(model, s, t_max)
-    window = 2 * USUAL_BURN_IN * pace / N_WINDOWS
+    time_factor = time_factor_for(model, s, t_max)
+    window = 2 * USUAL_BURN_IN * time_factor / N_WINDOWS
     dt = build.default_dt(model, s, 20 * window)
     heated = finer = None
     with np.errstate(all="ignore"):
         if extremes is None:
             shorter = namespace(window, dt).minimum(dt, window / _POOLED_STEPS)
             ways = (dt, False), (dt, True), (dt if model.discrete else shorter, False)
-            layout, heated, finer = (model._scout(s, *x)._replace(examines=False) for x in ways)
+            kernel, heated, finer = (model._scout(s, *x)._replace(examines=False) for x in ways)
         else:
-            layout = model._layout(s, dt, None, 0)._replace(examines=False)
+            kernel = model._kernel(s, dt, None, 0)._replace(examines=False)
     steps = namespace(window, dt).clip(namespace(window, dt).round(window / dt), 1, 2**24)
-    return Track(layout, heated, finer, extremes, pace, steps.astype(np.int32), home)
+    return Race(kernel, heated, finer, extremes, time_factor, steps.astype(np.int32), home)
 
 
-def pace_for(model: Process, s: Numbers, t_max: float) -> Numbers:
+def time_factor_for(model: Process, s: Numbers, t_max: float) -> Numbers:
     """The burn-in that the model's own rates call for, in units of the usual one.
 
     That lasts from 4 to 20 natural times. A time step says little of how fast a model is, so there
     the range is wider, and within it the length of the run decides.
     """
-    natural = build.pace_of(model, s).natural_time
+    natural = build.time_scales_of(model, s).natural_time
     if model._has_step:
         return namespace(natural).clip(min(t_max / USUAL_T_MAX, 1), natural / 20, 10 * natural)
     return namespace(natural).clip(1.0, natural / 5, natural)
@@ -108,32 +108,36 @@ def extreme_states(model: Process, s: Numbers) -> Any:
         states = [start.state for own in starts for start in own]
         return jax.tree.map(lambda *x: np.stack(x), states[0], states[-1]) if states else None
 
-    return None if type(model)._starts is Process._starts else platform.outside_the_trace(found)
+    return (
+        None
+        if type(model)._extreme_states is Process._extreme_states
+        else platform.outside_the_trace(found)
+    )
 
 
-def own_starts(track: Track) -> Any:
+def own_starts(race: Race) -> Any:
     """Draws from the model's own start, one for each clone of a race."""
-    layout, count = track.layout, track.n_groups * GROUP * WIDTH
-    return layout.states(layout.start(random.subkeys(_KEY, 0, 1)[0], jnp.int32(count), count))
+    kernel, count = race.kernel, race.n_groups * GROUP * WIDTH
+    return kernel.states(kernel.start(random.subkeys(_KEY, 0, 1)[0], jnp.int32(count), count))
 
 
-def raced(
-    track: Track, starts: Any, stretch: Numbers, repeat: Array, bar: Array
+def run_race(
+    race: Race, starts: Any, stretch: Numbers, repeat: Array, bar: Array
 ) -> tuple[Standings, Any]:
-    """For ``stretch`` times as long as the track says; and the states from which it began.
+    """For ``stretch`` times as long as the race says; and the states from which it began.
 
     At the first ``repeat``, ``starts`` are `own_starts`, and scouts go out from them. If ``bar`` is
     not NaN, all clones form one population with squared weights, until its growth falls to that.
     """
-    (layout, heated, finer, extremes), width = track[:4], WIDTH
-    size, n_groups, own = GROUP * width, track.n_groups, starts
+    (kernel, heated, finer, extremes), width = race[:4], WIDTH
+    size, n_groups, own = GROUP * width, race.n_groups, starts
     race_key = random.subkeys(_KEY, 0, 2)[1]
     blocks, is_pooled = np.arange(n_groups * GROUP, dtype=np.int32), ~jnp.isnan(bar)
     first_blocks = jnp.where(is_pooled, 0, blocks)
     after_blocks = jnp.where(is_pooled, len(blocks), blocks + 1)
-    racing = layout if finer is None else either(is_pooled, finer, layout)
+    racing = kernel if finer is None else either(is_pooled, finer, kernel)
     racing_steps = jnp.int32(
-        track.window_steps * stretch * (layout.clock.dt / racing.clock.dt) + 0.5
+        race.window_steps * stretch * (kernel.clock.dt / racing.clock.dt) + 0.5
     )
 
     def filled(states: Any, index: np.ndarray) -> Any:
@@ -141,7 +145,7 @@ def raced(
 
     def lined_up(scouts: Any) -> Any:
         groups = (
-            [] if track.home is None else [filled(track.home, np.arange(size) % slots(track.home))]
+            [] if race.home is None else [filled(race.home, np.arange(size) % slots(race.home))]
         )
         groups.append(filled(own, np.arange(size)))
         groups += [filled(extremes, np.full(size, k)) for k in range(2 * (extremes is not None))]
@@ -149,7 +153,7 @@ def raced(
         for k in range(n_groups - len(groups)):
             kinds = np.resize([k, k + (k == 2)], GROUP)
             first = (
-                len(_SHARPNESS) * (np.arange(GROUP) + len(blocks) // 4 - GROUP) + kinds
+                len(SCOUTING_SHARPNESS) * (np.arange(GROUP) + len(blocks) // 4 - GROUP) + kinds
             ) * width
             groups.append(filled(scouts, (first[:, None] + np.arange(width)).ravel()))
         return jax.tree.map(lambda *x: jnp.concatenate(x), *groups)
@@ -157,14 +161,16 @@ def raced(
     def window(old: tuple[Any, Any, Array], number: Array) -> tuple[Any, Standings]:
         """In the first, all populations are scouts."""
         (states, starts, has_fallen), scouts = old, number == 0
-        now = layout if heated is None else either(scouts, heated, racing)
-        scouting_steps = (track.window_steps if heated is None else _HEATED_STEPS) * (repeat == 0)
+        now = kernel if heated is None else either(scouts, heated, racing)
+        scouting_steps = (race.window_steps if heated is None else _HEATED_STEPS) * (repeat == 0)
         steps = jnp.where(scouts, scouting_steps, racing_steps * ~has_fallen)
-        sharpness = jnp.where(scouts, np.resize(_SHARPNESS, len(blocks)), np.nan)
+        sharpness = jnp.where(scouts, np.resize(SCOUTING_SHARPNESS, len(blocks)), np.nan)
         key = random.subkeys(race_key, number + ~scouts * N_WINDOWS * repeat, 1)[0]
-        herd = Herd(now, first_blocks, after_blocks, sharpness, jnp.float32(1 + is_pooled))
-        span = jnp.stack([1, 1 + steps]).astype(jnp.int32)
-        end = herds.advance(herd, key, Stretch.at(states, len(blocks)), span, None)
+        resampler = PackedResampler(
+            first_blocks, after_blocks, sharpness, jnp.float32(1 + is_pooled)
+        )
+        begun = Chunk.at(states, len(blocks))
+        end = packed.advance(Setup(now, resampler, TrialRecorder()), key, begun, jnp.int32(steps))
         starts = either(scouts & (repeat == 0), lined_up(end.states), starts)
         found = _per_unit_time(racing, end, steps)
         has_fallen |= ~scouts & (found.psi[0] <= bar)
@@ -176,8 +182,8 @@ def raced(
     return jax.tree.map(lambda x: jnp.float32(x[1:]).reshape(shape), found), starts
 
 
-def _per_unit_time(layout: Layout, end: Stretch, steps: Array) -> Standings:
+def _per_unit_time(kernel: Kernel, end: Chunk, steps: Array) -> Standings:
     """For each population; NaN where it failed."""
-    growth = jnp.where(end.fault > 0, np.nan, (end.growth[0] + end.growth[1]) / steps)
+    growth = jnp.where(end.sums.fault > 0, np.nan, sum(end.sums.growth) / steps)
     flux, sampled = (x.reshape(len(growth), -1).mean(1) / steps for x in (end.flux, end.sampled))
-    return Standings(layout.clock.psi(growth), flux * layout.clock.steps_per_time(growth) + sampled)
+    return Standings(kernel.clock.psi(growth), flux * kernel.clock.steps_per_time(growth) + sampled)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxldf._numerics.arrays import either
-from jaxldf._race.race import GROUP, N_WINDOWS, WIDTH, Standings, Track, own_starts, raced
+from jaxldf._contract import tilt
+from jaxldf._jax.arrays import either
+from jaxldf._race.race import GROUP, N_WINDOWS, WIDTH, Race, Standings, own_starts, run_race
 from jaxldf._sweep.settings import USUAL_CLONES
 from jaxldf._tree import Numbers, namespace
 
@@ -76,7 +77,7 @@ class _Races(NamedTuple):
     has_pooled: Array
 
 
-def verdict_for(track: Track, s: Numbers, stretch: Numbers = 1) -> Verdict:
+def verdict_for(race: Race, s: Numbers, stretch: Numbers = 1) -> Verdict:
     """From the mean standings of as many races as it takes, and perhaps a pooled one."""
 
     def is_open(now: _Races) -> Array:
@@ -84,21 +85,21 @@ def verdict_for(track: Track, s: Numbers, stretch: Numbers = 1) -> Verdict:
         return (now.number == 0) | (is_unclear & (now.number < _MOST_REPEATS))
 
     def goes_on(now: _Races) -> Array:
-        may_pool = now.verdict.is_settled & ~jnp.isnan(now.verdict.bar) & (track.extremes is None)
+        may_pool = now.verdict.is_settled & ~jnp.isnan(now.verdict.bar) & (race.extremes is None)
         return ~now.has_pooled & (is_open(now) | may_pool)
 
     def once_more(old: _Races) -> _Races:
         pools, count = ~is_open(old), old.number + 1
         bar = jnp.where(pools, old.verdict.bar, jnp.nan)
-        new, starts = raced(track, old.starts, stretch, old.number, bar)
+        new, starts = run_race(race, old.starts, stretch, old.number, bar)
         mean = jax.tree.map(lambda x, y: x + (y - x) / jnp.float32(count), old.mean, new)
-        verdict = _verdict_on(mean, jnp.float32(s), jnp.float32(track.burn_in * stretch))
+        verdict = _verdict_on(mean, jnp.float32(s), jnp.float32(race.burn_in * stretch))
         lasts = new.psi[N_WINDOWS // 2, 0, 0] > bar
         verdict = either(pools, old.verdict._replace(has_narrow_phase=lasts), verdict)
         return _Races(count, mean, starts, verdict, pools)
 
-    zeros = jnp.zeros((N_WINDOWS, track.n_groups, GROUP), jnp.float32)
-    start = jnp.int32(0), Standings(zeros, zeros), own_starts(track), Verdict.blank()
+    zeros = jnp.zeros((N_WINDOWS, race.n_groups, GROUP), jnp.float32)
+    start = jnp.int32(0), Standings(zeros, zeros), own_starts(race), Verdict.blank()
     return lax.while_loop(goes_on, once_more, _Races(*start, jnp.bool(False))).verdict
 
 
@@ -159,7 +160,7 @@ def bias_from(psi_in_windows: Numbers, window: Numbers, n_clones: Numbers) -> Nu
 
 def scale_of(psi: Numbers, s: Numbers, observable: Numbers) -> Numbers:
     """The size of psi, also where its terms ``-s B`` and ``-I(B)`` nearly cancel."""
-    return namespace(psi, s, observable).maximum(abs(psi), abs(s * observable) / 2)
+    return namespace(psi, s, observable).maximum(abs(psi), abs(tilt(s, observable)) / 2)
 
 
 def _mean(values: Array) -> tuple[Array, Array]:

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxldf import _files
-from jaxldf._analysis.doubts import ConvergenceWarning
 from jaxldf._analysis.transitions import Transition
+from jaxldf._doubts import ConvergenceWarning
 from jaxldf._results import estimate_plots, tables
 from jaxldf._results.rate_function import RateFunction
+from jaxldf._storage import files
+from jaxldf._storage.results import stored_estimate
 
-_ARRAYS = ("s", "psi", "stderr", "reason", "p_value")
 DERIVATIVES = (
     "mean_observable",
     "mean_observable_stderr",
@@ -57,7 +57,7 @@ class Estimate:
     p_value: np.ndarray
     settings: list[dict[str, Any]]
     model: str
-    versions: dict[str, str] = dataclasses.field(default_factory=_files.versions)
+    versions: dict[str, str] = dataclasses.field(default_factory=files.versions)
     guide: Any = dataclasses.field(default=None, kw_only=True)
     mean_observable: Any = dataclasses.field(default=None, kw_only=True)
     mean_observable_stderr: Any = dataclasses.field(default=None, kw_only=True)
@@ -98,14 +98,11 @@ class Estimate:
         """
         return estimate_plots.drawn(self, ax, kind)
 
-    def save(self, path: _files.Path) -> None:
+    def save(self, path: files.Path) -> None:
         """Write one ``.npz`` file, which `load` and NumPy can open."""
-        arrays = {name: getattr(self, name) for name in (*_ARRAYS, *DERIVATIVES, "converged")}
-        arrays["transitions"] = np.reshape(self.transitions, (-1, len(Transition._fields)))
-        metadata = {"model": self.model, "settings": self.settings, "versions": self.versions}
-        _files.write(path, _files.Stored("estimate", metadata, arrays | {"t": np.array(self.t)}))
+        files.write(path, stored_estimate(self))
 
-    def to_csv(self, path: _files.Path | None = None) -> str:
+    def to_csv(self, path: files.Path | None = None) -> str:
         """A row for each ``s``, as text; also written to ``path`` if that is given.
 
         A transition stands in further columns of the last row below it.
@@ -124,7 +121,7 @@ class Estimate:
 
     def to_xarray(self) -> Any:
         """An ``xarray.Dataset`` over ``s``, and over ``transition`` if there are any."""
-        names = (*_ARRAYS[1:], "converged", *DERIVATIVES)
+        names = ("psi", "stderr", "reason", "p_value", "converged", *DERIVATIVES)
         arrays = {name: getattr(self, name) for name in names} | self._rates()
         variables = {name: ("s", np.ravel(x)) for name, x in arrays.items()}
         for name, *values in zip(Transition._fields, *self.transitions, strict=True):
@@ -143,10 +140,6 @@ class Estimate:
     def __getstate__(self) -> dict[str, Any]:
         """A guide holds traced functions, which no pickle can."""
         return vars(self) | {"guide": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"transitions": []} | state)
-        self.__post_init__()
 
     def __repr__(self) -> str:
         return self._table()
@@ -200,11 +193,3 @@ class Estimate:
             lines = ["psi has not converged:", *tables.remarks(self.s, self.reason.flat, 3)]
             warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=3)
         return self
-
-    @classmethod
-    def _from_stored(cls, stored: _files.Stored) -> Self:
-        fields: dict[str, Any] = {name: stored.arrays[name] for name in _ARRAYS}
-        fields |= {name: stored.arrays.get(name) for name in DERIVATIVES}
-        rows = stored.arrays.get("transitions", np.zeros(0)).tolist()
-        fields["transitions"] = [Transition(*x)._replace(is_jump=bool(x[-1])) for x in rows]
-        return cls(**fields, t=float(stored.arrays.get("t", np.inf)), **stored.metadata)

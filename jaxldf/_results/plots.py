@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxldf._analysis.course import over_realizations
 from jaxldf._analysis.fit import first_fitted_mark
+from jaxldf._analysis.record import over_realizations
 from jaxldf._frames import strip
 from jaxldf._results.tables import optional
 
@@ -51,11 +51,11 @@ def _rate(result: Any, ax: Any) -> Any:
 
 
 def _time(result: Any, ax: Any) -> Any:
-    course, size = result._course, result.n_clones.argmax()
+    record, size = result._record, result.n_clones.argmax()
     ax = new_axes(ax, result.settings["model"], "$1 / t$", r"$\psi_{N_c}(t) - \psi_{N_c}(\infty)$")
-    first = first_fitted_mark(course)
-    limits = course.samples(first)[:, size].mean(-1)
-    means, errors, _ = over_realizations(course.running()[:, size], axis=1)
+    first = first_fitted_mark(record)
+    limits = record.samples(first)[:, size].mean(-1)
+    means, errors, _ = over_realizations(record.running()[:, size], axis=1)
     shown = np.flatnonzero(result.times >= result.t_max / 10)
     shown, ends = shown[:: -max(len(shown) // 20, 1)], np.array([0, 1 / result.times[shown[0]]])
     for s, limit, mean, error in zip(result.s.flat, limits, means, errors, strict=True):

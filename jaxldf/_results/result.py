@@ -1,6 +1,5 @@
 """What `run` returns."""
 
-import dataclasses
 import functools
 import json
 from collections.abc import Callable
@@ -8,14 +7,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxldf import _arguments, _files
+from jaxldf import _arguments
 from jaxldf._analysis import doubts, extrapolation
-from jaxldf._analysis.course import Course, over_realizations
-from jaxldf._analysis.doubts import Probe
-from jaxldf._contract import Identity
+from jaxldf._analysis.doubts import CrossChecks
+from jaxldf._analysis.record import RunRecord, over_realizations
+from jaxldf._doubts import in_words
 from jaxldf._results import plots, tables
 from jaxldf._results.estimate import Estimate
 from jaxldf._results.rate_function import RateFunction
+from jaxldf._storage import files
+from jaxldf._storage.format import Stored
+from jaxldf._storage.identity import Identity
+from jaxldf._storage.results import read_result, stored_result
 
 _PER_PAIR = (
     "psi",
@@ -62,34 +65,34 @@ class Result:
 
     def __init__(
         self,
-        course: Course,
+        record: RunRecord,
         settings: dict[str, Any],
-        probe: Probe | Callable[[], Probe],
+        checks: CrossChecks | Callable[[], CrossChecks],
         identities: dict[str, Identity],
         writes: bool = True,
     ) -> None:
-        self._course, self._probe, self._writes = course, probe, writes
+        self._record, self._checks, self._writes = record, checks, writes
         self._identities = identities
-        self.settings, self.s, self.n_clones = settings, course.s, course.n_clones
+        self.settings, self.s, self.n_clones = settings, record.s, record.n_clones
         self.dt, self.t_max, self.burn_in = (settings[name] for name in ("dt", "t_max", "burn_in"))
-        self.n_realizations = course.growth.shape[2]
-        self.times = course.marks[1:] * course.dt
+        self.n_realizations = record.growth.shape[2]
+        self.times = record.marks[1:] * record.dt
 
-        samples, shaped = course.samples(), self._shaped
-        self.samples, self.psi_tilde = shaped(samples), shaped(course.log_of_mean())
+        samples, shaped = record.samples(), self._shaped
+        self.samples, self.psi_tilde = shaped(samples), shaped(record.log_of_mean())
         self.psi, self.stderr = map(shaped, over_realizations(samples)[:2])
-        observable = over_realizations(course.observable)
+        observable = over_realizations(record.observable)
         self.mean_observable = shaped(observable.value)
-        self.mean_observable_stderr = shaped(np.hypot(observable.error, doubts.lag_bias(course)))
-        means = {name: over_realizations(x, axis=2) for name, x in course.averages.items()}
+        self.mean_observable_stderr = shaped(np.hypot(observable.error, doubts.lag_bias(record)))
+        means = {name: over_realizations(x, axis=2) for name, x in record.averages.items()}
         self.averages = {name: shaped(mean.value) for name, mean in means.items()}
         self.averages_stderr = {name: shaped(mean.error) for name, mean in means.items()}
-        self.sample_size = shaped(course.sample_fraction.mean(-1) * course.n_clones.ravel())
-        self.ancestors = shaped(course.ancestors.mean(-1))
-        self.drift = shaped(doubts.drift_of(course).value)
+        self.sample_size = shaped(record.sample_fraction.mean(-1) * record.n_clones.ravel())
+        self.ancestors = shaped(record.ancestors.mean(-1))
+        self.drift = shaped(doubts.drift_of(record).value)
 
         # Under a guide that is nearly exact, rounding is most of the error.
-        rounding = course.rounding * np.isin(course.s.ravel(), settings.get("guided_at", ()))
+        rounding = record.rounding * np.isin(record.s.ravel(), settings.get("guided_at", ()))
         self.stderr = shaped(np.hypot(self._flat(self.stderr), rounding[:, None]))
         self.psi, self.psi_tilde = (self._unless("refused", x) for x in (self.psi, self.psi_tilde))
         for why in ("refused", "mean_refused"):
@@ -110,11 +113,13 @@ class Result:
 
     @functools.cached_property
     def running_psi(self) -> np.ndarray:
-        return self._shaped(self._course.running())
+        return self._shaped(self._record.running())
 
     @functools.cached_property
     def notes(self) -> np.ndarray:
-        notes = extrapolation.notes(self._course, self._probed())
+        notes = [
+            in_words(x, True) for x in extrapolation.notes(self._record, self._cross_checked())
+        ]
         return np.reshape(
             [x or y for x, y in zip(self._refusals(), notes, strict=True)], self.s.shape
         )
@@ -126,7 +131,9 @@ class Result:
         Sweep three or more sizes that span a factor of four or more. Warns where not converged.
         """
         fitted = self._fitted()
-        reasons = doubts.joined(fitted.sampling, fitted.time, fitted.size)
+        reasons = [
+            in_words(x, True) for x in doubts.joined(fitted.sampling, fitted.time, fitted.size)
+        ]
         refused = dict(self.settings.get("refused", ()))
         reasons = [refused.get(s, x) for s, x in zip(self.s.ravel().tolist(), reasons, strict=True)]
         reason = np.where(np.isnan(fitted.psi), "The simulation failed at this s.", reasons)
@@ -143,13 +150,13 @@ class Result:
 
     def rate_function(self) -> RateFunction:
         """``I(B) = -s B - psi(s)`` at ``B = -dpsi/ds``: one point for each ``s`` and ``N_c``."""
-        course = self._course
-        if np.isnan(course.observable).all():
+        record = self._record
+        if np.isnan(record.observable).all():
             raise ValueError("the run is too short for -dpsi/ds: t_max must be at least twice lag")
         cost = over_realizations(
-            0 - course.s.reshape(-1, 1, 1) * course.observable - course.samples()
+            0 - record.s.reshape(-1, 1, 1) * record.observable - record.samples()
         )
-        error = np.hypot(cost.error, course.s.reshape(-1, 1) * doubts.lag_bias(course))
+        error = np.hypot(cost.error, record.s.reshape(-1, 1) * doubts.lag_bias(record))
         I, error = map(self._shaped, (cost.value, error))
         I = np.where(np.isnan(self.mean_observable), np.nan, I)
         return RateFunction(self.mean_observable, I, self.mean_observable_stderr, error)
@@ -165,20 +172,15 @@ class Result:
             return plots.OF_RESULT[kind](self, ax)
         return plots.average(self, kind, ax)
 
-    def save(self, path: _files.Path) -> None:
+    def save(self, path: files.Path) -> None:
         """Write an ``.npz`` file that `load` and NumPy can open. Of several hosts, one writes."""
         if not self._writes:
             return
-        _files.require_writable(path)
-        recorded = dict(vars(self._course))
-        arrays = {name: getattr(self, name) for name in ("s", "n_clones", "samples", *_PER_PAIR)}
-        arrays |= {f"averages.{name}": x for name, x in recorded.pop("averages").items()}
-        arrays |= {f"course.{name}": np.asarray(x) for name, x in recorded.items()}
-        arrays |= {f"probe.{name}": x for name, x in self._probed()._asdict().items()}
-        arrays["behaviours"] = np.array(json.dumps(self.__getstate__()["_identities"]))
-        _files.write(path, _files.Stored("result", self.settings, arrays))
+        files.require_writable(path)
+        behaviours = self.__getstate__()["_identities"]
+        files.write(path, stored_result(self, self._record, self._cross_checked(), behaviours))
 
-    def to_csv(self, path: _files.Path | None = None) -> str:
+    def to_csv(self, path: files.Path | None = None) -> str:
         """A row for each ``s`` and ``N_c``, as text; also written to ``path`` if that is given."""
         columns = {"s": self.s.reshape(-1, 1), "n_clones": self.n_clones.ravel()}
         columns |= {name: self._flat(getattr(self, name)) for name in _PER_PAIR}
@@ -239,20 +241,20 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         behaviours = {name: identity.behaviour for name, identity in self._identities.items()}
-        return vars(self) | {"_probe": self._probed(), "_identities": behaviours}
+        return vars(self) | {"_checks": self._cross_checked(), "_identities": behaviours}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._recall(state.get("_identities", {}))
+        self._recall(state["_identities"])
 
-    def _probed(self) -> Probe:
+    def _cross_checked(self) -> CrossChecks:
         """Populations from another start cost time, so they run only when first asked for."""
-        if not isinstance(self._probe, Probe):
-            self._probe = self._probe()
-        return self._probe
+        if not isinstance(self._checks, CrossChecks):
+            self._checks = self._checks()
+        return self._checks
 
     def _fitted(self) -> extrapolation.Extrapolation:
-        return extrapolation.extrapolate(self._course, self._probed())
+        return extrapolation.extrapolate(self._record, self._cross_checked())
 
     def _shaped(self, array: np.ndarray) -> np.ndarray:
         return array.reshape(self.s.shape + self.n_clones.shape + array.shape[2:])
@@ -261,26 +263,14 @@ class Result:
         return array.reshape(self.s.size, self.n_clones.size, *array.shape[self.psi.ndim :])
 
     @classmethod
-    def _from_stored(cls, stored: _files.Stored) -> Self:
-        part: Any = stored.part
-        course = Course(**part("course."), averages=part("averages."))
-        course = dataclasses.replace(
-            course,
-            dt=float(course.dt),
-            burn_steps=int(course.burn_steps),
-            coarseness=float(course.coarseness),
-        )
-        probe = Probe(**part("probe."))
-        if "step_error" not in part("probe."):  # before format version 3, the order was assumed
-            probe = probe._replace(step_error=abs(probe.step_bias) / 3)
-        result = cls(course, stored.metadata, probe, {})
-        result._recall(json.loads(str(stored.arrays.get("behaviours", "{}"))))
+    def _from_stored(cls, stored: Stored) -> Self:
+        record, checks, behaviours = read_result(stored)
+        result = cls(record, stored.metadata, checks, {})
+        result._recall(behaviours)
         return result
 
     def _recall(self, behaviours: dict[str, Any]) -> None:
-        # Format version 1 has no behaviours, but only a model without functions had a floor.
-        known: Any = {"model": {}} if np.isfinite(self._course.floor).any() else {}
-        version, behaviours = self.settings["versions"]["jax"], known | behaviours
+        version = self.settings["versions"]["jax"]
         self._identities = {
             name: Identity(self.settings[f"{name}_fingerprint"], version, behaviours.get(name))
             for name in ("model", "guide", "observe")
@@ -342,9 +332,9 @@ def merge(*results: Any) -> Result:
             f"the seed {max(seeds, key=seeds.count)} occurs twice, and the same realizations "
             "would shrink the error bar falsely: give each job its own seed"
         )
-    course = first._course.joined([other._course for other in others])
-    settings = first.settings | {"seeds": seeds, "n_realizations": course.growth.shape[2]}
+    record = first._record.joined([other._record for other in others])
+    settings = first.settings | {"seeds": seeds, "n_realizations": record.growth.shape[2]}
     for name in _CHOSEN[1:]:
         if listed := [x for part in parts for x in part.settings.get(name, ())]:
             settings[name] = sorted(set(listed)) if name == "guided_at" else listed
-    return Result(course, settings, first._probed, first._identities, first._writes)
+    return Result(record, settings, first._cross_checked, first._identities, first._writes)

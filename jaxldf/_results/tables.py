@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxldf import _files
+from jaxldf._storage import files
 
 MOST_ROWS = 60
 _WIDTH = 100
@@ -49,7 +49,7 @@ def remarks(s: np.ndarray, texts: Iterable[str], most: float = 12) -> list[str]:
     return lines if len(lines) <= most else [*lines[: int(most)], "! and more at other s"]
 
 
-def write_csv(columns: Mapping[str, Any], path: _files.Path | None) -> str:
+def write_csv(columns: Mapping[str, Any], path: files.Path | None) -> str:
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(map(_as_text, columns))
@@ -57,7 +57,7 @@ def write_csv(columns: Mapping[str, Any], path: _files.Path | None) -> str:
     writer.writerows(map(_as_text, row) for row in zip(*cells, strict=True))
     if path is not None:
         text = buffer.getvalue()
-        with _files.replacing(path) as file:
+        with files.replacing(path) as file:
             # Spreadsheets take a file for UTF-8 only if it has a byte-order mark.
             file.write(text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace"))
     return buffer.getvalue()

@@ -84,7 +84,7 @@ def checked_dt(model: Any, dt: Any, t_max: float) -> float:
         raise ValueError(f"dt must not exceed t_max; got dt = {dt:g} and t_max = {t_max:g}")
     if model.discrete:
         return float(_arguments.whole("dt, which counts steps in discrete time,", dt, 1))
-    if (quantum := build.pace_of(model, 0.0).quantum) is not None:
+    if (quantum := build.time_scales_of(model, 0.0).quantum) is not None:
         step = float(_arguments.setting("the model's step", quantum))
         return max(round(dt / step), 1) * step
     return dt
@@ -128,7 +128,7 @@ def _default_dt(
     )
     if not dt > 0:
         raise ValueError(f"s is too large for this model: its rates overflow at {abs(s).max():g}")
-    if model.discrete or build.pace_of(model, 0.0).quantum is not None:
+    if model.discrete or build.time_scales_of(model, 0.0).quantum is not None:
         return dt
     steps = np.ceil(t_max / dt - 1e-6)
     return dt if abs(steps * dt - t_max) < 1e-9 * t_max else t_max / steps

@@ -1,135 +1,145 @@
 """A sweep in progress. Workers take its tiles one by one, so that few are in memory at once."""
 
 import collections
-import concurrent.futures
+import contextlib
 import itertools
 import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxldf._contract import Form, Origin, Process
-from jaxldf._numerics import platform
-from jaxldf._sweep import loops, programs, tiles
-from jaxldf._sweep.hosts import Team
-from jaxldf._sweep.ledger import Ledger
+from jaxldf._contract import Case
+from jaxldf._executor import interrupts
+from jaxldf._executor.chunks import Chunks
+from jaxldf._executor.executor import Executor
+from jaxldf._executor.hosts import Hosts
+from jaxldf._jax import platform
+from jaxldf._population.lag import Lagged
+from jaxldf._sweep import programs, tiles
+from jaxldf._sweep.running_sums import RunningSums
 from jaxldf._sweep.settings import Settings
-from jaxldf._sweep.tiles import Group, Tile
-from jaxldf._tree import numbers_of
+from jaxldf._sweep.tiles import Allocation, Group, Tile
+from jaxldf._tree import chosen, int32, numbers_of
 
-#: A chunk takes about this long, so that progress shows and an interrupt is heard.
-_CHUNK_SECONDS = 0.2
-_LEDGER_BYTES = 4000
-
-
-class Task(NamedTuple):
-    """One tile for each device, all at the same step."""
-
-    group: Group
-    tile: Tile
+#: What the running sums of one population take.
+_BYTES_OF_SUMS = 4000
+#: The time between saves doubles from the first to the last. Saving takes at most this share.
+_FIRST_SAVE_SECONDS, _LAST_SAVE_SECONDS, _SAVING_SHARE = 0.5, 60.0, 0.05
 
 
 class Sweep:
+    """Populations for each of the ``cases``, at every N_c and realization of the ``settings``.
+
+    Where it can, it takes the tiles of the sweep ``like``, which need no new compilation.
+    """
+
     #: Whether each core has a tile of its own.
     _fills_the_cores: bool
 
     def __init__(
         self,
-        model: Process,
+        cases: Sequence[Case],
         settings: Settings,
-        forms: Sequence[Form | None],
         watch: Any,
-        team: Team,
-        origins: Sequence[Origin] | None = None,
+        hosts: Hosts,
         like: "Sweep | None" = None,
     ) -> None:
-        """``forms`` and ``origins`` are the guide and the start at each ``s``. Where it
-        can, it takes the tiles of ``like``, which need no new compilation."""
-        self.origins = origins or [Origin()] * settings.s.size
-        self.model, self.settings, self.forms, self.team = model, settings, forms, team
+        self.cases, self.settings, self._watch, self.hosts = cases, settings, watch, hosts
         watched = {} if watch is None else {name: x.shape for name, x in watch.result.items()}
-        per_triple = _LEDGER_BYTES + 160 * sum(np.prod(shape) for shape in watched.values())
-        needed, advice = (
-            float(np.prod(settings.shape) * per_triple),
-            "Lower n_realizations or split s",
-        )
+        each = _BYTES_OF_SUMS + 160 * sum(np.prod(shape) for shape in watched.values())
+        needed, advice = float(np.prod(settings.shape) * each), "Lower n_realizations or split s"
         tiles.require_memory("its records take", needed, platform.host_memory(), advice)
-        self.layouts = tiles.make_layouts(model, settings, forms, self.origins)
-        on_cpu = not platform.is_accelerated()
-        self._watch, rooms = watch, tiles.make_rooms(settings, self.layouts[0], on_cpu)
-        if like is not None and self.layouts[0].grouped == like.layouts[0].grouped:
-            rooms |= like.rooms
-        self.arrange(
-            rooms, {group.room.capacity: group.shape for group in like.groups} if like else {}
+        largest = int(settings.n_clones.max())
+        self.kernels = [case.kernel(settings.dt, settings.method, largest) for case in cases]
+        allocations = tiles.make_allocations(
+            settings, self.kernels[0], not platform.is_accelerated()
         )
+        if like is not None and self.kernels[0].grouped == like.kernels[0].grouped:
+            allocations |= like.allocations
+        shapes = {x.allocation.capacity: x.shape for x in like.groups} if like else {}
+        self.arrange(allocations, shapes)
         if like is not None:
             self._fills_the_cores = like._fills_the_cores
-        self.ledger, self._keys = Ledger(settings, watched), tiles.make_keys(settings)
-        #: Whether populations are kept when their job pauses or ends.
+        self.sums, self.keys = RunningSums(settings, watched), tiles.make_keys(settings)
+        #: Whether populations are kept when a round ends, for a checkpoint.
         self.keeps_populations = False
         #: The host that runs each triple, once it has one. Only that host has its population.
-        self._owner = np.full(len(self._keys), -1)
-        self.pause = threading.Event()
-        #: A few clones from a few times of some tasks, for checks on the user's functions.
+        self._owner = np.full(len(self.keys), -1)
+        self._is_interrupted, self._adding = threading.Event(), threading.Lock()
+        #: A few clones from a few times of some tiles, for checks on the user's functions.
         self.visited: collections.deque[Any] = collections.deque(maxlen=64)
 
-    def arrange(self, rooms: dict[int, tiles.Room], shapes: dict[int, tuple[int, ...]]) -> None:
-        """Give each N_c its room. ``shapes`` are those of the tiles of some capacities."""
-        self.rooms = rooms
-        self.groups: list[Group] = tiles.make_groups(
-            self.settings, self.layouts, rooms, self._watch
-        )
+    def arrange(self, allocations: dict[int, Allocation], shapes: dict[int, Any]) -> None:
+        """Give each N_c its slots. ``shapes`` are those of the tiles of some capacities."""
+        self.allocations, devices = allocations, self.hosts.devices
+        self.groups = tiles.make_groups(self.settings, self.kernels, allocations, self._watch)
         for group in self.groups:
-            group.shape = shapes.get(group.room.capacity) or group.best_shape(self.team.devices)
+            group.shape = shapes.get(group.allocation.capacity) or group.best_shape(devices)
         self._n_workers = self._count_workers()
         n_tiles = sum(len(group.triples) / np.prod(group.shape) for group in self.groups)
-        self._fills_the_cores = bool(np.ceil(n_tiles) >= platform.cores() * self.team.size)
+        self._fills_the_cores = bool(np.ceil(n_tiles) >= platform.cores() * self.hosts.size)
+
+    def run(self, progress: bool | None = False, save: Callable[[], None] | None = None) -> None:
+        """Run to the end. With ``save``, it pauses now and then for that, and before it stops."""
+        interval, interrupted = _FIRST_SAVE_SECONDS if save else np.inf, self._is_interrupted
+        signals = interrupts.put_off(interrupted) if save else contextlib.nullcontext()
+        with Executor(self.hosts, progress=progress) as executor, signals:
+            executor.fraction_done = self._fraction_done
+            while not self._is_finished and not self.hosts.any(interrupted.is_set()):
+                self._run_round(executor, time.monotonic() + interval)
+                if save:
+                    began = time.monotonic()
+                    save()
+                    affordable = (time.monotonic() - began) / _SAVING_SHARE
+                    interval = max(min(2 * interval, _LAST_SAVE_SECONDS), affordable)
+        if not self._is_finished:
+            raise InterruptedError(
+                "the run was told to stop; the same call resumes from its checkpoint"
+            )
 
     @property
-    def is_finished(self) -> bool:
-        return bool(np.all((self.ledger.done == self.settings.n_steps) | (self.ledger.fault > 0)))
+    def _is_finished(self) -> bool:
+        return bool(np.all((self.sums.done == self.settings.n_steps) | (self.sums.fault > 0)))
 
-    def fraction_done(self) -> float:
-        work = [(g.words * len(g.triples), self.ledger.done[g.triples].mean()) for g in self.groups]
-        return (
-            float(sum(size * steps for size, steps in work) / sum(size for size, _ in work))
-            / self.settings.n_steps
-        )
+    def _fraction_done(self) -> float:
+        steps = [self.sums.done[group.triples].mean() for group in self.groups]
+        sizes = [group.words * len(group.triples) for group in self.groups]
+        return float(np.average(steps, weights=sizes)) / self.settings.n_steps
 
-    def run_round(self, tick: Callable[[], None]) -> None:
-        """Work until all is done or `pause` is set, and call ``tick`` now and then."""
-        jobs = self._jobs()
-        with concurrent.futures.ThreadPoolExecutor(self._n_workers) as pool:
-            queue = collections.deque(jobs)
-            waiting = {
-                pool.submit(platform.with_settings(self._work), queue)
-                for _ in range(self._n_workers)
-            }
-            try:
-                while waiting:
-                    ended, waiting = concurrent.futures.wait(waiting, 0.1, "FIRST_EXCEPTION")
-                    for future in ended:
-                        future.result()
-                    tick()
-            except BaseException:
-                self.pause.set()
-                raise
-        for _, column in self.ledger.columns():
-            self.team.share(column, self._owner)
+    def _run_round(self, executor: Executor, until: float) -> None:
+        queue = iter(self._tasks())  # the workers share it
+
+        def work() -> None:
+            for group, tile in queue:
+                if not self._run_tile(executor, group, tile, until):
+                    return
+
+        try:
+            executor.wait([executor.submit(work) for _ in range(self._n_workers)])
+        except BaseException:
+            with self._adding:  # a step that is still running must not change the sums any more
+                executor.is_stopped = True
+            raise
+        for _, column in self.sums.columns():
+            self.hosts.share(column, self._owner)
 
     def gather_populations(self) -> None:
         """On the first host, for saving."""
         for group in self.groups:
             for leaf in group.rested:
-                self.team.send_to_first(leaf, self._owner[group.triples])
+                self.hosts.send_to_first(leaf, self._owner[group.triples])
 
     def population_shapes(self, group: Group) -> Any:
         setups = group.stacked_setups(np.zeros(1, int))
-        start = programs.starter(group.room.capacity, self.team.devices[:1])
-        return jax.eval_shape(start, setups, self._keys[None, :1])
+        start = programs.starter(group.allocation.capacity, self.hosts.devices[:1])
+        return jax.eval_shape(start, setups, self.keys[None, :1])
+
+    def resting(self, group: Group) -> Lagged:
+        """The populations of a group between rounds, a row for each triple."""
+        return jax.tree.unflatten(jax.tree.structure(self.population_shapes(group)), group.rested)
 
     def keep_populations(self) -> None:
         leaves = [jax.tree.leaves(self.population_shapes(group)) for group in self.groups]
@@ -142,7 +152,7 @@ class Sweep:
         self.keeps_populations = True
 
     def _count_workers(self) -> int:
-        devices = self.team.devices
+        devices = self.hosts.devices
         largest = 4 * max(group.words * np.prod(group.shape) for group in self.groups)
         on_cpu, memory = devices[0].platform == "cpu", tiles.device_memory(devices[0])
         largest *= len(devices) if on_cpu else 1
@@ -151,92 +161,66 @@ class Sweep:
         wanted = platform.cores() // len(devices) if on_cpu else 2
         return max(int(min(wanted, memory / 2 / largest)), 1)
 
-    def _jobs(self) -> list[Task]:
-        """This host's. In the first round the hosts take tiles in turn, and they keep them."""
-        ranks, width = itertools.cycle(range(self.team.size)), len(self.team.devices)
-        queues: list[list[Task]] = []
+    def _tasks(self) -> list[tuple[Group, Tile]]:
+        """This host's, each with a tile for each device. Hosts take tiles in turn, and keep them."""
+        ranks, width = itertools.cycle(range(self.hosts.size)), len(self.hosts.devices)
+        queues: list[list[tuple[Group, Tile]]] = []
         for group in sorted(self.groups, key=lambda group: -group.words):
-            done = self.ledger.done[group.triples]
+            done = self.sums.done[group.triples]
             queues.append([])
             for step in np.unique(done[done < self.settings.n_steps])[::-1]:
                 for tile in group.tiles((done == step) & (self._owner[group.triples] < 0)):
                     self._owner[group.triples[tile.members]] = next(ranks)
-                own = group.tiles((done == step) & (self._owner[group.triples] == self.team.rank))
+                own = group.tiles((done == step) & (self._owner[group.triples] == self.hosts.rank))
                 parts = (own[k : k + width] for k in range(0, len(own), width))
-                queues[-1] += [Task(group, _joined(part, width)) for part in parts]
-        # One job of each group goes first, so that the workers compile side by side.
-        jobs = [job for queue in queues for job in queue[:1]]
-        return jobs + [job for queue in queues for job in queue[1:]]
+                queues[-1] += [(group, _joined(part, width)) for part in parts]
+        # One task of each group goes first, so that the workers compile side by side.
+        firsts = [task for queue in queues for task in queue[:1]]
+        return firsts + [task for queue in queues for task in queue[1:]]
 
-    def _work(self, queue: collections.deque[Task]) -> None:
-        with np.errstate(all="ignore"):
-            while not self.pause.is_set():
-                try:
-                    job = queue.popleft()
-                except IndexError:
-                    return
-                self._run(*job)
-
-    def _run(self, group: Group, tile: Tile) -> None:
-        settings, ledger = self.settings, self.ledger
-        triples, lag = group.triples[tile.members].ravel(), settings.lag_steps
-        first = ledger.done[triples[0]]
-        chunks = self._loaded(group, tile, resume=first > 0)
-        count = max(int(min(chunks.length, 2**22 / group.words / np.prod(group.shape))), 1)
-        while first < settings.n_steps and not ledger.fault[triples].all():
-            began = time.monotonic()
-            count = count if group.fixed_turns is None else chunks.length  # idle steps cost as much
-            stop = min(first + count, (first // lag + 1) * lag, settings.n_steps)
-            record, reading = chunks.advance(first, stop, stop % lag == 0)
-            ledger.add_steps(triples, first, stop - first, record)
-            if stop % lag == 0 and stop > lag:
-                ledger.add_block(triples, stop // lag - 2, jax.tree.map(np.asarray, reading))
-            if self.model._has_functions and (
-                stop == settings.n_steps
-                or int(first).bit_length() < int(stop).bit_length() - (stop < settings.n_steps / 8)
-            ):
-                self._keep_a_few(group.setups[0].layout, chunks.populations.clones)
-            pace = (stop - first) / max(time.monotonic() - began, 1e-6)
-            first, count = stop, int(np.clip(pace * _CHUNK_SECONDS, 1, chunks.length))
-            if self.pause.is_set():
-                break
-        group.fixed_turns = chunks.setups.layout.fixed_turns
+    def _run_tile(self, executor: Executor, group: Group, tile: Tile, until: float) -> bool:
+        """Whether it came to its end before the round did."""
+        n_steps, lag, sums = self.settings.n_steps, self.settings.lag_steps, self.sums
+        triples, goes_on = group.triples[tile.members].ravel(), True
+        first = int(sums.done[triples[0]])
+        chunks = self._loaded(executor, group, tile, resume=first > 0)
+        while goes_on and first < n_steps and not sums.fault[triples].all():
+            stop = min(first + chunks.steps_in_next_call(), (first // lag + 1) * lag, n_steps)
+            records, reading = chunks.advance(int32([stop - first, stop % lag == 0]))
+            records = jax.tree.map(np.asarray, records)
+            with self._adding:
+                executor.check()
+                sums.add_steps(triples, first, stop - first, records)
+                if stop % lag == 0 and stop > lag:
+                    sums.add_block(triples, stop // lag - 2, jax.tree.map(np.asarray, reading))
+            # Clones are kept at the end, and at a few earlier times when the time has doubled.
+            has_doubled = first.bit_length() < stop.bit_length() - (stop < n_steps / 8)
+            if self.cases[0].model._has_functions and (stop == n_steps or has_doubled):
+                self._keep_a_few(group.setups[0].kernel, chunks.state.population.clones)
+            first, goes_on = stop, time.monotonic() < until and not self._is_interrupted.is_set()
         if self.keeps_populations:
-            for rested, leaf in zip(group.rested, jax.tree.leaves(chunks.populations), strict=True):
+            for rested, leaf in zip(group.rested, jax.tree.leaves(chunks.state), strict=True):
                 rested[tile.members] = np.asarray(leaf)
+        return goes_on
 
-    def _keep_a_few(self, layout: Any, clones: Any) -> None:
-        """Evenly spaced ones, and those with the largest and the smallest numbers."""
-        clones = jax.tree.map(
-            lambda x: np.asarray(x[:, :1, :1024] if self.team.devices[0].platform != "cpu" else x)[
-                :, 0, :1024
-            ].reshape(-1, *x.shape[3:]),
-            clones,
+    def _loaded(self, executor: Executor, group: Group, tile: Tile, resume: bool) -> Chunks:
+        state = chosen(self.resting(group), tile.members) if resume else None
+        block = min(self.settings.lag_steps, self.settings.n_steps)
+        return programs.load_tile(
+            executor, group, tile, self.keys, block, self._fills_the_cores, state
         )
-        sizes = abs(numbers_of(clones)).max(1)
-        index = np.r_[
-            sizes.argmax(), sizes.argmin(), np.linspace(0, len(sizes) - 1, 14).astype(int)
-        ]
-        self.visited.append(layout.states(jax.tree.map(lambda x: x[index], clones)))
 
-    def _loaded(self, group: Group, tile: Tile, resume: bool) -> programs.Chunks:
-        """With its program compiled."""
-        settings, devices, length = self.settings, self.team.devices, loops.CHUNK
-        if group.fixed_turns is not None:
-            work = group.words * np.prod(group.shape) * max(group.fixed_turns, 1)
-            length = loops.chunk_length(min(settings.lag_steps, settings.n_steps), work)
-        setups, keys = group.stacked_setups(tile.rows), self._keys[group.triples[tile.members]]
-        one_core = self._fills_the_cores and group.fits_a_cache and not group.is_light
-        tuning = programs.Tuning(group.is_light, one_core)
-        chunks = programs.Chunks(setups, keys, devices, settings.selection, length, tuning)
-        if resume:
-            structure = jax.tree.structure(self.population_shapes(group))
-            leaves = [rested[tile.members] for rested in group.rested]
-            chunks.populations = programs.put(jax.tree.unflatten(structure, leaves), devices)
-        else:
-            chunks.start(group.room.capacity)
-        chunks.advance(0, 0)
-        return chunks
+    def _keep_a_few(self, kernel: Any, clones: Any) -> None:
+        """Evenly spaced ones, and those with the largest and the smallest numbers."""
+
+        def of_one_column(leaf: Any) -> np.ndarray:
+            few = leaf[:, :1, :1024] if self.hosts.devices[0].platform != "cpu" else leaf
+            return np.asarray(few)[:, 0, :1024].reshape(-1, *leaf.shape[3:])
+
+        clones = jax.tree.map(of_one_column, clones)
+        sizes = abs(numbers_of(clones)).max(1)
+        index = [sizes.argmax(), sizes.argmin(), *np.linspace(0, len(sizes) - 1, 14).astype(int)]
+        self.visited.append(kernel.states(chosen(clones, np.array(index))))
 
 
 def _joined(parts: list[Tile], count: int) -> Tile:

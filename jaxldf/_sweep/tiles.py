@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxldf._contract import Form, Origin, build
-from jaxldf._numerics import platform, random
-from jaxldf._population.layout import Layout
+from jaxldf._executor import chunks
+from jaxldf._jax import platform, random
+from jaxldf._population.kernel import Kernel
+from jaxldf._population.recording import Recorder
+from jaxldf._population.resampling import Resampler
 from jaxldf._population.step import Setup
-from jaxldf._sweep import loops
 from jaxldf._sweep.settings import Settings
 
 #: 32-bit words in a tile: on a CPU it stays in a core's cache, on an accelerator it fills it.
@@ -27,10 +28,14 @@ _TALLY_CACHES = 8
 #: Small sweeps of the smallest chains all take one shape, and so share one compilation.
 _LIGHT_WORDS, _FEW_TRIPLES, _LIGHT_SHAPE = 2**9, 512, (1, 16)
 _MOST_SHARED_SLOTS, _PARTS = 2**20, 4
+#: The most steps in a chunk, and the fewest that are worth a call.
+_MOST_STEPS, _FEWEST_STEPS = 128, 4
+#: In words times turns: what a chunk on an accelerator may take, so that an interrupt is heard.
+_MOST_WORK = 2**35
 
 
-class Room(NamedTuple):
-    """A population's slots, and the `Layout.n_parts` into which they are cut."""
+class Allocation(NamedTuple):
+    """A population's slots, and the `Kernel.n_parts` into which they are cut."""
 
     capacity: int
     n_parts: int = 1
@@ -48,16 +53,15 @@ class Tile(NamedTuple):
 class Group:
     """The (s, N_c) pairs that share a compiled program."""
 
-    def __init__(self, pairs: list[int], setups: list[Setup], room: Room, width: int) -> None:
-        self.pairs, self.setups, self.room, self.width = pairs, setups, room, width
+    def __init__(
+        self, pairs: list[int], setups: list[Setup], allocation: Allocation, width: int
+    ) -> None:
+        self.pairs, self.setups, self.allocation, self.width = pairs, setups, allocation, width
         #: Where its triples stand in the sweep.
         self.triples = (np.array(pairs)[:, None] * width + np.arange(width)).ravel()
-        self.words = _words_of(setups[0], room.capacity)
-        layouts, largest = [x.layout for x in setups], max(int(x.n_clones) for x in setups)
-        #: On an accelerator, the turns that have sufficed so far.
-        self.fixed_turns = (
-            loops.first_turns(layouts, largest) if platform.is_accelerated() else None
-        )
+        self.words = _words_of(setups[0], allocation.capacity)
+        largest = max(int(x.resampler.n_clones) for x in setups)
+        self.turns = chunks.first_turns([x.kernel for x in setups], largest)
         self.shape: tuple[int, ...] = (1, 1)
         #: The leaves of its populations, a row per triple, where they rest between rounds.
         self.rested: list[np.ndarray] = []
@@ -66,7 +70,7 @@ class Group:
     def is_light(self) -> bool:
         """Whether compiling is nearly all of its cost."""
         is_small = self.words <= _LIGHT_WORDS and len(self.triples) <= _FEW_TRIPLES
-        return is_small and self.setups[0].layout.grouped
+        return is_small and self.setups[0].kernel.grouped
 
     @property
     def fits_a_cache(self) -> bool:
@@ -75,7 +79,9 @@ class Group:
     @property
     def _busy_words(self) -> float:
         """Those of a population that should stay in the cache."""
-        return max(self.setups[0].layout.cost() * self.room.capacity, self.words / _TALLY_CACHES)
+        return max(
+            self.setups[0].kernel.cost() * self.allocation.capacity, self.words / _TALLY_CACHES
+        )
 
     def best_shape(self, devices: Sequence[Any]) -> tuple[int, int]:
         """On a CPU the shape ignores the number of devices, so the bits of a result do too."""
@@ -84,7 +90,7 @@ class Group:
             return _LIGHT_SHAPE
         most = min(_ACCELERATOR_WORDS, device_memory(devices[0]) / 4 / _TILES_IN_MEMORY)
         room = _CPU_WORDS // self._busy_words if on_cpu else most // self.words
-        if self.setups[0].layout.selects_itself:  # an event touches one clone of each population
+        if self.setups[0].kernel.selects_itself:  # an event touches one clone of each population
             room = max(room, min(_FEWEST_EVENT_POPULATIONS, most // self.words))
         share = -(-len(self.triples) // (2 if on_cpu else len(devices)))
         room = max(int(min(room, share)), 1)
@@ -105,59 +111,57 @@ class Group:
         return [Tile(rows[part], members[part]) for part in _parts(len(rows), self.shape[0])]
 
     def stacked_setups(self, rows: np.ndarray) -> Setup:
-        setup = jax.tree.map(lambda *leaves: np.stack(leaves), *(self.setups[k] for k in rows))
-        return setup._replace(layout=setup.layout._replace(fixed_turns=self.fixed_turns))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *(self.setups[k] for k in rows))
+
+    def steps_per_chunk(self, block: int) -> int:
+        """An accelerator spends time on idle steps too, as when a chunk ends with a ``block``."""
+        length, work = _MOST_STEPS, self.words * np.prod(self.shape) * max(self.turns or 0, 1)
+        while self.turns is not None and length > _FEWEST_STEPS:
+            if 4 * (-block % length) <= block and length * work <= _MOST_WORK:
+                break
+            length //= 2
+        return length
 
 
-def make_layouts(
-    model: Any, settings: Settings, forms: Sequence[Form | None], origins: Sequence[Origin]
-) -> list[Layout]:
-    """One for each ``s``."""
-    largest, method = int(settings.n_clones.max()), settings.method
-    return [
-        origin.placed(
-            build.layout_of(origin.model(model, s), s, settings.dt, form, method, largest)
-        )
-        for s, form, origin in zip(settings.s.ravel().tolist(), forms, origins, strict=True)
-    ]
-
-
-def make_rooms(settings: Settings, layout: Layout, on_cpu: bool) -> dict[int, Room]:
+def make_allocations(settings: Settings, kernel: Kernel, on_cpu: bool) -> dict[int, Allocation]:
     """For each N_c. In a small sweep, compiling costs more than a few spare slots."""
     sizes = sorted(set(settings.n_clones.ravel().tolist()))
-    rooms: dict[int, Room] = {}
+    allocations: dict[int, Allocation] = {}
     is_small = np.prod(settings.shape) * sizes[-1] <= _MOST_SHARED_SLOTS
-    reach = _PARTS if on_cpu and is_small and not layout.selects_itself else 1
+    reach = _PARTS if on_cpu and is_small and not kernel.selects_itself else 1
     while sizes:
-        capacity = layout.capacity(sizes[-1])
+        capacity = kernel.capacity(sizes[-1])
         sharing = [size for size in sizes if size * reach >= sizes[-1]]
-        is_cut = layout.capacity(sharing[0]) < capacity
-        rooms |= dict.fromkeys(sharing, Room(capacity, _PARTS if is_cut else 1))
+        is_cut = kernel.capacity(sharing[0]) < capacity
+        allocations |= dict.fromkeys(sharing, Allocation(capacity, _PARTS if is_cut else 1))
         del sizes[-len(sharing) :]
-    return rooms
+    return allocations
 
 
-def sorts_of(layouts: list[Layout]) -> list[list[int]]:
-    """The indices of the layouts that one program can serve."""
+def sorts_of(kernels: list[Kernel]) -> list[list[int]]:
+    """The indices of the kernels that one program can serve."""
     found = collections.defaultdict(list)
-    for i, (leaves, structure) in enumerate(map(jax.tree.flatten, layouts)):
+    for i, (leaves, structure) in enumerate(map(jax.tree.flatten, kernels)):
         found[structure, tuple(map(np.shape, leaves))].append(i)
     return list(found.values())
 
 
 def make_groups(
-    settings: Settings, layouts: list[Layout], rooms: dict[int, Room], watch: Any
+    settings: Settings, kernels: list[Kernel], allocations: dict[int, Allocation], watch: Any
 ) -> list[Group]:
     sizes, found = settings.n_clones.ravel().tolist(), collections.defaultdict(list)
-    sorts = sorts_of(layouts)
+    sorts = sorts_of(kernels)
     for j in np.argsort(sizes, kind="stable")[::-1].tolist():  # so that a tile's rows are alike
-        size, room = sizes[j], rooms[sizes[j]]
+        allocation = allocations[sizes[j]]
+        resampler = Resampler(settings.selection, np.int32(sizes[j]))
         for k, i in ((k, i) for k, sort in enumerate(sorts) for i in sort):
-            setup = Setup(layouts[i]._replace(n_parts=room.n_parts), np.int32(size), watch)
-            found[k, room].append((i * len(sizes) + j, setup))
+            kernel = kernels[i]._replace(n_parts=allocation.n_parts)
+            found[k, allocation].append(
+                (i * len(sizes) + j, Setup(kernel, resampler, Recorder(watch)))
+            )
     return [
-        Group([pair for pair, _ in own], [x for _, x in own], room, settings.shape[2])
-        for (_, room), own in found.items()
+        Group([pair for pair, _ in own], [x for _, x in own], allocation, settings.n_realizations)
+        for (_, allocation), own in found.items()
     ]
 
 
@@ -189,8 +193,8 @@ def device_memory(device: Any) -> float:
 
 def _words_of(setup: Setup, capacity: int) -> float:
     """What a population needs while it runs."""
-    watched = 0 if setup.watch is None else _size(setup.watch.result)
-    return (setup.layout.cost() + _COPIES_OF_A_TALLY * watched) * capacity
+    watched = 0 if setup.recorder.watch is None else _size(setup.recorder.watch.result)
+    return (setup.kernel.cost() + _COPIES_OF_A_TALLY * watched) * capacity
 
 
 def _size(tree: Any) -> int:

@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxldf import _arguments
-from jaxldf._contract import MAX_STATES, Process, TooManyStates, require_process
-from jaxldf._numerics import platform, precise
+from jaxldf._contract import MAX_STATES, Process, TooManyStates, require_process, tilt
+from jaxldf._jax import platform, precise
 from jaxldf._tree import Numbers, is_traced, known
 from jaxldf.exact import _legendre
 from jaxldf.exact._eigenvalue import psi
@@ -129,14 +129,14 @@ def _generator(problem: Problem, s: Array, place: Array, size: int) -> Array:
 
     def at(s: Array) -> Array:
         added = problem.a + problem.b[problem.source] if problem.discrete else problem.a
-        exponent = -s * added
+        exponent = tilt(s, added)
         exponent = jnp.where(problem.rate > 0, exponent, jnp.minimum(exponent, 80))  # not 0 * inf
         matrix = jnp.zeros((size, size), s.dtype)
         matrix = matrix.at[rows, columns].add(problem.rate * precise.exp(exponent), mode="drop")
         if problem.discrete:
             return matrix
         matrix = matrix.at[rows, rows].add(-problem.rate, mode="drop")
-        return matrix.at[place, place].add(-s * problem.b, mode="drop")
+        return matrix.at[place, place].add(tilt(s, problem.b), mode="drop")
 
     return jax.vmap(at)(s.ravel()).reshape(*s.shape, size, size)
 

@@ -9,7 +9,7 @@ import scipy.linalg
 from jax import Array, lax
 from jax.scipy.linalg import lu_solve
 
-from jaxldf._numerics import precise
+from jaxldf._jax import precise
 from jaxldf.exact import _noda
 from jaxldf.exact._matrix import Leading, Matrix, Tilted, library, sum_by
 

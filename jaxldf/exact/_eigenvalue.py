@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxldf._numerics import precise
+from jaxldf._contract import tilt
+from jaxldf._jax import precise
+from jaxldf._jax.derivative_rule import lasting_jvp
 from jaxldf.exact import _dense, _sparse
 from jaxldf.exact._cycles import best_cycle
 from jaxldf.exact._matrix import Leading, Matrix, Tilted, sum_by
 from jaxldf.exact._problem import Problem
-from jaxldf.exact._rule import lasting_jvp
 
 
 def psi(problem: Problem, s: Array, differentiable: bool = True) -> Array:
@@ -43,16 +44,16 @@ def _tilt(problem: Problem, s: Array) -> tuple[Tilted, Array, Array]:
     source, target, alive = problem.source, problem.target, problem.alive
     rate, size = jnp.where(alive[source], problem.rate, 0), len(alive)
     escape, b = sum_by(source, rate, size), jnp.where(alive, problem.b, 0)
-    tilt = -s * (problem.a + b[source] if problem.discrete else problem.a)
-    tilt = jnp.where(alive[target], tilt, -jnp.inf)
+    log_factor = tilt(s, problem.a + b[source] if problem.discrete else problem.a)
+    log_factor = jnp.where(alive[target], log_factor, -jnp.inf)
 
     live = (rate > 0) & alive[target]
-    weight = lax.stop_gradient(jnp.where(live, precise.log(rate) + tilt, -jnp.inf))
-    steep = jnp.any(live & (abs(tilt) > (1 if problem.discrete else 8)))
+    weight = lax.stop_gradient(jnp.where(live, precise.log(rate) + log_factor, -jnp.inf))
+    steep = jnp.any(live & (abs(log_factor) > (1 if problem.discrete else 8)))
     if problem.discrete:
         floor = jnp.where(steep, jnp.where(live, weight, jnp.inf).min(), 0)
     else:
-        largest = lax.stop_gradient((escape + abs(s * b)).max())
+        largest = lax.stop_gradient((escape + abs(tilt(s, b))).max())
         floor = precise.log(jnp.where(largest > 0, largest, 1))
     offset, u = best_cycle(source, target, weight, size, floor, needed=steep)
 
@@ -60,11 +61,11 @@ def _tilt(problem: Problem, s: Array) -> tuple[Tilted, Array, Array]:
         surplus = escape - 1
         is_rounding = abs(surplus) < 16 * jnp.finfo(rate.dtype).eps
         potential = surplus - lax.stop_gradient(jnp.where(is_rounding, surplus, 0))
-        tilt, log_unit = tilt - offset, jnp.zeros_like(offset)
+        log_factor, log_unit = log_factor - offset, jnp.zeros_like(offset)
     else:
-        potential, log_unit = -s * b * precise.exp(-offset), offset
+        potential, log_unit = tilt(s, b) * precise.exp(-offset), offset
     potential = jnp.where(alive, potential, -2)  # below every eigenvalue
-    return Tilted(source, target, rate, tilt, potential, log_unit), u, offset
+    return Tilted(source, target, rate, log_factor, potential, log_unit), u, offset
 
 
 @lasting_jvp

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxldf._contract import StateGraph, reached
+from jaxldf._contract import StateGraph, reached, tilt
 from jaxldf.exact._solved import Solved
 
 _MOST_STATES, _TERMS = 512, 16
@@ -21,7 +21,7 @@ def propagated(graph: StateGraph, discrete: bool, s: float, t: float) -> Solved 
                 graph._replace(b=graph.b - centre), alive, discrete, s, t
             )
             total, first, second = matrices.sum(2) @ graph.start[alive]
-            psi, mean = (log_scale + np.log(total)) / t - s * centre, first / total
+            psi, mean = (log_scale + np.log(total)) / t + tilt(s, centre), first / total
             centre += mean / t
     variance = (2 * second / total - mean**2) / t
     if not (total > 1e-250 and np.isfinite(psi + variance)):
@@ -38,14 +38,14 @@ def _power(
     source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
     b, size = graph.b[alive], alive.sum()
     a = graph.a[kept] + discrete * b[source]
-    log_base = (-s * a).max() if discrete else 0.0
+    log_base = tilt(s, a).max() if discrete else 0.0
     base, identity = np.zeros((2, 3, size, size))
     identity[0] = np.eye(size)
     for own, factor in zip(base, (1, a, a * a / 2), strict=True):
-        np.add.at(own, (source, target), rate * np.exp(-s * a - log_base) * factor)
+        np.add.at(own, (source, target), rate * np.exp(tilt(s, a) - log_base) * factor)
     count = round(t)
     if not discrete:  # no entry is negative, so nothing cancels
-        decay = np.bincount(source, rate, size) + s * b
+        decay = np.bincount(source, rate, size) - tilt(s, b)
         generator = base + np.array([np.diag(x) for x in (decay.max() - decay, b, 0 * b)])
         count = int(min(2 * t * generator[0].sum(1).max(), 1e30)) + 1
         base, log_base = identity, -decay.max() * t / count

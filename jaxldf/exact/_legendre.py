@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxldf._jax.derivative_rule import lasting_jvp
 from jaxldf.exact._cycles import best_cycle
 from jaxldf.exact._eigenvalue import psi
 from jaxldf.exact._problem import Problem
-from jaxldf.exact._rule import lasting_jvp
 
 
 class _Point(NamedTuple):

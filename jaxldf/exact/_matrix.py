@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxldf._numerics import precise
+from jaxldf._jax import precise
 from jaxldf._tree import Numbers
 
 
@@ -34,12 +34,12 @@ class Matrix(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """Weights ``rate * exp(tilt)`` and a diagonal ``potential``, in units of ``exp(log_unit)``."""
+    """Weights ``rate * exp(log_factor)`` and a diagonal ``potential``, in units of ``exp(log_unit)``."""
 
     source: Numbers
     target: Numbers
     rate: Numbers
-    tilt: Numbers
+    log_factor: Numbers
     potential: Numbers
     log_unit: Numbers
 
@@ -48,7 +48,7 @@ class Tilted(NamedTuple):
 
     def twisted(self, twist: Numbers) -> Matrix:
         xp = library(self.rate)
-        exponent, plain = self.tilt + twist, self.rate * precise.exp(-self.log_unit)
+        exponent, plain = self.log_factor + twist, self.rate * precise.exp(-self.log_unit)
         cap = precise.log(xp.finfo(self.rate.dtype).max) - 8  # met only where the rate is zero
         w = self.rate * precise.exp(xp.minimum(exponent - self.log_unit, cap))
         excess = xp.where(exponent < 1, plain * precise.expm1(xp.minimum(exponent, 2)), w - plain)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxldf._numerics import precise
+from jaxldf._jax import precise
 from jaxldf._tree import Numbers
 from jaxldf.exact._matrix import Leading, Matrix, Tilted, library, sum_by
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxldf._contract import StateGraph, reached
+from jaxldf._jax.host_call import on_host
 from jaxldf._tree import Node, Numbers, is_traced, known, namespace
 from jaxldf.exact import _dense
-from jaxldf.exact._host import on_host
 from jaxldf.exact._matrix import sum_by
 
 _WIDEST_SPAN = 1e4

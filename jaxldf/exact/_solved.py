@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from jaxldf._contract import StateGraph, reached
+from jaxldf._contract import StateGraph, reached, tilt, tilted_rate
 from jaxldf.exact import _dense, _sparse
 from jaxldf.exact._matrix import Leading, Tilted, sum_by
 
@@ -35,9 +35,9 @@ def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
         return None
     with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
         # In discrete time the eigenvalue is exp(psi - offset) - 1, which should not be near -1.
-        offset = discrete * (-s * a).max()
+        offset = discrete * tilt(s, a).max()
         for _ in range(8):
-            tilted = Tilted(source, target, rate, -s * a - offset, -s * b, np.float64(0))
+            tilted = Tilted(source, target, rate, tilt(s, a) - offset, tilt(s, b), np.float64(0))
             found = _sparse.host_leading(tilted, np.zeros(len(b)), vectors=True)
             if not (discrete and found.value < -0.5):
                 log_h = np.zeros(len(alive))
@@ -61,15 +61,15 @@ def roughly_solved(graph: StateGraph, discrete: bool, s: float) -> tuple[float, 
     a, b = _observable(graph, discrete)
     escape = 0 if discrete else sum_by(graph.source, graph.rate, len(b))
     with np.errstate(all="ignore"):
-        tilted_rate = graph.rate * np.exp(-s * a)
-        tilted = np.diag(-escape - s * b)
-        np.add.at(tilted, (graph.source, graph.target), tilted_rate)
+        flow_rate = tilted_rate(graph.rate, s, a)
+        tilted = np.diag(-escape + tilt(s, b))
+        np.add.at(tilted, (graph.source, graph.target), flow_rate)
         if not np.isfinite(tilted).all():
             return np.nan, np.nan
         values, lefts, rights = scipy.linalg.eig(tilted, left=True)
         k = values.real.argmax()
         value, left, right = values[k].real, lefts[:, k].real, rights[:, k].real
-        from_moves = left[graph.source] @ (a * tilted_rate * right[graph.target])
+        from_moves = left[graph.source] @ (a * flow_rate * right[graph.target])
         slope = -(from_moves + left @ (b * right)) / (left @ right)
         return (np.log(value), -slope / value) if discrete else (value, -slope)
 
@@ -86,7 +86,7 @@ def _derived(
     source, target, size = tilted.source, tilted.target, len(b)
     right, share = np.maximum(found.right, 1e-300), found.left * found.right
     twist, scale = found.twist + np.log(right[target] / right[source]), 1 + discrete * found.value
-    rate = tilted.rate * np.exp(tilted.tilt + twist) / scale
+    rate = tilted.rate * np.exp(tilted.log_factor + twist) / scale
     gain = b + sum_by(source, rate * a, size)
     mean = share @ gain
     matrix = tilted.twisted(found.twist)._replace(v=-found.gaps)
@@ -95,7 +95,7 @@ def _derived(
     )
     jumps = a - discrete * mean + (ahead / right)[target] - (ahead / right)[source]
     flow = share[source] * rate
-    terms = flow @ abs(tilted.tilt) + share @ abs(tilted.potential)
+    terms = flow @ abs(tilted.log_factor) + share @ abs(tilted.potential)
     blur = 1e3 * _EPS * terms + (size > _dense.MAX_STATES) * 1e-10 * flow.sum()
     psi = np.log1p(found.value) if discrete else found.value
     error = 1e-11 + blur / max(abs(psi), terms / 1e3, 1e-300)

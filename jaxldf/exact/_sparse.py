@@ -9,8 +9,8 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csgraph, linalg
 
+from jaxldf._jax.host_call import on_host
 from jaxldf.exact import _dense, _noda
-from jaxldf.exact._host import on_host
 from jaxldf.exact._matrix import Leading, Matrix, Tilted
 
 _EPS = float(np.finfo(float).eps)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxldf import _arguments
+from jaxldf._jax import precise, random
 from jaxldf._kinds.sites.geometry import Geometry, Grid
 from jaxldf._kinds.sites.model import SiteProcess
 from jaxldf._kinds.sites.terms import Marked, Move
-from jaxldf._numerics import precise, random
 from jaxldf._tree import namespace
 
 #: With more neighbours than this, a rate that adds up over them is cheaper as moves on bonds.

@@ -58,10 +58,10 @@ class BirthDeath:
     def __init__(self, chain: Process, s: float, n_clones: int) -> None:
         self.s = _arguments.scalar("s", _arguments.setting("s", s))
         self.n_clones = _arguments.whole("n_clones", n_clones, 1)
-        graph = _clone.on_host(_clone.graph_of(_arguments.setting("chain", chain), _MAX_STATES))
-        self._w, self._f = _clone.host_tilt(graph, self.s)
+        graph = _clone.on_host(_clone.chain_graph(_arguments.setting("chain", chain), _MAX_STATES))
+        self._w, self._f = _clone.host_rates_and_decay(graph, self.s)
         _occupations.require_room(len(self._f), self.n_clones, self._w.nnz)
-        self._reached = _clone.reachable(self._w, graph.start > 0)
+        self._reached = _clone.from_the_start(self._w, graph.start > 0)
         if not _clone.is_irreducible(_clone.restrict(self._w, self._reached)):
             warnings.warn(
                 "the chain is reducible: a finite population ends in a closed class of states, so "

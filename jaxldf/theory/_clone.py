@@ -9,11 +9,11 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csgraph
 
-from jaxldf._contract import StateGraph, reached, require_process
+from jaxldf._contract import StateGraph, reached, require_process, tilt
 from jaxldf._tree import Numbers, is_traced, namespace
 
 
-def graph_of(chain: Any, max_states: int) -> StateGraph:
+def chain_graph(chain: Any, max_states: int) -> StateGraph:
     if require_process(chain).discrete:
         raise ValueError(
             "chain must run in continuous time, where the birth-death theory holds; this one "
@@ -22,24 +22,24 @@ def graph_of(chain: Any, max_states: int) -> StateGraph:
     return chain._graph(max_states)
 
 
-def tilt(graph: StateGraph, s: Numbers) -> tuple[Numbers, Numbers]:
+def rates_and_decay(graph: StateGraph, s: Numbers) -> tuple[Numbers, Numbers]:
     """``w`` by move and ``f`` by state. What jumps add to ``A`` goes into their rates."""
     xp = namespace(graph, s)
-    exponent = -s * graph.a
+    exponent = tilt(s, graph.a)
     exponent = xp.where(graph.rate > 0, exponent, xp.minimum(exponent, 80))  # not 0 * inf
     with np.errstate(over="ignore", invalid="ignore"):
         w, gain = graph.rate * xp.exp(exponent), graph.rate * xp.expm1(exponent)
         if xp is jnp:
-            return w, (s * jnp.asarray(graph.b)).at[graph.source].add(-gain)
-        f = s * graph.b - np.bincount(graph.source, gain, len(graph.b))
+            return w, (-tilt(s, jnp.asarray(graph.b))).at[graph.source].add(-gain)
+        f = -tilt(s, graph.b) - np.bincount(graph.source, gain, len(graph.b))
     if not (np.abs(f) < 1e100).all() or (w < 1e-100 * graph.rate).any():
         raise ValueError(f"s is too large for this chain: its weights pass 1e100; got {s:g}")
     return w, f
 
 
-def host_tilt(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
-    """`tilt`, with ``w`` as a sparse matrix that has neither a diagonal nor stored zeros."""
-    w, f = tilt(graph, s)
+def host_rates_and_decay(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
+    """`rates_and_decay`, with ``w`` as a sparse matrix that has neither a diagonal nor stored zeros."""
+    w, f = rates_and_decay(graph, s)
     kept = (w > 0) & (graph.source != graph.target)
     ends = graph.source[kept], graph.target[kept]
     return scipy.sparse.csr_array((w[kept], ends), shape=(len(f),) * 2), f
@@ -51,7 +51,7 @@ def on_host(graph: StateGraph) -> StateGraph:
     return graph._replace(**numbers)
 
 
-def reachable(rates: Any, first: np.ndarray) -> np.ndarray:
+def from_the_start(rates: Any, first: np.ndarray) -> np.ndarray:
     """The indices of the states that the mask ``first`` leads to."""
     source, target = rates.nonzero()
     return np.flatnonzero(first if first.all() else reached(source, target, slice(None), first))

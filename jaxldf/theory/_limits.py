@@ -70,7 +70,7 @@ def interval_psi(chain: Process, s: Any, dt: float, scheme: str) -> Array:
     _arguments.choice("scheme", scheme, ("euler", "endpoint", "path"))
     s = _arguments.numbers("s", _arguments.setting("s", s))
     dt = _arguments.positive("dt", _arguments.setting("dt", dt))
-    graph = _clone.on_host(_clone.graph_of(_arguments.setting("chain", chain), _step.MAX_DENSE))
+    graph = _clone.on_host(_clone.chain_graph(_arguments.setting("chain", chain), _step.MAX_DENSE))
 
     def at(s: float) -> float:
         w, f = _irreducible_tilt(graph, s)
@@ -91,7 +91,7 @@ def interval_psi(chain: Process, s: Any, dt: float, scheme: str) -> Array:
 def _coefficient(chain: Process, s: Any, bias: bool) -> Array:
     s = _arguments.numbers("s", s)
     traced = is_traced(chain, s)
-    graph = _clone.graph_of(chain, _step.MAX_DENSE if traced else MAX_STATES)
+    graph = _clone.chain_graph(chain, _step.MAX_DENSE if traced else MAX_STATES)
     if traced:
         return _traced(graph, s, exact.scgf(chain, s), bias)
     graph = _clone.on_host(graph)
@@ -125,8 +125,8 @@ def _formula(
 
 def _irreducible_tilt(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
     """``w`` and ``f`` on the states that the start can reach."""
-    w, f = _clone.host_tilt(graph, s)
-    kept = _clone.reachable(w, graph.start > 0)
+    w, f = _clone.host_rates_and_decay(graph, s)
+    kept = _clone.from_the_start(w, graph.start > 0)
     w = _clone.restrict(w, kept)
     if not _clone.is_irreducible(w):
         raise ValueError(
@@ -148,7 +148,7 @@ def _traced(graph: StateGraph, s: Numbers, psi: Array, bias: bool) -> Array:
         _irreducible_tilt(_clone.on_host(plain), 0.0)
 
     def at(s: Array, psi: Array) -> Array:
-        w, f = _clone.tilt(graph, s)
+        w, f = _clone.rates_and_decay(graph, s)
         rates = jnp.zeros((size, size), psi.dtype).at[source, target].add(w)
         alive = _reached(rates, graph.start > 0)
         singular = jnp.diag(rates.sum(axis=1) + f + psi) - rates

@@ -33,7 +33,7 @@ def points_of(psi, s, errors=(1e-5, 1e-3, 0.03), seed=0):
 
 def followed(psi, low, high, seed=0):
     s = grid.first_values(low, high)
-    while steps := grid.next_steps(points_of(psi, s, seed=seed)[0], s, []):
+    while steps := grid.next_points(points_of(psi, s, seed=seed)[0], s, []):
         s += [step.s for step in steps]
     return points_of(psi, s, seed=seed)[0]
 
@@ -101,7 +101,7 @@ def test_the_edge_of_an_infinite_psi_is_closed_in_on():
     while True:
         infinite = [x for x in s if x < -0.3]
         points = points_of(np.square, np.setdiff1d(s, infinite))[0]
-        if not (steps := grid.next_steps(points, s, infinite)):
+        if not (steps := grid.next_points(points, s, infinite)):
             break
         s += [step.s for step in steps]
     assert points.s[0] - max(infinite) < 0.06

@@ -10,7 +10,7 @@ from agreement import assert_psi
 
 import jaxldf as ldf
 from jaxldf._analysis import doubts
-from jaxldf._analysis.course import Measured
+from jaxldf._analysis.record import Measured
 
 TWO = ldf.models.two_state(0.3, 0.7)
 CONTACT = ldf.models.contact(6, 1.75, 0.1)

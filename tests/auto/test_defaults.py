@@ -58,7 +58,7 @@ def test_a_sweep_is_guided_only_where_it_must_be(tmp_path):
 
     assert np.array_equal(ldf.run(GLASS, s, **options).samples, result.samples)
     longer = ldf.run(GLASS, s, **options | {"t_max": 150})
-    assert np.isin(result._course.growth[..., -1], longer._course.growth).all()
+    assert np.isin(result._record.growth[..., -1], longer._record.growth).all()
     assert ldf.merge(result, ldf.run(GLASS, s, t_max=100, seed=1)).n_realizations == 32
 
 

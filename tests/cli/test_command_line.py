@@ -188,6 +188,6 @@ def test_out_replaces_a_result(jaxldf, name):
         ("model.py:build", "model.py:build failed with NameError"),
     ],
 )
-def test_a_slip_of_the_hand_is_named(jaxldf, words, message):
+def test_a_mistake_of_the_hand_is_named(jaxldf, words, message):
     pathlib.Path("model.py").write_text("def build():\n    return missing\n")
     assert message in jaxldf(f"estimate {words} --s 0.5", 2).err

@@ -14,9 +14,9 @@ import jaxldf as ldf
 from jaxldf import _kinds, models
 from jaxldf._contract import build
 from jaxldf._contract.build import extreme_starts
-from jaxldf._contract.guides import FORMS, Wishes
-from jaxldf._contract.identity import Identity
+from jaxldf._contract.guides import LOG_H_TYPES, AnsatzOptions
 from jaxldf._contract.process import Process, require_known
+from jaxldf._storage.identity import Identity
 
 #: A model as a function of one of its numbers, and its psi at 0.3.
 KINDS = {
@@ -67,7 +67,7 @@ def test_its_numbers_are_leaves(make, psi):
 
 @every_kind
 def test_its_pace_is_positive(make, psi):
-    pace = build.pace_of(make(0.3), S)
+    pace = build.time_scales_of(make(0.3), S)
     assert all(0 < x < np.inf for x in pace[:3])
     assert 0 < build.default_dt(make(0.3), S, 100) <= 5
 
@@ -75,13 +75,13 @@ def test_its_pace_is_positive(make, psi):
 @every_kind
 def test_its_clones_show_as_its_states(make, psi):
     model = require_known(make(0.3))
-    layout = build.layout_of(model, S, 1.0, None)
-    capacity = layout.capacity(100)
+    kernel = build.kernel_of(model, S, 1.0, None)
+    capacity = kernel.capacity(100)
     assert capacity >= 100
 
     def states(key):
-        clones = layout.start(key, 100, capacity)
-        return layout.states(layout.mutate(key, clones, 100, 1).clones)
+        clones = kernel.start(key, 100, capacity)
+        return kernel.states(kernel.mutate(key, clones, 100, 1).clones)
 
     shapes = jax.eval_shape(states, np.zeros(2, np.uint32))
     chex.assert_tree_shape_prefix(shapes, (capacity,))
@@ -115,14 +115,16 @@ def test_its_score_has_a_derivative_in_s(make, psi):
 
 
 @every_kind
-def test_its_families_begin_at_no_guide_and_can_be_saved(make, psi):
+def test_its_ansatzes_begin_at_no_guide_and_can_be_saved(make, psi):
     model = require_known(make(0.3))
-    families = model._families(Wishes())
-    assert bool(families) != model.discrete
+    ansatzes = model._ansatzes(AnsatzOptions())
+    assert bool(ansatzes) != model.discrete
     state = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), model._state)
-    for family in families:
-        form = family.form(np.zeros(family.size))
-        again = FORMS[form.tag](**form.arrays()).bound(model._state, family.about(), None, model)
+    for ansatz in ansatzes:
+        form = ansatz.guide(np.zeros(ansatz.size))
+        again = LOG_H_TYPES[form.tag](**form.arrays()).bound(
+            model._state, ansatz.about(), None, model
+        )
         assert jax.jit(lambda form: form.log_h(state))(again) == 0
 
 

@@ -12,7 +12,7 @@ from agreement import assert_mean, assert_psi, slope
 
 import jaxldf as ldf
 from jaxldf import models
-from jaxldf._contract import Identity
+from jaxldf._storage.identity import Identity
 
 long, study = pytest.mark.long, pytest.mark.study
 STIFFNESS = 1.0

@@ -8,13 +8,13 @@ import pytest
 from agreement import assert_mean, assert_psi, slope
 
 import jaxldf as ldf
-from jaxldf._contract.process import Pace, Process
-from jaxldf._numerics import random
-from jaxldf._numerics.arrays import loop
-from jaxldf._population.layout import Clock, Layout, Move
+from jaxldf._contract.process import Process, TimeScales
+from jaxldf._jax import random
+from jaxldf._jax.arrays import loop
+from jaxldf._population.kernel import Clock, Kernel, Mutation
 
 
-class Flips(Layout):
+class Flips(Kernel):
     def __init__(self, coin, s, dt):
         self.clock, self.turns = Clock(dt), np.int32(round(dt))
         self.change, self.s = coin.change, s
@@ -29,7 +29,7 @@ class Flips(Layout):
             return self._unless_done(turn, (sides, old[1] + sides), old)
 
         clones, heads = loop(self._loop_length(), flip, (clones, self.no_flux(len(clones))))
-        return Move(clones, -self.s * heads, heads)
+        return Mutation(clones, -self.s * heads, heads)
 
 
 class StickyCoin(Process):
@@ -41,10 +41,10 @@ class StickyCoin(Process):
     def __init__(self, change):
         self.change = change
 
-    def _pace(self, s):
-        return Pace(abs(s), 1 / self.change)
+    def _time_scales(self, s):
+        return TimeScales(abs(s), 1 / self.change)
 
-    def _layout(self, s, dt, guide, n_clones):
+    def _kernel(self, s, dt, guide, n_clones):
         return Flips(self, s, dt)
 
 
@@ -80,7 +80,9 @@ def test_the_rest_is_refused(call, message):
         call()
 
 
-def test_a_layout_that_breaks_the_contract_is_caught(monkeypatch):
-    monkeypatch.setattr(Flips, "mutate", lambda self, key, x, *_: Move(x, jnp.zeros(()), 0.0 * x))
+def test_a_kernel_that_breaks_the_contract_is_caught(monkeypatch):
+    monkeypatch.setattr(
+        Flips, "mutate", lambda self, key, x, *_: Mutation(x, jnp.zeros(()), 0.0 * x)
+    )
     with pytest.raises(AssertionError, match="assert_shape"):
         ldf.run(COIN, 0.5, 48)

@@ -44,7 +44,7 @@ def test_an_infinite_psi_is_never_called_converged(seed):
         ldf.estimate(ldf.models.ornstein_uhlenbeck(power=2), -0.52, max_seconds=30, seed=seed)
 
 
-# No family of guides is exact for these, so their errors are those of sampling.
+# No ansatz of guides is exact for these, so their errors are those of sampling.
 
 
 def a_diffusion():

@@ -12,9 +12,9 @@ import scipy.integrate
 from agreement import assert_psi, assert_within
 
 import jaxldf as ldf
-from jaxldf._estimate.search import Search
-from jaxldf._estimate.track import Track
-from jaxldf._search.phase import Phase, observed
+from jaxldf._controller.search import Candidate, Scouting, Search
+from jaxldf._estimate.estimator import Estimator
+from jaxldf._sampler.phase import Phase
 
 AMPLE = 3600
 long, study = pytest.mark.long, pytest.mark.study
@@ -33,16 +33,17 @@ def autoregression(memory):
 def test_a_phase_that_the_clones_lose_is_taken_up_again(remembers, monkeypatch):
     """Once the search has measured the right well, all its clones are put into the other."""
     model, s, psi = hard_models.two_wells()
-    answer = Search.answer
+    rounds = Estimator.rounds
 
-    def answer_after_a_loss(search, patience=np.inf):
-        assert answer(search).psi == pytest.approx(psi, 0.01)
-        lost = Phase.at(search.point, "lost", np.full(64, -1, np.float32))
-        search.tracks = [Track(observed(search.point, lost, search.aim))]
-        search.highest = search.highest if remembers else None
-        return answer(search)
+    def rounds_with_a_loss(estimator, seconds):
+        yield from rounds(estimator, seconds)
+        assert estimator.answer().psi == pytest.approx(psi, 0.01)
+        lost = Candidate("lost", Phase.at(estimator.simulator, np.full(64, -1, np.float32)))
+        highest = estimator.at_long_times.highest if remembers else None
+        estimator.at_long_times = Search((lost,), Scouting.DONE, n_rounds=100, highest=highest)
+        yield from rounds(estimator, seconds)
 
-    monkeypatch.setattr(Search, "answer", answer_after_a_loss)
+    monkeypatch.setattr(Estimator, "rounds", rounds_with_a_loss)
     found = ldf.estimate(model, s, 1e-2, max_seconds=AMPLE)
     assert found.converged
     if remembers:

@@ -87,7 +87,7 @@ def arbitrary_guide(model, s, rows, width, pairs=None):
     random = np.random.default_rng(0)
     pairs = None if pairs is None else 0.03 * random.normal(size=pairs)
     form = Windows(0.04 * random.normal(size=(rows, 2**width)), pairs)._replace(psi=0.0)
-    assert isinstance(model._layout(s, 1.0, form, 0), GuidedMoves) == (pairs is None)
+    assert isinstance(model._kernel(s, 1.0, form, 0), GuidedMoves) == (pairs is None)
     about = {"states": f"{model.n_sites} sites", "starts": [""], "form": "arbitrary"}
     return ldf.Guide(np.array(s), [form], about)
 
@@ -201,6 +201,6 @@ def test_what_cannot_be_learned_is_refused(model, options, message):
 
 def test_a_guide_of_other_states_is_refused():
     guide = arbitrary_guide(ldf.models.east(20, 0.5), 0.1, 1, 3)
-    guide._about["model"] = "east(20, 0.5)"
+    guide._provenance = guide._provenance._replace(model="east(20, 0.5)")
     with pytest.raises(ValueError, match=r"20 sites.*21 sites"):
         plain.run(ldf.models.east(21, 0.5), 0.1, guide=guide)

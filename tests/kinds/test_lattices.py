@@ -96,7 +96,7 @@ def test_rules_at_chosen_sites_of_an_open_chain_with_a_state_observable(n_sites)
 def test_rules_too_wide_for_the_fast_path():
     rules = [("1**0", "0**1", 1.0, 1), ("01", "10", 0.5, -1), ("0*1", "1*0", 0.2)]
     lattice = ldf.Lattice(6, rules, b={"11": 0.5}, n_particles=3)
-    assert isinstance(lattice._layout(0.1, 1.0, None, 0), AllMoves)
+    assert isinstance(lattice._kernel(0.1, 1.0, None, 0), AllMoves)
     states = [n for n in itertools.product((0, 1), repeat=6) if sum(n) == 3]
     rates, a = np.zeros((2, 20, 20))
     for (k, n), i in itertools.product(enumerate(states), range(6)):

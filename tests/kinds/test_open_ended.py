@@ -198,6 +198,6 @@ def test_extinction_is_reported():
     ("first", "drift", "steps"),
     [(0.0, lambda x: x - x**3, 4), (0.0, jnp.sin, 1), (np.zeros(2), lambda x: -x[::-1], 1)],
 )
-def test_only_a_single_kernel_takes_long_turns(first, drift, steps):
+def test_only_a_single_fusion_takes_long_turns(first, drift, steps):
     model = ldf.Diffusion(lambda key: first, drift, 1.0, 0.01, b=lambda x: 1.0)
-    assert model._layout(0.1, 1.0, None, 0).steps_per_turn == steps
+    assert model._kernel(0.1, 1.0, None, 0).steps_per_turn == steps

@@ -58,9 +58,9 @@ def test_paths_are_in_exact_time(kind):
     ],
 )
 def test_sites_begin_independent_given_that_one_is_up(build, density):
-    layout, count = build()._layout(0.0, 1.0, None, 0), 40_000
-    clones = layout.start(np.array([1, 2], np.uint32), count, count)
-    states = np.reshape(layout.states(clones), (count, 4))
+    kernel, count = build()._kernel(0.0, 1.0, None, 0), 40_000
+    clones = kernel.start(np.array([1, 2], np.uint32), count, count)
+    states = np.reshape(kernel.states(clones), (count, 4))
     found = np.bincount(states @ 2 ** np.arange(4), minlength=16)
     ups = np.sum([*itertools.product((0, 1), repeat=4)], axis=1)[1:]
     law = density**ups * (1 - density) ** (4 - ups)

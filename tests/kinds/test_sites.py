@@ -1,4 +1,4 @@
-"""Site processes, in every layout, against diagonalisation."""
+"""Site processes, in every kernel, against diagonalisation."""
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from site_models import CASES
 
 import jaxldf as ldf
 from jaxldf import models
-from jaxldf._contract import Wishes, require_known
+from jaxldf._contract import AnsatzOptions, require_known
 from jaxldf._kinds.sites import attempts, walks, wiring
 from jaxldf._kinds.sites.cells import cells_of
 from jaxldf._kinds.sites.jumps import SiteJumps
@@ -37,7 +37,7 @@ def use(monkeypatch):
     def choose(name):
         monkeypatch.setattr(
             ldf.SiteProcess,
-            "_layout",
+            "_kernel",
             lambda model, s, dt, guide, _: LAYOUTS[name](model, s, dt, guide),
         )
 
@@ -51,12 +51,12 @@ def check(name, **options):
     assert_observable(result, -slope(psi, S), 0.03 * max(abs(slope(psi, S)), 1))
 
 
-def _is_in_turn(name, layout):
-    return list(CASES).index(name) % 3 == list(LAYOUTS).index(layout)
+def _is_in_turn(name, kernel):
+    return list(CASES).index(name) % 3 == list(LAYOUTS).index(kernel)
 
 
 def cases(*quick):
-    """All pairs of a model and a layout. Each model has one that is not a study."""
+    """All pairs of a model and a kernel. Each model has one that is not a study."""
     pairs = [(x, y) for x in CASES for y in LAYOUTS if (x, y) != ("counts", "attempts")]
     pairs.remove(("three-values", "attempts"))  # its windows have too many codes
     return [
@@ -82,7 +82,7 @@ def test_resting_in_a_magnets_full_state():
 
 
 @pytest.mark.parametrize(
-    ("name", "layout"),
+    ("name", "kernel"),
     cases(
         ("energy-graph", "attempts"),
         ("disorder", "attempts"),
@@ -90,8 +90,8 @@ def test_resting_in_a_magnets_full_state():
         ("counts", "everywhere"),
     ),
 )
-def test_a_run(name, layout, use):
-    use(layout)
+def test_a_run(name, kernel, use):
+    use(kernel)
     check(name)
 
 
@@ -121,7 +121,7 @@ def test_a_hub_is_refreshed_over_several_pages(use, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "rung", "layout"),
+    ("name", "rung", "kernel"),
     [
         ("east-open", 1, "local"),
         ("counts", -1, "everywhere"),
@@ -136,11 +136,11 @@ def test_a_hub_is_refreshed_over_several_pages(use, monkeypatch):
     ],
 )
 @pytest.mark.long
-def test_any_guide_leaves_psi_as_it_is(name, rung, layout, use, monkeypatch):
-    use(layout)
-    family = require_known(CASES[name][0]())._families(Wishes())[rung]
-    form = family.form(np.random.default_rng(0).normal(0, 0.03, family.size))._replace(psi=1.0)
-    monkeypatch.setattr("jaxldf._auto.job.forms_of", lambda *_: [form])
+def test_any_guide_leaves_psi_as_it_is(name, rung, kernel, use, monkeypatch):
+    use(kernel)
+    ansatz = require_known(CASES[name][0]())._ansatzes(AnsatzOptions())[rung]
+    form = ansatz.guide(np.random.default_rng(0).normal(0, 0.03, ansatz.size))._replace(psi=1.0)
+    monkeypatch.setattr("jaxldf._auto.job.log_h_at", lambda *_: [form])
     check(name)
 
 
@@ -149,9 +149,9 @@ def test_any_guide_leaves_psi_as_it_is(name, rung, layout, use, monkeypatch):
 )
 def test_a_fit_sees_the_local_eigenvalue_of_its_guide(name):
     model, random = require_known(CASES[name][0]()), np.random.default_rng(0)
-    family, states = model._families(Wishes())[-1], walks.typical(model).states[:3]
-    theta, problem = random.normal(0, 0.1, family.size), family.problem(model, S, states)
-    form, change = family.form(theta), 1e-6 * random.normal(size=family.size)
+    ansatz, states = model._ansatzes(AnsatzOptions())[-1], walks.typical(model).states[:3]
+    theta, problem = random.normal(0, 0.1, ansatz.size), ansatz.problem(model, S, states)
+    form, change = ansatz.guide(theta), 1e-6 * random.normal(size=ansatz.size)
 
     def log_h(x):
         y = x.clip(max=form.levels - 1)
@@ -258,15 +258,15 @@ def test_gradients_in_each_scale():
     assert_mean(found[:, 5], slope(oracle, 0.0), 0.1)
 
 
-def test_the_layout_suits_the_phase():
-    def layout(model, s):
-        return type(require_known(model)._layout(s, 0.1, None, 0))
+def test_the_kernel_suits_the_phase():
+    def kernel(model, s):
+        return type(require_known(model)._kernel(s, 0.1, None, 0))
 
     torus = ldf.Grid((24, 24))
-    assert layout(models.ssep(torus, 288), -0.1) is attempts.SiteAttempts
-    assert layout(models.ssep(torus, 288), 0.5) is LocalJumps
-    assert layout(models.ssep(torus, 3), -0.1) is LocalJumps
-    assert layout(models.asep(torus, 288, (1, 1e6), 0), -0.1) is LocalJumps
+    assert kernel(models.ssep(torus, 288), -0.1) is attempts.SiteAttempts
+    assert kernel(models.ssep(torus, 288), 0.5) is LocalJumps
+    assert kernel(models.ssep(torus, 3), -0.1) is LocalJumps
+    assert kernel(models.asep(torus, 288, (1, 1e6), 0), -0.1) is LocalJumps
 
 
 def test_starts_are_states_that_the_moves_reach():

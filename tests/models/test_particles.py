@@ -12,9 +12,9 @@ from agreement import assert_psi, assert_within
 from jax.flatten_util import ravel_pytree
 
 import jaxldf as ldf
-from jaxldf._contract import Wishes
+from jaxldf._contract import AnsatzOptions
+from jaxldf._jax.random import sine_and_cosine
 from jaxldf._kinds.diffusion.symmetry import symmetry_of
-from jaxldf._numerics.random import sine_and_cosine
 from jaxldf.models import active_particles, free_rotors
 
 AMPLE = 3600
@@ -79,9 +79,12 @@ def test_the_guide_is_symmetric_and_has_the_derivatives_of_autodiff(make):
     states = jax.tree.map(
         lambda x: x + np.float32(random.normal(0, 0.1, x.shape)), first_states(model, 8)
     )
-    family = model._families(Wishes())[-1].adapted(states)
-    assert family.size == make(40)._families(Wishes())[-1].size
-    form, state = family.form(random.normal(size=family.size)), jax.tree.map(lambda x: x[0], states)
+    ansatz = model._ansatzes(AnsatzOptions())[-1].adapted(states)
+    assert ansatz.size == make(40)._ansatzes(AnsatzOptions())[-1].size
+    form, state = (
+        ansatz.guide(random.normal(size=ansatz.size)),
+        jax.tree.map(lambda x: x[0], states),
+    )
     x, state_of = ravel_pytree(state)
     log_h = jax.jit(lambda x: form.log_h(state_of(x)))
     first, second = jax.jit(form.derivatives)(state)
@@ -123,8 +126,8 @@ def test_symmetries_are_found(make, shifts, turns):
 
 
 def test_no_guide_of_rotors_prefers_a_direction():
-    (family,), random = free_rotors(5)._families(Wishes()), np.random.default_rng(0)
-    log_h, angles = jax.jit(family.form(random.normal(size=family.size)).log_h), np.arange(5.0) / 3
+    (ansatz,), random = free_rotors(5)._ansatzes(AnsatzOptions()), np.random.default_rng(0)
+    log_h, angles = jax.jit(ansatz.guide(random.normal(size=ansatz.size)).log_h), np.arange(5.0) / 3
     assert log_h(angles + 1) == pytest.approx(float(log_h(angles)), 1e-4)
     assert log_h(2 * angles) != pytest.approx(float(log_h(angles)), 1e-2)
 

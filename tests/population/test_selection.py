@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxldf._numerics import random
-from jaxldf._population import selection, step
+from jaxldf._jax import random
+from jaxldf._population import resampling, step
 
-SCHEMES = list(selection.SCHEMES)
+SCHEMES = list(resampling.SCHEMES)
 SLOTS = 24
 
 
@@ -21,9 +21,9 @@ def offspring(scheme, seed, log_weights, n_clones):
     size, keys = len(log_weights), random.subkeys(jnp.uint32([1, 2]), seed, 2)
     alive = jnp.arange(size) < n_clones
     expected, _ = step._weigh(log_weights, jnp.float32(alive), n_clones)
-    totals = selection.SCHEMES[scheme](keys[0], expected, n_clones, False)
-    totals = selection.maintain(keys[1], totals, n_clones)
-    return jnp.diff(totals, prepend=0), selection.parents_of(totals, n_clones)
+    totals = resampling.SCHEMES[scheme](keys[0], expected, n_clones, False)
+    totals = resampling.maintain(keys[1], totals, n_clones)
+    return jnp.diff(totals, prepend=0), resampling.parents_of(totals, n_clones)
 
 
 def assert_sound(scheme, log_weights, n_clones, seed):

@@ -9,7 +9,7 @@ from agreement import assert_mean, slope
 import jaxldf as ldf
 from jaxldf import models
 from jaxldf._contract import require_known
-from jaxldf._race.race import extreme_states, track_for
+from jaxldf._race.race import extreme_states, race_for
 from jaxldf._race.verdict import verdict_for
 
 long, study = pytest.mark.long, pytest.mark.study
@@ -38,8 +38,8 @@ def two_state_psi(c, s):
 @pytest.mark.parametrize(("s", "is_led"), [(-0.1, False), (0.1, True)])
 def test_a_start_in_the_inactive_phase_leads_only_past_the_transition(s, is_led):
     model = require_known(models.fa(40, 0.5))
-    track = jax.tree.map(np.asarray, track_for(model, s, 100, extreme_states(model, s)))
-    assert jax.jit(verdict_for)(track, s).is_led == is_led
+    race = jax.tree.map(np.asarray, race_for(model, s, 100, extreme_states(model, s)))
+    assert jax.jit(verdict_for)(race, s).is_led == is_led
 
 
 @pytest.mark.slow

@@ -10,7 +10,8 @@ from unittest import mock
 
 import jaxldf as ldf
 from jaxldf import models
-from jaxldf._estimate import saved, study
+from jaxldf._estimate import study
+from jaxldf._storage.searches import SearchCheckpoint
 
 AMPLE = 3600
 FA, OU = models.fa(14, 0.3), models.ornstein_uhlenbeck(power=2)
@@ -33,16 +34,16 @@ CALLS = {
 @contextlib.contextmanager
 def stopped_within_a_trial():
     """Ctrl-C comes as soon as a trial has been saved part of the way."""
-    keep = saved.SavedSearches.keep
+    keep = SearchCheckpoint.keep
 
-    def keep_and_stop(self, search):
-        keep(self, search)
-        if any(track.is_paused for track in search.tracks):
+    def keep_and_stop(self, s, search, finite):
+        keep(self, s, search, finite)
+        if any(own.is_paused for own in search.candidates):
             raise KeyboardInterrupt
 
     with (
         mock.patch.object(study, "_SAVED_EFFORT", 1e8),
-        mock.patch.object(saved.SavedSearches, "keep", keep_and_stop),
+        mock.patch.object(SearchCheckpoint, "keep", keep_and_stop),
         contextlib.suppress(KeyboardInterrupt),
     ):
         yield

@@ -1,4 +1,4 @@
-"""What each folder here holds: a sweep for each layout, and single files of each sort.
+"""What each folder here holds: a sweep for each kernel, and single files of each sort.
 
 `python tests/stored/sweeps.py FOLDER` writes them for a new format version.
 """

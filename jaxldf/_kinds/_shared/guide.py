@@ -1,7 +1,7 @@
 """The ladder of guides for a process that the user's functions give."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,25 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Family, Form, Problem, Wishes
+from jaxldf._contract import Ansatz, AnsatzOptions, FitProblem, LogH
+from jaxldf._jax.programs import BATCH, in_batches, light_jit
 from jaxldf._kinds._shared.open_ended import OpenEnded
 from jaxldf._kinds._shared.options import refuse_windows
 from jaxldf._kinds._shared.terms import Reader, Terms, collective, flat, vector_of
-from jaxldf._numerics.platform import light_jit, once
-from jaxldf._population.layout import slots
+from jaxldf._population.kernel import slots
 from jaxldf._tree import Numbers, chosen, joined, namespace, numbers_of
 
 _POWERS, _HIDDEN = 5, 16
 _MOST_PAIRED, _MOST_EARLY_PAIRS = 128, 2**14
 #: The samples that one call of a compiled fit takes.
-_BATCH = 1024
 #: With fewer numbers, slopes that are not needed cost less than a program without them.
 _FEW_TERMS = 64
 #: So few numbers get so many functions that a fit can swing wildly just outside its samples.
 _MOST_SUPPLE, _FEWEST_SAMPLES, _STRETCHES = 4, 100, (1.25, 1.6)
 
 
-class TermFamily(Family):
+class TermAnsatz(Ansatz):
     """`Terms`, with its numbers end to end: single, the upper half of pair, powers, network."""
 
     _static = ("paired", "hidden", "names", "shape")
@@ -68,21 +67,21 @@ class TermFamily(Family):
         pairs = depth * count * (depth * count + 1) // 2
         return [functions * count, pairs, _POWERS * n_extra, self.hidden * inputs, self.hidden]
 
-    def form(self, theta: Numbers) -> Form:
+    def guide(self, theta: Numbers) -> LogH:
         xp, (count, _, depth, n_extra) = namespace(theta), self.shape
         single, pair, powers, inner, outer = xp.split(theta, np.cumsum(self._sizes())[:-1])
-        form = Terms(self.units, single.reshape(-1, count))._replace(reader=self.reader)
+        guide = Terms(self.units, single.reshape(-1, count))._replace(reader=self.reader)
         if depth:
             place = np.zeros((depth * count,) * 2, int)
             place[np.triu_indices(len(place))] = np.arange(len(pair))
-            form.pair = pair[np.maximum(place, place.T)] / 2
+            guide.pair = pair[np.maximum(place, place.T)] / 2
         if n_extra:
-            form.extra_units, form.powers = self.extra_units, powers.reshape(_POWERS, -1)
+            guide.extra_units, guide.powers = self.extra_units, powers.reshape(_POWERS, -1)
         if self.hidden:  # its inner weights are counted from a fixed random point
             start = np.random.default_rng(0).normal(size=len(inner)).reshape(self.hidden, -1)
             start[:, :-1] *= 3 / np.sqrt(start.shape[1])
-            form.inner, form.outer = start + inner.reshape(self.hidden, -1), outer
-        return form
+            guide.inner, guide.outer = start + inner.reshape(self.hidden, -1), outer
+        return guide
 
     def subsets(self) -> dict[str, np.ndarray]:
         count, functions, depth, n_extra = self.shape
@@ -118,7 +117,7 @@ class TermFamily(Family):
         unique = {x.tobytes(): name for name, x in reversed(found.items()) if x.any()}
         return {name: x for name, x in found.items() if name in unique.values()}
 
-    def problem(self, model: OpenEnded, s: float, states: Any) -> Problem:
+    def problem(self, model: OpenEnded, s: float, states: Any) -> FitProblem:
         is_supple = self.reader.basis == "line" and self.shape[0] <= _MOST_SUPPLE
         if is_supple and self.reader.own is None and slots(states) > _FEWEST_SAMPLES:
             further = _beyond(states)
@@ -126,7 +125,7 @@ class TermFamily(Family):
             states = joined([states, chosen(further, np.isfinite(local))])
         return TermProblem(self, model, s, states)
 
-    def adapted(self, states: Any) -> Family:
+    def adapted(self, states: Any) -> Ansatz:
         values = [numbers_of(states), np.zeros((1, 0))]
         if self.reader.own is not None or self.reader.extra is not None:
             values = in_batches(_read, self.reader, states=states)
@@ -143,18 +142,18 @@ class TermFamily(Family):
     def unbounded_in(self, numbers: np.ndarray) -> np.ndarray:
         return numbers & self.free if self.reader.own is None else np.zeros_like(numbers)
 
-    def restrained(self, wandering: np.ndarray) -> Family:
+    def restrained(self, wandering: np.ndarray) -> Ansatz:
         is_telling = self.reader.own is None and (wandering & self.free).any()
         return self._replace(free=self.free & ~wandering if is_telling else self.free & False)
 
-    def like(self, lower: Any) -> Family:
-        if not isinstance(lower, TermFamily) or lower.reader is not self.reader:
+    def like(self, lower: Any) -> Ansatz:
+        if not isinstance(lower, TermAnsatz) or lower.reader is not self.reader:
             return self
         return self._replace(units=lower.units, extra_units=lower.extra_units, free=lower.free)
 
-    def taken_over(self, other: Family, theta: np.ndarray) -> np.ndarray | None:
+    def taken_over(self, other: Ansatz, theta: np.ndarray) -> np.ndarray | None:
         if (
-            isinstance(other, TermFamily)
+            isinstance(other, TermAnsatz)
             and other.shape == self.shape
             and other.units is self.units
         ):
@@ -163,14 +162,14 @@ class TermFamily(Family):
             )
         return None
 
-    def trimmed(self, theta: np.ndarray) -> tuple[Family, np.ndarray]:
+    def trimmed(self, theta: np.ndarray) -> tuple[Ansatz, np.ndarray]:
         single, pair, powers, _, outer = np.split(theta, np.cumsum(self._sizes())[:-1])
         if powers.any() or outer.any():
             return self, theta
         reader = self.reader._replace(extra=None, has_features=self.reader.own is not None)
         shape = (*self.shape[:2], self.shape[2] * int(pair.any()), 0)
-        family = self._replace(reader=reader, names=(), shape=shape, hidden=0)
-        return family, np.concatenate([single, pair])[: family.size]
+        ansatz = self._replace(reader=reader, names=(), shape=shape, hidden=0)
+        return ansatz, np.concatenate([single, pair])[: ansatz.size]
 
     def about(self) -> dict[str, Any]:
         reader = self.reader
@@ -186,36 +185,36 @@ class TermFamily(Family):
 
 def ladder(
     model: OpenEnded,
-    wishes: Wishes,
+    options: AnsatzOptions,
     basis: str,
     period: Any = None,
     copies: int = 1,
     walls: Sequence[int] = (),
-) -> list[Family]:
+) -> list[Ansatz]:
     """``log h`` is evaluated ``copies`` times for each move. ``walls`` are as in `Reader`."""
-    refuse_windows(model, wishes)
+    refuse_windows(model, options)
     state = model._state
     count = jax.eval_shape(flat, state).shape[0]
-    features = None if wishes.features is None else vector_of(wishes.features, state)
+    features = None if options.features is None else vector_of(options.features, state)
     # The terms in a single number already span its functions, so it gets the others later.
-    names = () if wishes.is_plain else tuple(model._collective())
+    names = () if options.stands_alone else tuple(model._collective())
     is_single = count == 1 and features is None
-    families = []
+    ansatzes = []
     if features is not None:
         own = Reader("line" if basis == "angle" else basis, features, None, None, True)
-        families.append(TermFamily(own, state, (), features.result.shape[0] <= _MOST_PAIRED))
-    if features is None or not wishes.is_plain:
+        ansatzes.append(TermAnsatz(own, state, (), features.result.shape[0] <= _MOST_PAIRED))
+    if features is None or not options.stands_alone:
         extra = collective(model, names, state, features) if names or features else None
         reader = Reader(basis, None, extra, period, features is not None).with_walls(walls)
         if is_single and names:
             plain = Reader(basis, None, None, period, False).with_walls(walls)
-            families.append(TermFamily(plain, state, (), True))
+            ansatzes.append(TermAnsatz(plain, state, (), True))
         if copies * count**2 > _MOST_EARLY_PAIRS:
-            families.append(TermFamily(reader, state, names, False))
+            ansatzes.append(TermAnsatz(reader, state, names, False))
         if count <= _MOST_PAIRED:
-            families.append(TermFamily(reader, state, names, True))
-    last = families[-1]
-    return [*families, TermFamily(last.reader, state, last.names, last.paired, _HIDDEN)]
+            ansatzes.append(TermAnsatz(reader, state, names, True))
+    last = ansatzes[-1]
+    return [*ansatzes, TermAnsatz(last.reader, state, last.names, last.paired, _HIDDEN)]
 
 
 def _beyond(states: Any) -> Any:
@@ -236,9 +235,9 @@ def _beyond(states: Any) -> Any:
     return jax.tree.unflatten(structure, shaped)
 
 
-class TermProblem(Problem):
-    def __init__(self, family: Family, model: OpenEnded, s: float, states: Any) -> None:
-        self._fixed, self._states = (family, model, s), states
+class TermProblem(FitProblem):
+    def __init__(self, ansatz: Ansatz, model: OpenEnded, s: float, states: Any) -> None:
+        self._fixed, self._states = (ansatz, model, s), states
         self._last: tuple[bytes, list[np.ndarray]] = b"", []
 
     def _at(self, theta: np.ndarray) -> list[np.ndarray]:
@@ -262,36 +261,27 @@ class TermProblem(Problem):
         return jax.tree_util.Partial(_local, *self._fixed, self._states)
 
 
-def _local(family: Family, model: OpenEnded, s: Array, states: Any, theta: Array) -> Array:
-    return jax.vmap(lambda x: model._local_eigenvalue(s, family.form(theta), x))(states)
+def _local(ansatz: Ansatz, model: OpenEnded, s: Array, states: Any, theta: Array) -> Array:
+    return jax.vmap(lambda x: model._local_eigenvalue(s, ansatz.guide(theta), x))(states)
 
 
 @light_jit
-def _evaluated(family: Family, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
-    return [_local(family, model, s, states, theta)]
+def _evaluated(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
+    return [_local(ansatz, model, s, states, theta)]
 
 
 @light_jit
-def _linearised(family: Family, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
+def _linearised(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
     def at(state: Any) -> Any:
-        both = jax.value_and_grad(lambda x: model._local_eigenvalue(s, family.form(x), state))(
+        both = jax.value_and_grad(lambda x: model._local_eigenvalue(s, ansatz.guide(x), state))(
             theta
         )
-        return *both, jax.grad(lambda x: family.form(x).log_h(state))(theta)
+        return *both, jax.grad(lambda x: ansatz.guide(x).log_h(state))(theta)
 
     return jax.vmap(at)(states)
 
 
 @light_jit
 def _read(reader: Reader, states: Any) -> Any:
-    extra = jnp.zeros((_BATCH, 0)) if reader.extra is None else jax.vmap(reader.extra)(states)
+    extra = jnp.zeros((BATCH, 0)) if reader.extra is None else jax.vmap(reader.extra)(states)
     return jax.vmap(reader.numbers)(states), extra
-
-
-def in_batches(program: Callable[..., Any], *args: Any, states: Any) -> list[np.ndarray]:
-    """``program`` on any number of states, with one compilation."""
-    count, parts = slots(states), []
-    for first in range(0, count, _BATCH):
-        index = np.minimum(first + np.arange(_BATCH), count - 1)
-        parts.append(once(program, *args, chosen(states, index)))
-    return [np.concatenate(column, dtype=float)[:count] for column in zip(*parts, strict=True)]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxldf._contract import Problem
+from jaxldf._contract import FitProblem
 
 _MOST_PRODUCTS = 2**22
 
 
-class MoveProblem(Problem):
+class MoveProblem(FitProblem):
     """``e_i = decay_i + sum over the moves of sample i of tilted exp(changes @ theta)``."""
 
     def __init__(

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form, Function
+from jaxldf._contract import Function, LogH
 from jaxldf._tree import Numbers
 
 
-class Network(Form):
+class Network(LogH):
     """A linear and a quadratic term plus one hidden layer, on standardised features."""
 
     tag = "network"

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form, Function, Process, example_key, is_key, state_size
+from jaxldf._contract import Function, LogH, Process, example_key, is_key, state_size
+from jaxldf._jax import random
+from jaxldf._kinds._shared.mistakes import mistakes_of, rounding_of
 from jaxldf._kinds._shared.repeats import repeats_along
-from jaxldf._kinds._shared.slips import rounding_of, slips_of
-from jaxldf._numerics import random
-from jaxldf._population.layout import Clock, Layout
+from jaxldf._population.kernel import Clock, Kernel
 from jaxldf._tree import Numbers
 
 _KEY_IN_STATE = (
@@ -64,7 +64,7 @@ class OpenEnded(Process):
                 f"got {got}"
             )
 
-    def _local_eigenvalue(self, s: Any, guide: Form, state: Any) -> Array:
+    def _local_eigenvalue(self, s: Any, guide: LogH, state: Any) -> Array:
         """``(L_s h) / h``, from which guides are learned."""
         raise NotImplementedError
 
@@ -78,8 +78,8 @@ class OpenEnded(Process):
         functions = {k: f for k, f in vars(self).items() if isinstance(f, Function) and k != "init"}
         return {name: lambda key, x, f=f: f(x) for name, f in functions.items()}  # type: ignore[misc]
 
-    def _slips(self, states: Any) -> list[str]:
-        return slips_of(self, states)
+    def _mistakes(self, states: Any) -> list[str]:
+        return mistakes_of(self, states)
 
     def _repeats_along(self, states: Any, number: int) -> bool:
         return repeats_along(self, states, number)
@@ -91,8 +91,8 @@ class OpenEnded(Process):
         return jax.tree.map(lambda x, like: x.astype(like.dtype), state, self._state)
 
 
-class Stacked(Layout):
-    def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+class Stacked(Kernel):
+    def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
         self.model, self.s, self.guide = model, s, guide
         self.clock = Clock(dt, 0.0 if guide is None or guide.psi is None else guide.psi)
 

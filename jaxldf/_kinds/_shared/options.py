@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from jaxldf._contract import Wishes
+from jaxldf._contract import AnsatzOptions
 
 
-def refuse_features(wishes: Wishes) -> None:
-    if wishes.features is not None:
+def refuse_features(options: AnsatzOptions) -> None:
+    if options.features is not None:
         raise ValueError("features are for a JumpProcess or Diffusion; this model gets tables")
 
 
-def refuse_windows(model: Any, wishes: Wishes) -> None:
-    if wishes.window is not None or wishes.pairs:
+def refuse_windows(model: Any, options: AnsatzOptions) -> None:
+    if options.window is not None or options.pairs:
         raise ValueError(f"window and pairs are for a Lattice or a SiteProcess; got {model!r}")

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._jax.programs import light_jit
 from jaxldf._kinds._shared.terms import flat
-from jaxldf._numerics.platform import light_jit
 from jaxldf._tree import chosen, numbers_of
 
 #: Far means from so many to twice so many times the range of the states, at so many places.

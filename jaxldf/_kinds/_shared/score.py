@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._contract import Form, Function, Outcome, Score
+from jaxldf._contract import Function, LogH, RunMeans, Score
 from jaxldf._kinds._shared.open_ended import Stacked
-from jaxldf._population.layout import Clock, Layout
+from jaxldf._population.kernel import Clock, Kernel
 from jaxldf._tree import Numbers
 
 #: For a few numbers, forward derivatives are faster than a backward pass.
 _MOST_FORWARD = 6
 
 
-class Scoring(Layout):
+class Scoring(Kernel):
     """Its flux is the derivative of the path's log-weight in each varied leaf."""
 
     score: Score
@@ -59,10 +59,10 @@ class FunctionScore(Score):
             return "they set where it steps, which no sample shows. Use a smooth function"
         return ""
 
-    def layout(self, model: Any, s: Numbers, dt: Numbers, guide: Form | None, lag: Any) -> Layout:
+    def kernel(self, model: Any, s: Numbers, dt: Numbers, guide: LogH | None, lag: Any) -> Kernel:
         return self.scored(model)(model, s, dt, guide)._replace(score=self)
 
-    def derivatives(self, model: Any, s: Numbers, clock: Clock, outcome: Outcome) -> list[Array]:
+    def derivatives(self, model: Any, s: Numbers, clock: Clock, outcome: RunMeans) -> list[Array]:
         return [score * clock.steps_per_time(outcome.growth) for score in outcome.tally.flux]
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf._contract import Form, Function
-from jaxldf._numerics import precise
-from jaxldf._numerics.arrays import kept
+from jaxldf._contract import Function, LogH
+from jaxldf._jax import precise
+from jaxldf._jax.compiler import kept
 from jaxldf._tree import Node, Numbers
 
 #: Powers level off at so many widths of the samples, so that they cannot drive the clones away.
@@ -44,7 +44,7 @@ class Reader(Node):
         return flat(state) if self.own is None else self.own(state)
 
 
-class Terms(Form):
+class Terms(LogH):
     """``log h = sum single[k, i] f_k(u_i) + f . pair . f + sum powers[k, j] T_k(v_j) + network``.
 
     ``u`` are the numbers of the state or the user's features, and ``v`` collective numbers such as

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxldf._contract import Process, Start, reached
-from jaxldf._numerics import precise
+from jaxldf._contract import ExtremeState, Process, reached, tilt, tilted_rate
+from jaxldf._jax import precise
 from jaxldf._tree import Frozen, Numbers, is_traced, namespace
 
 
@@ -58,17 +58,17 @@ def local_eigenvalues(chain: Chain, s: Numbers, log_h: Numbers) -> Numbers:
     """``(L_s h) / h`` in each state, or its logarithm in discrete time."""
     source, target, rate, a = chain._edges()
     xp = namespace(chain, s, log_h)
-    exponent = log_h[target] - log_h[source] - s * a
+    exponent = log_h[target] - log_h[source] + tilt(s, a)
     exponent = xp.where(rate > 0, exponent, xp.minimum(exponent, 40))  # never 0 * inf
     if chain.discrete:
         tilted = rate * precise.exp(xp.clip(exponent, -80, 80))
-        return precise.log(chain._sum_by_source(tilted)) - s * chain.b
-    return chain._sum_by_source(rate * precise.expm1(exponent)) - s * chain.b
+        return precise.log(chain._sum_by_source(tilted)) + tilt(s, chain.b)
+    return chain._sum_by_source(rate * precise.expm1(exponent)) + tilt(s, chain.b)
 
 
-def best_states(chain: Chain, s: float) -> list[Start]:
+def best_states(chain: Chain, s: float) -> list[ExtremeState]:
     source, target, rate, a = chain._edges()
-    tilted = rate * np.exp(-s * np.where(rate > 0, a, 0))
+    tilted = tilted_rate(rate, s, np.where(rate > 0, a, 0))
     if chain.discrete:
         floor, local = (
             np.log(chain._sum_by_source(x)) for x in (tilted * (source == target), tilted)
@@ -77,9 +77,9 @@ def best_states(chain: Chain, s: float) -> list[Start]:
         floor, local = -chain._sum_by_source(rate), chain._sum_by_source(tilted - rate)
     found = np.flatnonzero(reached(source, target, rate > 0, chain._start.array > 0))
     states = np.arange(chain.n_states)
-    floor, local = floor - s * chain.b, local - s * chain.b
+    floor, local = floor + tilt(s, chain.b), local + tilt(s, chain.b)
     return [
-        Start(
+        ExtremeState(
             f"state {chain.labels[i] if chain.labels else i}",
             chain._replace(_start=Frozen(1.0 * (states == i))),
             floor[i],

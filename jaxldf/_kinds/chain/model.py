@@ -8,24 +8,24 @@ import scipy.sparse
 
 from jaxldf import _arguments
 from jaxldf._contract import (
-    Family,
-    Form,
-    Pace,
+    Ansatz,
+    AnsatzOptions,
+    ExtremeState,
+    LogH,
     Score,
-    Start,
     StateGraph,
-    Wishes,
+    TimeScales,
     longest_time,
     require_observable,
     typical_time,
 )
 from jaxldf._kinds._shared.options import refuse_features, refuse_windows
-from jaxldf._kinds.chain.guide import Table, Tables, log_h_of_states
-from jaxldf._kinds.chain.layouts import MOST_DENSE_STATES, ChainMoves, Indexed, Occupation
+from jaxldf._kinds.chain.guide import StateTable, StateTables, log_h_of_states
+from jaxldf._kinds.chain.kernels import MOST_DENSE_STATES, ChainMoves, Indexed, Occupation
 from jaxldf._kinds.chain.matrix import Chain, best_states, local_eigenvalues
 from jaxldf._kinds.chain.score import EntryScore
 from jaxldf._population.events import Moves
-from jaxldf._population.layout import Layout
+from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Frozen, Numbers, is_traced, namespace
 
 # Sums are compared loosely enough for matrices that were stored in 32 bits.
@@ -142,28 +142,28 @@ class FiniteChain(Chain):
             return values
         return scipy.sparse.csr_array((values, self._pairs()), shape=(self.n_states,) * 2)
 
-    def _pace(self, s: Numbers) -> Pace:
+    def _time_scales(self, s: Numbers) -> TimeScales:
         escape = self._sum_by_source(self._edges().rate)
         spread = namespace(self, s).ptp(local_eigenvalues(self, s, np.zeros(self.n_states))) / 2
         # The weights of a dense step see all of it ahead.
         most_steps = _MOST_DENSE_STEPS if self.n_states <= MOST_DENSE_STATES else np.inf
         natural = 2.0 if self.discrete else typical_time(escape)
-        return Pace(spread, natural, longest_time(escape), most_steps=most_steps)
+        return TimeScales(spread, natural, longest_time(escape), most_steps=most_steps)
 
-    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+    def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         kind = Occupation if Occupation.suits(self, n_clones) else Indexed
         return kind(self, s, dt, log_h_of_states(self, guide))
 
     def _moves(self, s: Numbers) -> Moves:
         return super()._moves(s) if self.discrete else ChainMoves(self, s)
 
-    def _starts(self, s: float) -> list[Start]:
+    def _extreme_states(self, s: float) -> list[ExtremeState]:
         return best_states(self, s)
 
-    def _families(self, wishes: Wishes) -> list[Family]:
-        refuse_features(wishes)
-        refuse_windows(self, wishes)
-        return [Tables(self)]
+    def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
+        refuse_features(options)
+        refuse_windows(self, options)
+        return [StateTables(self)]
 
     def _as_state(self, state: Any, name: str) -> Any:
         if isinstance(state, str) and self.labels:
@@ -176,8 +176,12 @@ class FiniteChain(Chain):
     def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
         return StateGraph(*self._edges(), self.b, self._start.array)
 
-    def _listed(self) -> tuple[StateGraph, Callable[[np.ndarray], Form]] | None:
-        return (self._graph(self.n_states), Table) if self.n_states <= _MOST_SOLVED_STATES else None
+    def _listed(self) -> tuple[StateGraph, Callable[[np.ndarray], LogH]] | None:
+        return (
+            (self._graph(self.n_states), StateTable)
+            if self.n_states <= _MOST_SOLVED_STATES
+            else None
+        )
 
     def _is_valid(self) -> Any:
         return (self._edges().rate >= 0).all()

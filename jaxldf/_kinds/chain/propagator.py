@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxldf._contract import tilt, tilted_rate
+from jaxldf._jax import precise
 from jaxldf._kinds.chain.matrix import Chain
-from jaxldf._numerics import precise
 from jaxldf._tree import Numbers, is_traced, namespace
 
 _SERIES_TERMS = 14
@@ -53,7 +54,7 @@ def propagator(chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> Propaga
 def _power(chain: Chain, s: Numbers, steps: int) -> Propagator:
     probability, a = _dense(chain)
     a = a + chain.b[:, None]
-    base = Propagator(0 * chain.b, probability, probability * a).reweighted(-s * a)
+    base = Propagator(0 * chain.b, probability, probability * a).reweighted(tilt(s, a))
     result = base
     for digit in f"{steps:b}"[1:]:
         result = result.then(result)
@@ -66,8 +67,8 @@ def _exponential(chain: Chain, s: Numbers, dt: Numbers) -> Propagator:
     """Scaling and squaring on non-negative matrices, so that nothing cancels."""
     xp = namespace(chain, s, dt)
     rates, a = _dense(chain)
-    tilted = rates * precise.exp(-s * xp.where(rates > 0, a, 0))
-    decay = rates.sum(axis=1) + s * chain.b
+    tilted = tilted_rate(rates, s, xp.where(rates > 0, a, 0))
+    decay = rates.sum(axis=1) - tilt(s, chain.b)
     generator = tilted + xp.diag(decay.max() - decay)
     slope = tilted * a + xp.diag(chain.b)
     squarings = xp.ceil(

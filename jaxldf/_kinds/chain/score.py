@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxldf._contract import Form, Outcome, Score
+from jaxldf._contract import LogH, RunMeans, Score, tilt
+from jaxldf._jax import precise
+from jaxldf._jax.arrays import float32
 from jaxldf._kinds.chain.guide import log_h_of_states
-from jaxldf._kinds.chain.layouts import MOST_DENSE_STATES, Indexed
+from jaxldf._kinds.chain.kernels import MOST_DENSE_STATES, Indexed
 from jaxldf._kinds.chain.matrix import Chain, local_eigenvalues
 from jaxldf._kinds.chain.propagator import propagator
-from jaxldf._numerics import precise
-from jaxldf._numerics.arrays import float32
-from jaxldf._population.layout import Clock, Layout, Move
+from jaxldf._population.kernel import Clock, Kernel, Mutation
 from jaxldf._tree import Numbers
 
 _NOTES = 16
 
 
-class Noting(Indexed):
+class CountingEntries(Indexed):
     """At a few steps of each block, a line notes which entry of the matrix it used last."""
 
     def __init__(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers, lag: Any) -> None:
@@ -29,10 +29,10 @@ class Noting(Indexed):
             raise ValueError(f"a gradient takes chains of up to {2**24:,} transitions")
         self.lag, self.a = lag, float32(self.order)
 
-    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Move:
-        move = super().mutate(key, clones, n_clones, step)
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
+        mutation = super().mutate(key, clones, n_clones, step)
         due = step % self.lag == jnp.arange(_NOTES, dtype=jnp.int32) * self.lag // _NOTES
-        return move._replace(flux=jnp.where(due[None], move.flux[:, None], 0))
+        return mutation._replace(flux=jnp.where(due[None], mutation.flux[:, None], 0))
 
     def _added(self, flux: Array, a: Array) -> Array:
         return a
@@ -56,10 +56,10 @@ class EntryScore(Score):
     def objection(self, model: Chain, name: str, numbers: set[int]) -> str:
         return ""
 
-    def layout(self, model: Chain, s: Numbers, dt: Numbers, guide: Form | None, lag: Any) -> Layout:
-        return Noting(model, s, dt, log_h_of_states(model, guide), lag)
+    def kernel(self, model: Chain, s: Numbers, dt: Numbers, guide: LogH | None, lag: Any) -> Kernel:
+        return CountingEntries(model, s, dt, log_h_of_states(model, guide), lag)
 
-    def derivatives(self, model: Chain, s: Numbers, clock: Clock, outcome: Outcome) -> list[Array]:
+    def derivatives(self, model: Chain, s: Numbers, clock: Clock, outcome: RunMeans) -> list[Array]:
         steps = round(clock.dt) if model.discrete else 0
         return _derivatives(self, model, s, clock, outcome.growth, outcome.tally.flux, steps)
 
@@ -92,8 +92,8 @@ def _log_weight(chain: Chain, s: Array, clock: Clock, pace: Array, seen: Any, st
         moves = entries[: len(source)]
         held = opened._sum_by_source(moves) + (0 if chain.discrete else entries[len(source) :])
         moves *= 1 if chain.discrete else clock.attempts * pace
-        decay = s * chain.b + (0 if chain.discrete else opened._sum_by_source(rate))
-        total = jnp.sum(moves * (_log(rate) - s * a)) - jnp.sum(held * decay)
+        decay = (0 if chain.discrete else opened._sum_by_source(rate)) - tilt(s, chain.b)
+        total = jnp.sum(moves * (_log(rate) + tilt(s, a))) - jnp.sum(held * decay)
     # No path takes a jump of rate zero. Its effect follows from h: lines over the population.
     log_h = jnp.where(held * ends > 0, _log(held) - _log(ends / ends.sum()), 0)
     fixed = lax.stop_gradient(closed)._replace(_rates=closed._rates)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form, Function
+from jaxldf._contract import Function, LogH, tilt
 from jaxldf._kinds._shared.open_ended import OpenEnded, not_finite, worst
-from jaxldf._kinds.diffusion.crowd import Crowd
-from jaxldf._population.layout import Fault, fault_if
+from jaxldf._kinds.diffusion.particles import Particles
+from jaxldf._population.faults import Fault, fault_if
 from jaxldf._tree import Numbers, namespace
 
 
@@ -21,7 +21,7 @@ class Equation(OpenEnded):
     b: Function | None
     step: Numbers
     period: Numbers | None
-    particles: Crowd | None = None
+    particles: Particles | None = None
     _static = ("_scheme",)
     #: Files know Euler's scheme by the absence of this field. Every call sets what it needs.
     _scheme = "euler"
@@ -47,11 +47,11 @@ def spread(model: Equation, x: Any, kick: Any) -> Any:
     return jax.tree.map(jnp.multiply, like(model.noise(x), x), kick)
 
 
-def steering(model: Equation, s: Any, guide: Form | None, x: Any) -> Any:
+def steering(model: Equation, s: Any, guide: LogH | None, x: Any) -> Any:
     """``noise(x)^T (grad log h - s a)``: the drift of ``dW`` in the guided process."""
     force = jax.tree.map(jnp.zeros_like, x) if guide is None else jax.grad(guide.log_h)(x)
     if model.a is not None:
-        force = jax.tree.map(lambda f, a: f - s * a, force, like(model.a(x), x))
+        force = jax.tree.map(lambda f, a: f + tilt(s, a), force, like(model.a(x), x))
     if mixes(model):
         return (model.noise(x) * force[:, None]).sum(0)
     return spread(model, x, force)
@@ -99,7 +99,7 @@ def wrapped(model: Equation, x: Any) -> Any:
     )
 
 
-def examine(model: Equation, guide: Form | None, x: Any, y: Any) -> Array:
+def examine(model: Equation, guide: LogH | None, x: Any, y: Any) -> Array:
     """Which function fails on a step from ``x`` to ``y``."""
     suspects: dict[Fault, Any] = {Fault.DRIFT: model.drift, Fault.NOISE: model.noise}
     faults = [fault_if(not_finite(f(x)), fault) for fault, f in suspects.items()]

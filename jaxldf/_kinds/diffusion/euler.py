@@ -11,7 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._contract import Form, with_quick_sines
+from jaxldf._contract import LogH, tilt, with_quick_sines
+from jaxldf._jax import random
+from jaxldf._jax.arrays import compensated_add, either, fused_loop
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import loop_in_lanes, map_lanes
 from jaxldf._kinds._shared.open_ended import Stacked, not_finite
 from jaxldf._kinds.diffusion.equation import (
     Equation,
@@ -25,14 +29,11 @@ from jaxldf._kinds.diffusion.equation import (
     steps_in,
     wrapped,
 )
-from jaxldf._numerics import random
-from jaxldf._numerics.arrays import compensated_add, either, fused_loop, kept
-from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
-from jaxldf._population.layout import Move, slots
+from jaxldf._population.kernel import Mutation, slots
 from jaxldf._tree import Numbers, is_traced
 
-#: A light model takes a pair of steps in a kernel, or two pairs, which need fewer bits. Any other
-#: takes single steps: across several kernels, XLA repeats each step for all later ones.
+#: A light model takes a pair of steps in a fusion, or two pairs, which need fewer bits. Any other
+#: takes single steps: across several fusions, XLA repeats each step for all later ones.
 _SHORT_TURN, _LONG_TURN, _FEWEST_LONG_STEPS, _MOST_LONG_OPERATIONS = 2, 4, 7, 40
 
 
@@ -40,7 +41,7 @@ class Euler(Stacked):
     _static = (*Stacked._static, "steps_per_turn")
     orders = (1, 1)
 
-    def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+    def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
         self.steps = steps_in(model, dt)
         super().__init__(model, s, self.steps * model.step, guide)
         functions = [f for f in (model.drift, model.noise, model.a, model.b) if f is not None]
@@ -54,7 +55,7 @@ class Euler(Stacked):
         self.steps_per_turn = _LONG_TURN if is_long else _SHORT_TURN if is_light else 1
         self.turns = -(-self.steps // self.steps_per_turn)
 
-    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         size = slots(clones)
 
         def advance(turn: Array, walk: tuple[Any, Any, Array, Any]) -> Any:
@@ -82,7 +83,7 @@ class Euler(Stacked):
         moved, fault = wrapped(self.model, ends), self._blame(log_weights, examine_all)
         if self.guide is not None:
             log_weights += self.log_preference(moved) - self.log_preference(clones)
-        return Move(moved, log_weights, flux, fault)
+        return Mutation(moved, log_weights, flux, fault)
 
     def _normals(self, key: Array, size: int, turn: Array) -> list[Any]:
         """A light model's standard normals, for each step of a turn."""
@@ -127,7 +128,12 @@ class Euler(Stacked):
             for k in (0, 1)
         )
         added = increment(model, x, y, change)
-        return y, low, jnp.float32(log_weight - self.s * added), self._flux(x, change, kick, added)
+        return (
+            y,
+            low,
+            jnp.float32(log_weight + tilt(self.s, added)),
+            self._flux(x, change, kick, added),
+        )
 
     def _flux(self, x: Any, change: Any, kick: Any, added: Array) -> Any:
         return jnp.float32(added)

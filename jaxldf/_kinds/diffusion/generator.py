@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxldf._contract import Form
+from jaxldf._contract import LogH, tilt
 from jaxldf._kinds._shared.terms import Terms
 from jaxldf._kinds.diffusion.equation import Equation, a_has_trace, like, mixes
-from jaxldf._kinds.diffusion.mutual import Mutual
+from jaxldf._kinds.diffusion.particle_guide import ParticleGuide
 
 
 class Generator:
     """A diagonal noise is a vector here, and any other a matrix."""
 
-    def __init__(self, model: Equation, s: Any, guide: Form | None, state: Any = None) -> None:
+    def __init__(self, model: Equation, s: Any, guide: LogH | None, state: Any = None) -> None:
         self.model, self.s, self.guide = model, s, guide
         if state is None:
             state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model._state)
@@ -44,7 +44,9 @@ class Generator:
     def push(self, x: Array) -> Array:
         """``noise^T (grad log h - s a)``: the drift of ``dW`` in the guided process."""
         force = self._of_guide(x, None)[0]
-        return unmixed(self.noise(x), force if self.model.a is None else force - self.s * self.a(x))
+        return unmixed(
+            self.noise(x), force if self.model.a is None else force + tilt(self.s, self.a(x))
+        )
 
     def guided_drift(self, x: Array) -> Array:
         if self.guide is None and self.model.a is None:
@@ -55,15 +57,15 @@ class Generator:
         """The guided drift, the local eigenvalue, and the mean rate at which ``A`` grows."""
         drift, noise, b = self.drift(x), self.noise(x), self.b(x)
         if self.guide is None and self.model.a is None:
-            return drift, -self.s * b, b
+            return drift, tilt(self.s, b), b
         force, curvature = self._of_guide(x, noise)
         if self.model.a is not None:
             a, divergence = (
                 _with_trace(self.a, x, noise) if a_has_trace(self.model) else (self.a(x), 0)
             )
-            force, curvature = force - self.s * a, curvature - self.s * divergence
+            force, curvature = force + tilt(self.s, a), curvature + tilt(self.s, divergence)
         push = unmixed(noise, force)
-        local = (drift * force).sum() + ((push**2).sum() + curvature) / 2 - self.s * b
+        local = (drift * force).sum() + ((push**2).sum() + curvature) / 2 + tilt(self.s, b)
         guided = drift + mixed(noise, push)
         return guided, local, b if self.model.a is None else b + (a * guided).sum() + divergence / 2
 
@@ -75,7 +77,7 @@ class Generator:
         """``grad log h``; and, given the noise, ``noise noise^T : grad grad log h``."""
         guide, gradient, trace = self.guide, jnp.zeros_like(x), 0.0
         rest = None if guide is None else guide.log_h
-        if isinstance(guide, Mutual) and (noise is None or noise.ndim == 1):
+        if isinstance(guide, ParticleGuide) and (noise is None or noise.ndim == 1):
             gradient, bends = guide.derivatives(self.state_of(x))
             return gradient, 0.0 if noise is None else (bends * noise**2).sum()
         if isinstance(guide, Terms) and guide.reader.own is None:

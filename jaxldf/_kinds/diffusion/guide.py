@@ -8,14 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxldf._contract import Family, Problem
-from jaxldf._kinds._shared.guide import TermProblem, in_batches
-from jaxldf._kinds.diffusion.crowd import Crowd
+from jaxldf._contract import Ansatz, FitProblem
+from jaxldf._jax.programs import in_batches, light_jit
+from jaxldf._kinds._shared.guide import TermProblem
 from jaxldf._kinds.diffusion.generator import Generator, unmixed
-from jaxldf._kinds.diffusion.mutual import N_CROSSED, N_FIELD, N_FUNCTIONS, N_RADIAL, Mutual
+from jaxldf._kinds.diffusion.particle_guide import (
+    N_CROSSED,
+    N_FIELD,
+    N_FUNCTIONS,
+    N_RADIAL,
+    ParticleGuide,
+)
+from jaxldf._kinds.diffusion.particles import Particles
 from jaxldf._kinds.diffusion.symmetry import Symmetry
-from jaxldf._numerics.platform import light_jit
-from jaxldf._population.layout import slots
+from jaxldf._population.kernel import slots
 from jaxldf._tree import Numbers, chosen, namespace
 
 #: Pairs are coupled up to so many times the usual distance to the nearest neighbour.
@@ -26,13 +32,13 @@ _LEAST_WIDTH = 0.5
 _MOST_PAIRS = 2**22
 
 
-class MutualFamily(Family):
-    """`Mutual`, with its numbers end to end: field, cross, near."""
+class ParticleAnsatz(Ansatz):
+    """`ParticleGuide`, with its numbers end to end: field, cross, near."""
 
     _static = ("n_near",)
     prior, can_be_polished = 30.0, True
 
-    def __init__(self, crowd: Crowd, has_pairs: bool, symmetry: Symmetry) -> None:
+    def __init__(self, crowd: Particles, has_pairs: bool, symmetry: Symmetry) -> None:
         is_headed = len(crowd.place) == 2 and crowd.angle is not None
         self.crowd, self.n_near, self.reach = crowd, has_pairs * (3 if is_headed else 1), 1.0
         self.reach = min(self.reach, self._half_box())
@@ -73,12 +79,12 @@ class MutualFamily(Family):
     def _is_line(self) -> np.ndarray:
         return np.array([x is None for x in self.crowd.speeds])
 
-    def form(self, theta: Numbers) -> Mutual:
+    def guide(self, theta: Numbers) -> ParticleGuide:
         field, cross, near = namespace(theta).split(
             theta * self.allowed, np.cumsum(self._sizes())[:-1]
         )
         pairs = (self.reach, near.reshape(-1, N_RADIAL)) if self.n_near else ()
-        return Mutual(self.units, field.reshape(-1, N_FIELD), cross, *pairs)._replace(
+        return ParticleGuide(self.units, field.reshape(-1, N_FIELD), cross, *pairs)._replace(
             crowd=self.crowd
         )
 
@@ -88,10 +94,10 @@ class MutualFamily(Family):
             "particles and their pairs" if self.n_near else "particles in their mean field": mask
         }
 
-    def problem(self, model: Any, s: float, states: Any) -> Problem:
-        return _MutualProblem(self, model, s, states)
+    def problem(self, model: Any, s: float, states: Any) -> FitProblem:
+        return _ParticleProblem(self, model, s, states)
 
-    def adapted(self, states: Any) -> Family:
+    def adapted(self, states: Any) -> Ansatz:
         states = chosen(states, slice(None, None, slots(states) // 512 + 1))
         x, units = self.crowd.coordinates(states), self.units.copy()
         for c, (own, speed) in enumerate(zip(x, self.crowd.speeds, strict=True)):
@@ -118,18 +124,18 @@ class MutualFamily(Family):
         )
         return min(_REACH * float(np.median(squares.min(-1))) ** 0.5 or 1.0, self._half_box())
 
-    def restrained(self, wandering: np.ndarray) -> Family:
+    def restrained(self, wandering: np.ndarray) -> Ansatz:
         return self._replace(free=~self._is_line())
 
-    def like(self, lower: Any) -> Family:
+    def like(self, lower: Any) -> Ansatz:
         return (
             self._replace(units=lower.units, free=lower.free)
-            if isinstance(lower, MutualFamily)
+            if isinstance(lower, ParticleAnsatz)
             else self
         )
 
-    def taken_over(self, other: Family, theta: np.ndarray) -> np.ndarray | None:
-        if not isinstance(other, MutualFamily) or other.units is not self.units:
+    def taken_over(self, other: Ansatz, theta: np.ndarray) -> np.ndarray | None:
+        if not isinstance(other, ParticleAnsatz) or other.units is not self.units:
             return None
         return np.pad(theta, (0, self.size))[: self.size]
 
@@ -137,9 +143,9 @@ class MutualFamily(Family):
         return {"periods": [None if x is None else float(x) for x in self.crowd.periods]}
 
 
-def ladder(crowd: Crowd, symmetry: Symmetry) -> list[Family]:
+def ladder(crowd: Particles, symmetry: Symmetry) -> list[Ansatz]:
     has_pairs = bool(crowd.place) and crowd.n_particles > 1
-    return [MutualFamily(crowd, x, symmetry) for x in (False, True)[: 1 + has_pairs]]
+    return [ParticleAnsatz(crowd, x, symmetry) for x in (False, True)[: 1 + has_pairs]]
 
 
 def _kept_units(values: np.ndarray, old: np.ndarray, least: float = 0.0) -> np.ndarray:
@@ -150,24 +156,24 @@ def _kept_units(values: np.ndarray, old: np.ndarray, least: float = 0.0) -> np.n
     return old if suits else np.array([centre, width])
 
 
-class _MutualProblem(TermProblem):
+class _ParticleProblem(TermProblem):
     def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
         # It sums many particles, so a few states are enough.
         drawn = np.searchsorted(np.cumsum(shares), (np.arange(1024) + 0.5) / 1024)
-        family, model, _ = self._fixed
-        pushes = in_batches(_pushes, family, model, states=chosen(self._states, drawn))[0]
+        ansatz, model, _ = self._fixed
+        pushes = in_batches(_pushes, ansatz, model, states=chosen(self._states, drawn))[0]
         pushes = pushes.reshape(-1, len(theta))
         return pushes.T @ pushes / (2 * len(drawn))
 
 
 @light_jit
-def _pushes(family: MutualFamily, model: Any, states: Any) -> Any:
+def _pushes(ansatz: ParticleAnsatz, model: Any, states: Any) -> Any:
     """``(states, noises, numbers)``: the drift of each noise under each term."""
 
     def at(state: Any) -> Any:
         noise = Generator(model, 0.0, None, state).noise(ravel_pytree(state)[0])
-        return jax.jacfwd(lambda theta: unmixed(noise, family.form(theta).derivatives(state)[0]))(
-            jnp.zeros(family.size)
+        return jax.jacfwd(lambda theta: unmixed(noise, ansatz.guide(theta).derivatives(state)[0]))(
+            jnp.zeros(ansatz.size)
         )
 
     return [jax.vmap(at)(states)]

@@ -12,34 +12,34 @@ from jax.flatten_util import ravel_pytree
 from jaxldf import _arguments
 from jaxldf._contract import (
     SPREAD,
-    Family,
-    Form,
+    Ansatz,
+    AnsatzOptions,
     Function,
-    Pace,
+    LogH,
     Score,
-    Ventures,
-    Wishes,
+    TailBounds,
+    TimeScales,
     example_key,
     numeric,
     require_observable,
     returning_floats,
     unlist,
 )
-from jaxldf._kinds._shared.guide import in_batches, ladder
+from jaxldf._jax.programs import in_batches, light_jit
+from jaxldf._kinds._shared.guide import ladder
 from jaxldf._kinds._shared.open_ended import first_state
 from jaxldf._kinds._shared.options import refuse_windows
-from jaxldf._kinds.diffusion.crowd import Crowd
 from jaxldf._kinds.diffusion.equation import Equation, dot, like
 from jaxldf._kinds.diffusion.euler import Euler
 from jaxldf._kinds.diffusion.generator import Generator, unmixed
 from jaxldf._kinds.diffusion.guide import ladder as particle_ladder
+from jaxldf._kinds.diffusion.particles import Particles
 from jaxldf._kinds.diffusion.score import DiffusionScore
 from jaxldf._kinds.diffusion.scout import ScoutingEuler
 from jaxldf._kinds.diffusion.second_order import SecondOrder
 from jaxldf._kinds.diffusion.symmetry import symmetry_of
-from jaxldf._kinds.diffusion.ventures import pushed
-from jaxldf._numerics.platform import light_jit
-from jaxldf._population.layout import Layout
+from jaxldf._kinds.diffusion.tail_bounds import pushed
+from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Numbers, chosen, is_traced, namespace, numbers_of
 
 _STEPS_PER_CLONING = 10
@@ -89,7 +89,7 @@ class Diffusion(Equation):
         state = self._trace_init(returning_floats("init", init))
         self.step = _arguments.positive("step", step)
         if particles:
-            self.particles, period = Crowd.checked(state, period), None
+            self.particles, period = Particles.checked(state, period), None
         elif isinstance(period, Mapping):
             raise TypeError("period must be one number, unless particles=True")
         self.period = None if period is None else _arguments.positive("period", period)
@@ -110,10 +110,12 @@ class Diffusion(Equation):
             raise ValueError(f"{name}(x) must return the shape of x, {wanted}; got {got}")
         return traced
 
-    def _pace(self, s: Numbers) -> Pace:
+    def _time_scales(self, s: Numbers) -> TimeScales:
         dt = _STEPS_PER_CLONING * self.step
         natural = _STEPS_PER_CLONING**2 * self.step
-        return Pace(SPREAD / (1.01 * dt), natural, namespace(dt).maximum(natural, 1.0), self.step)
+        return TimeScales(
+            SPREAD / (1.01 * dt), natural, namespace(dt).maximum(natural, 1.0), self.step
+        )
 
     def _change_time(self, states: Any) -> float:
         """For the noise to spread a typical coordinate as widely as it is spread."""
@@ -158,7 +160,7 @@ class Diffusion(Equation):
         """Each coordinate's mean diffusion constant."""
         return in_batches(_diffusivities, self, states=chosen(states, slice(1024)))[0].mean(0)
 
-    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+    def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         return _SCHEMES[self._scheme](self, s, dt, guide)
 
     def _with_step(self, step: Numbers | None, scheme: str | None) -> Self:
@@ -167,21 +169,21 @@ class Diffusion(Equation):
             return model
         return model._replace(_scheme=scheme)
 
-    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
-        return ScoutingEuler(self, s, dt, heated)
+    def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
+        return ScoutingEuler(self, s, dt, is_heated)
 
-    def _ventures(self) -> Ventures | None:
+    def _tail_bounds(self) -> TailBounds | None:
         periods = self.particles.periods if self.particles else [self.period]
         return pushed(self) if any(x is None for x in periods) else None
 
-    def _families(self, wishes: Wishes) -> list[Family]:
+    def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
         if self.particles is None:
             if self.period is not None:
-                return ladder(self, wishes, "angle", self.period)
-            return ladder(self, wishes, "line", walls=self._walls())
-        if wishes.features is not None:
-            return ladder(self, wishes._replace(is_plain=True), "line")
-        refuse_windows(self, wishes._replace(pairs=False))
+                return ladder(self, options, "angle", self.period)
+            return ladder(self, options, "line", walls=self._walls())
+        if options.features is not None:
+            return ladder(self, options._replace(stands_alone=True), "line")
+        refuse_windows(self, options._replace(pairs=False))
         return particle_ladder(self.particles, symmetry_of(self))
 
     def _walls(self) -> list[int]:
@@ -197,7 +199,7 @@ class Diffusion(Equation):
             found["the mean flux"] = lambda x: dot(like(a(x), x), like(self.drift(x), x))
         return found
 
-    def _local_eigenvalue(self, s: Any, guide: Form, state: Any) -> Array:
+    def _local_eigenvalue(self, s: Any, guide: LogH, state: Any) -> Array:
         return Generator(self, s, guide, state).terms(ravel_pytree(state)[0])[1]
 
     def _score(self, varied: tuple[int, ...]) -> Score:

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxldf._contract import tilt
+from jaxldf._jax.precise import matmul
 from jaxldf._kinds._shared.score import FunctionScore, Scored
 from jaxldf._kinds.diffusion.equation import Equation, increment, like, mixes
 from jaxldf._kinds.diffusion.euler import Euler
 from jaxldf._kinds.diffusion.generator import unmixed
 from jaxldf._kinds.diffusion.second_order import SecondOrder
-from jaxldf._numerics.precise import matmul
 
 #: For so few coordinates with a noise that varies, the slopes of a step are inverted as a matrix.
 _MOST_SOLVED = 3
@@ -47,7 +48,7 @@ class ScoredSecondOrder(Scored, SecondOrder):
             density = -(kick * unmixed(noise, turned)).sum() - stretch
             gained = step(jnp.where(moves, turned, 0))[1] + jnp.where(moves, density, 0)
             observed = fixed._replace(a=model.a, b=model.b)
-            return gained - s * self._step(observed, self.s, x, kick, signs, moves, share)[2]
+            return gained + tilt(s, self._step(observed, self.s, x, kick, signs, moves, share)[2])
 
         return self._scores(log_weight)
 
@@ -113,4 +114,4 @@ def _log_weight(model: Equation, s: Any, x: Any, change: Any, kick: Any) -> Arra
             kick,
         )
         likelihood = sum(jnp.sum(term) for term in jax.tree.leaves(terms))
-    return likelihood - s * increment(model, x, jax.tree.map(jnp.add, x, change), change)
+    return likelihood + tilt(s, increment(model, x, jax.tree.map(jnp.add, x, change), change))

@@ -10,13 +10,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jaxldf._contract import state_size, with_quick_sines
+from jaxldf._jax import precise, random
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import loop_in_lanes, map_lanes
 from jaxldf._kinds._shared.open_ended import Stacked, first_state
 from jaxldf._kinds.diffusion.equation import Equation, noise_shape, steps_in, wrapped
 from jaxldf._kinds.diffusion.generator import Generator, mixed
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import kept
-from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
-from jaxldf._population.layout import Move, slots
+from jaxldf._population.kernel import Mutation, slots
 
 #: The factor on the noise in the last slot.
 _MOST_HEAT = 1000.0
@@ -29,12 +29,12 @@ class ScoutingEuler(Stacked):
     """A step over which the drift or the noise is far from linear is refused, and the next is
     shorter. So no clone leaps a pole of the drift or a zero of the noise."""
 
-    def __init__(self, model: Equation, s: float, dt: float, heated: bool) -> None:
+    def __init__(self, model: Equation, s: float, dt: float, is_heated: bool) -> None:
         self.turns = steps_in(model, dt)
         super().__init__(model, s, self.turns * model.step, None)
-        self.heat = np.float32(np.log(_MOST_HEAT) * heated)
+        self.heat = np.float32(np.log(_MOST_HEAT) * is_heated)
 
-    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
         own = Generator(self.model, self.s, None, jax.tree.map(lambda x: x[0], clones))
         n_noises = state_size(noise_shape(self.model))
@@ -48,7 +48,7 @@ class ScoutingEuler(Stacked):
         zeros = jnp.zeros(size, jnp.float32)
         start = x, zeros + 1, zeros, zeros
         x, _, log_weights, flux = loop_in_lanes(self._loop_length(), advance, start)
-        return Move(wrapped(self.model, jax.vmap(own.state_of)(x)), log_weights, flux)
+        return Mutation(wrapped(self.model, jax.vmap(own.state_of)(x)), log_weights, flux)
 
     def _step(self, own: Generator, old: Any, kick: Array, heat: Array) -> Any:
         x, share, log_weight, flux = old

@@ -14,7 +14,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxldf._contract import Form, Function, state_size, with_quick_sines
+from jaxldf._contract import Function, LogH, state_size, tilt, with_quick_sines
+from jaxldf._jax import random
+from jaxldf._jax.arrays import compensated_add
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import loop_in_lanes, map_lanes
 from jaxldf._kinds._shared.open_ended import Stacked
 from jaxldf._kinds._shared.terms import Terms
 from jaxldf._kinds.diffusion.equation import (
@@ -26,15 +30,12 @@ from jaxldf._kinds.diffusion.equation import (
     wrapped,
 )
 from jaxldf._kinds.diffusion.generator import Generator, mixed
-from jaxldf._kinds.diffusion.mutual import Mutual
-from jaxldf._numerics import random
-from jaxldf._numerics.arrays import compensated_add, kept
-from jaxldf._numerics.lanes import loop_in_lanes, map_lanes
-from jaxldf._population.layout import Move, slots
+from jaxldf._kinds.diffusion.particle_guide import ParticleGuide
+from jaxldf._population.kernel import Mutation, slots
 from jaxldf._tree import Numbers
 
 
-class Walk(NamedTuple):
+class SubstepState(NamedTuple):
     x: Array
     #: What rounding took from ``x``.
     low: Array
@@ -45,7 +46,7 @@ class Walk(NamedTuple):
 class SecondOrder(Stacked):
     _static = (*Stacked._static, "is_local", "orders")
 
-    def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+    def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
         self.steps = steps_in(model, dt)
         super().__init__(model, s, self.steps * model.step, guide)
         #: The local eigenvalue misses a kink of ``h`` or a step of ``a``. Then the weight undoes
@@ -57,17 +58,17 @@ class SecondOrder(Stacked):
         may_have_poles = any(f.may_have_poles for f in (*functions, model.a) if f is not None)
         self.orders = (0.5 if may_have_poles else 2 if is_smooth else 1, 2)
 
-    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
         n_noises = state_size(noise_shape(self.model))
 
-        def advance(turn: Array, old: Walk) -> Walk:
+        def advance(turn: Array, old: SubstepState) -> SubstepState:
             kicks = random.normals_in_lanes(key, (n_noises,), size, 2 * turn).astype(x.dtype)
             signs = random.bits(key, random.lanes((n_noises, size)), 2 * turn + 1)[0]
             one = with_quick_sines(functools.partial(self._turn, turn=turn))
             return map_lanes(one, old, kept(kicks), kept(signs))
 
-        start = Walk(x, jnp.zeros_like(x), jnp.zeros(size, jnp.float32), self.no_flux(size))
+        start = SubstepState(x, jnp.zeros_like(x), jnp.zeros(size, jnp.float32), self.no_flux(size))
         end = loop_in_lanes(self._loop_length(), advance, start)
         moved = jax.vmap(self._generator(self.model, self.s).state_of)(end.x)
         fault = self._blame(
@@ -76,12 +77,12 @@ class SecondOrder(Stacked):
         moved, log_weights = wrapped(self.model, moved), end.log_weight
         if self.guide is not None and not self.is_local:
             log_weights += self.log_preference(moved) - self.log_preference(clones)
-        return Move(moved, log_weights, end.flux, fault)
+        return Mutation(moved, log_weights, end.flux, fault)
 
     def effort(self) -> float:
         model, count = self.model, state_size(self.model._state)
         own = sum(f.size for f in (model.drift, model.noise, model.a, model.b) if f is not None)
-        if model.particles is not None and isinstance(self.guide, Mutual | None):
+        if model.particles is not None and isinstance(self.guide, ParticleGuide | None):
             return 10 + 8 * count + (own + self._size_of_guide()) / 3
         traced = self.guide is not None and getattr(self.guide, "powers", 0) is not None
         return 10 + 6 * count + (own + self._size_of_guide()) * (1 + traced * count / 16)
@@ -89,7 +90,7 @@ class SecondOrder(Stacked):
     def _generator(self, model: Equation, s: Any) -> Generator:
         return Generator(model, s, self.guide)
 
-    def _turn(self, old: Walk, kick: Array, signs: Array, turn: Array) -> Walk:
+    def _turn(self, old: SubstepState, kick: Array, signs: Array, turn: Array) -> SubstepState:
         """For one clone. A last turn only weighs."""
         moves = turn < self.steps
         share = (jnp.float32(moves) + jnp.float32((turn > 0) & (turn <= self.steps))) / 2
@@ -99,7 +100,7 @@ class SecondOrder(Stacked):
         sound = jnp.isfinite(log_weight + added) & (jnp.isfinite(change).all() | ~moves)
         x, low = compensated_add((old.x, old.low), jnp.where(sound & moves, change, 0))
         flux = jax.tree.map(lambda total, x: total + jnp.where(sound, x, 0), old.flux, flux)
-        return Walk(
+        return SubstepState(
             x, low, old.log_weight + jnp.where(sound, jnp.float32(log_weight), jnp.nan), flux
         )
 
@@ -119,7 +120,7 @@ class SecondOrder(Stacked):
             change = _change(own, own.drift, own.drift(x), x, kick + push, signs)
             added = h * (own.b(x) + own.b(x + change)) / 2
             added += 0 if model.a is None else (own.a(x + change / 2) * change).sum()
-            log_weight = -(push * (kick + push / 2)).sum() - s * added - self.clock.shift * h
+            log_weight = -(push * (kick + push / 2)).sum() + tilt(s, added) - self.clock.shift * h
             return change, jnp.where(moves, log_weight, 0), jnp.where(moves, added, 0)
         drift, local, rate = own.terms(x)
         added = share * h * rate
@@ -172,9 +173,9 @@ def _noise_terms(
     return root * first + jnp.where(jnp.isfinite(correction), correction, 0)
 
 
-def _suits(model: Equation, guide: Form | None) -> bool:
+def _suits(model: Equation, guide: LogH | None) -> bool:
     """Whether ``log h`` is sure to be smooth, and to have the model's period."""
-    if isinstance(guide, Mutual):
+    if isinstance(guide, ParticleGuide):
         return model.particles is not None
     if not isinstance(guide, Terms):
         parts = jax.tree.leaves(guide, is_leaf=lambda x: isinstance(x, Function))

@@ -12,10 +12,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxldf._kinds._shared.guide import in_batches
+from jaxldf._jax.programs import in_batches, light_jit
 from jaxldf._kinds.diffusion.equation import Equation
 from jaxldf._kinds.diffusion.generator import Generator
-from jaxldf._numerics.platform import light_jit
 
 _N_STATES = 32
 #: First states may be special, so they are moved by about this much.

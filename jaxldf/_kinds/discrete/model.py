@@ -1,4 +1,4 @@
-"""`DiscreteProcess`: its checks, its layout, and its side of the contract."""
+"""`DiscreteProcess`: its checks, its kernel, and its side of the contract."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form, Function, Pace, Ventures, example_key, rewritten
+from jaxldf._contract import Function, LogH, TailBounds, TimeScales, example_key, tilt
+from jaxldf._jax import random
+from jaxldf._jax.arrays import fused_loop
+from jaxldf._jax.draws import with_other_draws
 from jaxldf._kinds._shared.open_ended import OpenEnded, Stacked, has_nan, worst
-from jaxldf._kinds.discrete.ventures import pushed
-from jaxldf._numerics import random
-from jaxldf._numerics.arrays import fused_loop
-from jaxldf._population.layout import Clock, Fault, Layout, Move, fault_if, slots
+from jaxldf._kinds.discrete.tail_bounds import pushed
+from jaxldf._population.faults import Fault, fault_if
+from jaxldf._population.kernel import Clock, Kernel, Mutation, slots
 from jaxldf._tree import Numbers
 
 
 class Steps(Stacked):
     """A process in discrete time. A guide cannot steer a black box, so it steers the selection."""
 
-    def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: Form | None) -> None:
+    def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
         super().__init__(model, s, dt, guide)
         self.clock, self.turns = Clock(dt), np.int32(round(dt))
 
-    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         size = slots(clones)
 
         def advance(turn: Array, old: tuple[Any, Array]) -> Any:
@@ -34,14 +36,14 @@ class Steps(Stacked):
 
         moved, flux = fused_loop(self._loop_length(), advance, (clones, self.no_flux(size)))
         steering = self.log_preference(moved) - self.log_preference(clones)
-        log_weights = steering - self.s * flux
+        log_weights = steering + tilt(self.s, flux)
         # An infinite increment that gives a zero weight is a way to kill a clone.
         fault = worst(
-            fault_if(~(-self.s * flux < jnp.inf), Fault.INCREMENT),
+            fault_if(~(tilt(self.s, flux) < jnp.inf), Fault.INCREMENT),
             fault_if(~jnp.isfinite(steering), Fault.GUIDE),
             fault_if(jax.vmap(has_nan)(moved), Fault.STATE),
         )
-        return Move(moved, log_weights, jnp.where(jnp.isfinite(flux), flux, 0), fault)
+        return Mutation(moved, log_weights, jnp.where(jnp.isfinite(flux), flux, 0), fault)
 
     def _step(self, keys: Array, states: Any) -> Any:
         return jax.vmap(self.model.step)(keys, states)
@@ -54,25 +56,20 @@ class ScoutingSteps(Steps):
     """Heat moves the step's random bits towards either end of their range, and so into the tails
     of its distributions. Any bits could have been drawn, so every step is a possible one."""
 
-    def __init__(self, model: Any, s: float, dt: float, heated: bool) -> None:
+    def __init__(self, model: Any, s: float, dt: float, is_heated: bool) -> None:
         super().__init__(model, s, dt, None)
-        self.heated = np.bool_(heated)
+        self.is_heated = np.bool_(is_heated)
 
     def _step(self, keys: Array, states: Any) -> Any:
         def step(key: Array, state: Any, power: Array) -> Any:
-            def heated(drawn: Array) -> Array:
+            def is_heated(drawn: Array) -> Array:
                 if drawn.dtype != np.uint32:
                     return drawn
                 # The lowest value is left out: some distributions are infinite there.
                 inward = jnp.uint32(random.uniform(drawn << 1) ** power * 2.0**31) | 2**9
-                return jnp.where(self.heated, jnp.where(drawn >> 31, ~inward, inward), drawn)
+                return jnp.where(self.is_heated, jnp.where(drawn >> 31, ~inward, inward), drawn)
 
-            def hook(equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
-                result = apply(*inputs)
-                is_random = equation.primitive.name == "random_bits"
-                return jax.tree.map(heated, result) if is_random else result
-
-            return rewritten(self.model.step, hook)(key, state)
+            return with_other_draws(self.model.step, is_heated)(key, state)
 
         heat = jnp.asarray(np.geomspace(1, 40, len(keys), dtype=np.float32))
         return jax.vmap(step)(keys, states, heat)
@@ -110,16 +107,16 @@ class DiscreteProcess(OpenEnded):
         if shape != ():
             raise ValueError(f"step(key, state) must return one number as increment; got {shape}")
 
-    def _pace(self, s: Numbers) -> Pace:
-        return Pace(spread=1.0, natural_time=2.0)
+    def _time_scales(self, s: Numbers) -> TimeScales:
+        return TimeScales(spread=1.0, natural_time=2.0)
 
-    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
+    def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         return Steps(self, s, dt, guide)
 
-    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
-        return ScoutingSteps(self, s, dt, heated)
+    def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
+        return ScoutingSteps(self, s, dt, is_heated)
 
-    def _ventures(self) -> Ventures:
+    def _tail_bounds(self) -> TailBounds:
         return pushed(self)
 
     def _moved(self, key: Array, state: Any) -> Any:
@@ -132,9 +129,9 @@ class DiscreteProcess(OpenEnded):
 
         return {"step": step}
 
-    def _slips(self, states: Any) -> list[str]:
+    def _mistakes(self, states: Any) -> list[str]:
         unused = (
             "the function step never uses its key, so copies of a clone never part: draw random "
             "numbers from the key with jax.random, or add a little noise"
         )
-        return [unused] * (not self.step.reads(1)) + super()._slips(states)
+        return [unused] * (not self.step.reads(1)) + super()._mistakes(states)

@@ -9,19 +9,27 @@ import numpy as np
 import scipy.ndimage
 from jax import Array
 
-from jaxldf._contract import Family, Form, Problem, StateGraph, reached, state_size
-from jaxldf._kinds._shared.guide import in_batches
+from jaxldf._contract import (
+    Ansatz,
+    FitProblem,
+    LogH,
+    StateGraph,
+    reached,
+    state_size,
+    tilt,
+    tilted_rate,
+)
+from jaxldf._jax.programs import in_batches, light_jit
 from jaxldf._kinds._shared.moves import MoveProblem, rows_of
 from jaxldf._kinds._shared.terms import flat
-from jaxldf._kinds.jump.exits import Jumping, exits
-from jaxldf._numerics.platform import light_jit
+from jaxldf._kinds.jump.exits import Jumping, guided_exits
 from jaxldf._tree import Numbers, numbers_of
 
 MOST_NUMBERS, _FEW_NUMBERS = 16, 3
 _MOST_MOVES, _LEAST_MARGIN, _CHEAP_CELLS = 2**21, 12, 1024
 
 
-class Box(Form):
+class Box(LogH):
     """``values`` of ``log h`` on the whole numbers from ``low`` to ``high``, and level beyond."""
 
     tag = "box"
@@ -39,13 +47,13 @@ class Box(Form):
         return 4 + 4 * n_numbers
 
 
-class Boxes(Family):
+class Boxes(Ansatz):
     """Where the states do not fit in a box, ``fallback`` takes its place."""
 
     _static = ("size",)
     is_bounded = False  # clones that drift for ever take long to cross it
 
-    def __init__(self, model: Jumping, fallback: Family) -> None:
+    def __init__(self, model: Jumping, fallback: Ansatz) -> None:
         count = state_size(model._state)
         self.model, self.fallback, self.size = model, fallback, 2**12 if count == 1 else 2**16
         self.low = self.high = np.zeros(count, np.int32)
@@ -57,10 +65,10 @@ class Boxes(Family):
     def is_partial(self) -> bool:  # type: ignore[override]
         return self.graph is None or bool(self.is_edge[self.graph.start > 0].any())
 
-    def form(self, theta: Numbers) -> Form:
+    def guide(self, theta: Numbers) -> LogH:
         return Box(self.low, self.high, theta)
 
-    def adapted(self, states: Any) -> Family:
+    def adapted(self, states: Any) -> Ansatz:
         return self._fitted(states) or self.fallback.adapted(states)
 
     def _fitted(self, states: Any) -> "Boxes | None":
@@ -86,15 +94,15 @@ class Boxes(Family):
                 return box if growth > 4 else None
             (low, high), growth = wider, 2 * growth
 
-    def suited(self, states: Any) -> Family:
+    def suited(self, states: Any) -> Ansatz:
         if len(self.low) <= _FEW_NUMBERS and not (numbers_of(states) % 1).any():
             return self
         return self if self._fitted(states) else self.fallback
 
-    def restrained(self, wandering: np.ndarray) -> Family:
+    def restrained(self, wandering: np.ndarray) -> Ansatz:
         return self.fallback.restrained(wandering)
 
-    def problem(self, model: Jumping, s: float, states: Any) -> Problem:
+    def problem(self, model: Jumping, s: float, states: Any) -> FitProblem:
         return _BoxProblem(self, s, self._cells(numbers_of(states)))
 
     def __repr__(self) -> str:
@@ -141,9 +149,9 @@ class _BoxProblem(MoveProblem):
         edge = first[sample] + np.arange(len(sample)) - np.searchsorted(sample, sample)
         super().__init__(
             sample,
-            graph.rate[edge] * np.exp(-s * graph.a[edge]),
+            tilted_rate(graph.rate[edge], s, graph.a[edge]),
             rows_of(np.stack([graph.target[edge], graph.source[edge]], 1), [1, -1], box.size),
-            -s * graph.b[cells] - np.bincount(sample, graph.rate[edge], len(cells)),
+            tilt(s, graph.b[cells]) - np.bincount(sample, graph.rate[edge], len(cells)),
             lambda: rows_of(cells[:, None], 1, box.size),
         )
 
@@ -168,7 +176,7 @@ def _moves_from(model: Jumping, numbers: Array) -> Any:
         parts = jnp.split(own, np.cumsum([x.size for x in leaves])[:-1])
         shaped = [x.reshape(like.shape) for x, like in zip(parts, leaves, strict=True)]
         state = model._like_state(jax.tree.unflatten(structure, shaped))
-        rates, _, _, a, b = exits(model, 0.0, None, state)
+        rates, _, _, a, b = guided_exits(model, 0.0, None, state)
         return rates, a, b, jax.vmap(lambda k: flat(model.jump(state, k)))(jumps)
 
     return jax.vmap(at)(numbers)

@@ -1,25 +1,58 @@
 """The ways out of a state of a jump process."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._contract import Form, Function
+from jaxldf._contract import Function, LogH, state_size, tilt
+from jaxldf._jax import precise
+from jaxldf._jax.programs import in_batches, light_jit
 from jaxldf._kinds._shared.open_ended import OpenEnded
-from jaxldf._numerics import precise
+from jaxldf._kinds._shared.transitions import Exits, Transitions
+from jaxldf._population.kernel import slots
+from jaxldf._tree import Numbers, is_traced
+
+_FEW, _BATCH_NUMBERS = 16, 2**16
 
 
-class Jumping(OpenEnded):
+class Jumping(OpenEnded, Transitions):
     rates: Function
     jump: Function
     a: Function | None
     b: Function | None
 
+    def _exits(self, states: Any) -> Exits:
+        return _on_each(_exits_at, self, states)
 
-class Exits(NamedTuple):
-    """The ways out of one state."""
+    def _after(self, states: Any, moves: Numbers) -> Any:
+        return _on_each(_after_each, self, (states, moves))
+
+
+def _on_each(program: Callable[..., Any], model: Jumping, rows: Any) -> Any:
+    """Known rows go in batches of two sizes, so that few programs are compiled."""
+    if is_traced(model, rows):
+        return program(model, rows)
+    large = max(_BATCH_NUMBERS // (model.rates.result.shape[0] + state_size(model._state)), _FEW)
+    with jax.core.eval_context():
+        return in_batches(program, model, states=rows, size=_FEW if slots(rows) <= _FEW else large)
+
+
+@light_jit
+def _exits_at(model: Jumping, states: Any) -> Exits:
+    ways = jax.vmap(lambda state: guided_exits(model, 0.0, None, state))(states)
+    return Exits(ways.plain, ways.a, ways.b)
+
+
+@light_jit
+def _after_each(model: Jumping, rows: tuple[Any, Array]) -> Any:
+    return model._like_state(jax.vmap(model.jump)(rows[0], jnp.int32(rows[1])))
+
+
+class GuidedExits(NamedTuple):
+    """The ways out of one state, at one ``s`` and under a guide."""
 
     plain: Array
     guided: Array
@@ -29,14 +62,16 @@ class Exits(NamedTuple):
     b: Array
 
     def local_eigenvalue(self, s: Any) -> Array:
-        return jnp.sum(self.gained, axis=0) - s * self.b
+        return jnp.sum(self.gained, axis=0) + tilt(s, self.b)
 
 
-def exits(model: Jumping, s: Any, guide: Form | None, state: Any, keep: Any = lambda x: x) -> Exits:
+def guided_exits(
+    model: Jumping, s: Any, guide: LogH | None, state: Any, keep: Any = lambda x: x
+) -> GuidedExits:
     plain = keep(model.rates(state))
     a = jnp.zeros_like(plain) if model.a is None else model.a(state)
     b = jnp.zeros((), plain.dtype) if model.b is None else model.b(state)
-    log_factor = -s * a
+    log_factor = tilt(s, a)
     if guide is not None:
 
         def log_h_after(k: Array, possible: Array) -> Array:
@@ -54,4 +89,4 @@ def exits(model: Jumping, s: Any, guide: Form | None, state: Any, keep: Any = la
     gained = plain * excess
     # A negative rate becomes NaN, which the weight carries to the end of the step.
     gained = jnp.where(plain > 0, gained, jnp.where(plain == 0, 0, jnp.nan))
-    return Exits(plain, guided, gained, a, b)
+    return GuidedExits(plain, guided, gained, a, b)

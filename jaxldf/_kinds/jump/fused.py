@@ -1,4 +1,4 @@
-"""The fast path for a state of a few numbers with a few jumps: a turn is a single kernel."""
+"""The fast path for a state of a few numbers with a few jumps: a turn is a single fusion."""
 
 import functools
 from collections.abc import Sequence
@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxldf._contract import state_size
-from jaxldf._kinds.jump.layouts import Jumps, Progress
-from jaxldf._numerics import random
-from jaxldf._numerics.arrays import interleave, loop
-from jaxldf._numerics.scalars import in_scalars
+from jaxldf._jax import random
+from jaxldf._jax.arrays import interleave, loop
+from jaxldf._jax.scalars import in_scalars
+from jaxldf._kinds.jump.kernels import Jumps, JumpState
 
 _MOST_NUMBERS, _MOST_JUMPS, _MOST_OPERATIONS = 5, 8, 400
 
 
 class FusedJumps(Jumps):
-    """A clone is a row of 32-bit words: the numbers of its `Progress`."""
+    """A clone is a row of 32-bit words: the numbers of its `JumpState`."""
 
     staggered, jumps_per_turn = False, 4
 
@@ -43,11 +43,11 @@ class FusedJumps(Jumps):
     def effort(self) -> float:
         return 1.5 * super().effort()
 
-    def _stored(self, progress: Progress) -> Array:
+    def _stored(self, progress: JumpState) -> Array:
         leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(progress)]
         return _table([x[:, k] for x in leaves for k in range(x.shape[1])])
 
-    def _read(self, rows: Array) -> Progress:
+    def _read(self, rows: Array) -> JumpState:
         return jax.vmap(self._together)(self._columns(rows))
 
     def _turns(self, key: Array, rows: Array, clone: Array, first: Array, count: Any) -> Array:
@@ -72,9 +72,9 @@ class FusedJumps(Jumps):
         return [x[index] for x in leaves for index in np.ndindex(x.shape)]
 
     @property
-    def _one(self) -> Progress:
+    def _one(self) -> JumpState:
         number: Any = jax.ShapeDtypeStruct((), jnp.float32)
-        return Progress(self.model._state, number, number, number)
+        return JumpState(self.model._state, number, number, number)
 
     def _types(self) -> list[Any]:
         return [x.dtype for x in jax.tree.leaves(self._one) for _ in range(x.size)]
@@ -85,7 +85,7 @@ class FusedJumps(Jumps):
             for k, dtype in enumerate(self._types())
         ]
 
-    def _together(self, numbers: list[Array]) -> Progress:
+    def _together(self, numbers: list[Array]) -> JumpState:
         each = iter(numbers)
         return jax.tree.map(
             lambda x: jnp.array([next(each) for _ in range(x.size)], x.dtype).reshape(x.shape),
@@ -100,9 +100,9 @@ def _table(columns: list[Array]) -> Array:
 @functools.lru_cache(maxsize=64)
 def _comes_apart(structure: Any, shapes: tuple[Any, ...]) -> bool:
     def jump(model: Any) -> Any:
-        layout = FusedJumps(model, np.float32(1), 1.0, None)
-        numbers = [np.zeros((), dtype) for dtype in layout._types()]
-        return in_scalars(layout._jump_apart)(numbers, [np.uint32(0), np.uint32(0), np.float32(0)])
+        kernel = FusedJumps(model, np.float32(1), 1.0, None)
+        numbers = [np.zeros((), dtype) for dtype in kernel._types()]
+        return in_scalars(kernel._jump_apart)(numbers, [np.uint32(0), np.uint32(0), np.float32(0)])
 
     try:
         jax.eval_shape(jump, jax.tree.unflatten(structure, shapes))

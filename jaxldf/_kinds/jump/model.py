@@ -10,31 +10,34 @@ from jax import Array, lax
 
 from jaxldf._contract import (
     SPREAD,
-    Family,
-    Form,
+    Ansatz,
+    AnsatzOptions,
     Function,
-    Pace,
+    LogH,
     Score,
     StateGraph,
-    Ventures,
-    Wishes,
+    TailBounds,
+    TimeScales,
     numeric,
     require_observable,
     state_size,
+    tilt,
     typical_time,
 )
+from jaxldf._jax import random
+from jaxldf._jax.programs import light_jit
+from jaxldf._kinds._shared.enumeration import N_STARTS, UNTRACE, graph_of
 from jaxldf._kinds._shared.guide import ladder
 from jaxldf._kinds.jump.box import MOST_NUMBERS, Boxes
-from jaxldf._kinds.jump.exits import Jumping, exits
+from jaxldf._kinds.jump.exits import Jumping, guided_exits
 from jaxldf._kinds.jump.fused import FusedJumps
-from jaxldf._kinds.jump.layouts import Jumps, ScoutingJumps
+from jaxldf._kinds.jump.kernels import Jumps, ScoutingJumps
 from jaxldf._kinds.jump.score import JumpScore
-from jaxldf._kinds.jump.states import jump_graph
-from jaxldf._kinds.jump.ventures import walked
-from jaxldf._numerics import random
-from jaxldf._numerics.platform import light_jit
-from jaxldf._population.layout import Layout
-from jaxldf._tree import Numbers, namespace
+from jaxldf._kinds.jump.tail_bounds import walked
+from jaxldf._population.kernel import Kernel
+from jaxldf._tree import Numbers, is_traced, known, namespace
+
+_MOST_LISTED_STATES = 2**19
 
 
 class JumpProcess(Jumping):
@@ -79,30 +82,30 @@ class JumpProcess(Jumping):
         self.a = None if a is None else numeric("a", a, state, shapes=[shape])
         self.b = None if b is None else numeric("b", b, state, shapes=[()])
 
-    def _pace(self, s: Numbers) -> Pace:
+    def _time_scales(self, s: Numbers) -> TimeScales:
         found = _near_the_start(self, s)
         xp = namespace(found)
         spread, rates, responses = (xp.asarray(x, float) for x in found)
         # Among many particles jumps are frequent, but it takes many of them to change the rates.
         factor = xp.where(responses.any(), 2 * typical_time(responses) / typical_time(rates), 1)
-        return Pace(spread, typical_time(rates) * xp.clip(factor, 1 / 16, 1e4))
+        return TimeScales(spread, typical_time(rates) * xp.clip(factor, 1 / 16, 1e4))
 
-    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
-        layout = FusedJumps if guide is None and FusedJumps.takes(self) else Jumps
-        return layout(self, s, dt, guide)
+    def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
+        kernel = FusedJumps if guide is None and FusedJumps.takes(self) else Jumps
+        return kernel(self, s, dt, guide)
 
-    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
-        return ScoutingJumps(self, s, dt, heated)
+    def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
+        return ScoutingJumps(self, s, dt, is_heated)
 
-    def _ventures(self) -> Ventures:
+    def _tail_bounds(self) -> TailBounds:
         return walked(self)
 
-    def _families(self, wishes: Wishes) -> list[Family]:
-        families = ladder(self, wishes, "count", copies=self.rates.result.shape[0])
+    def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
+        ansatzes = ladder(self, options, "count", copies=self.rates.result.shape[0])
         count, types = state_size(self._state), {x.dtype.kind for x in jax.tree.leaves(self._state)}
-        if wishes.features is None and count <= MOST_NUMBERS and "c" not in types:
-            return [Boxes(self, families[0]), *families]
-        return families
+        if options.features is None and count <= MOST_NUMBERS and "c" not in types:
+            return [Boxes(self, ansatzes[0]), *ansatzes]
+        return ansatzes
 
     def _collective(self) -> dict[str, Callable[[Any], Any]]:
         """The unguided local eigenvalue is ``-s b`` plus a sum of rates, weighted by ``a``."""
@@ -127,33 +130,38 @@ class JumpProcess(Jumping):
         return uses | {"jump": self._moved} if with_states else uses
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
-        rates = np.asarray(_rates_at(self.rates, states), float)
+        rates = self._exits(states).rates
         rates = rates[:, (rates > 0).any(0)]
         return rates.sum(0) / (rates > 0).sum(0), rates.mean(0)
 
-    def _local_eigenvalue(self, s: Any, guide: Form, state: Any) -> Array:
-        return exits(self, s, guide, state).local_eigenvalue(s)
+    def _local_eigenvalue(self, s: Any, guide: LogH, state: Any) -> Array:
+        return guided_exits(self, s, guide, state).local_eigenvalue(s)
 
     def _score(self, varied: tuple[int, ...]) -> Score:
         return JumpScore(self, varied)
 
     def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
-        return jump_graph(self, max_states)
+        values = known(self)
+        if is_traced(values.init, values.jump):
+            raise TypeError(f"init or jump of model holds traced numbers. {UNTRACE}")
+        with jax.core.eval_context():
+            starts = jax.tree.map(np.asarray, _first_states(values.init))
+        return graph_of(self, starts, min(max_states, _MOST_LISTED_STATES))
 
 
-@jax.jit
+@light_jit
 def _near_the_start(model: Any, s: Numbers) -> tuple[Array, Array, Array]:
     """How the local eigenvalue varies, if each jump's share were independent; the rates; and how
     much one jump changes them."""
 
     def at(key: Array) -> tuple[Array, Array, Array]:
         state = model._like_state(model.init(key))
-        plain, tilted, gained, _, b = exits(model, s, None, state)
+        plain, tilted, gained, _, b = guided_exits(model, s, None, state)
         shares = gained / 2
         if model.b is not None:
             targets = jnp.arange(len(plain), dtype=jnp.int32)
             after = jax.vmap(lambda k: model.b(model.jump(state, k)))(targets)
-            shares = jnp.hypot(shares, jnp.where(plain > 0, s * (after - b), 0))
+            shares = jnp.hypot(shares, jnp.where(plain > 0, tilt(s, after - b), 0))
         # The start may be untypical, so a step also holds no more than about 32 jumps.
         spread = jnp.maximum(jnp.sqrt(jnp.sum(shares**2)), SPREAD * tilted.sum() / 32)
         moved = model._like_state(model.jump(state, jnp.int32(jnp.argmax(plain))))
@@ -164,5 +172,5 @@ def _near_the_start(model: Any, s: Numbers) -> tuple[Array, Array, Array]:
 
 
 @light_jit
-def _rates_at(rates: Function, states: Any) -> Array:
-    return jnp.asarray(jax.vmap(rates)(states))
+def _first_states(init: Function) -> Any:
+    return jax.vmap(init)(random.jax_keys(np.zeros(2, np.uint32), N_STARTS))

@@ -7,36 +7,37 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxldf._kinds._shared.score import FunctionScore, Scored
-from jaxldf._kinds.jump.exits import Exits, Jumping, exits
-from jaxldf._kinds.jump.layouts import Jumps
-from jaxldf._numerics import precise
-from jaxldf._population.layout import Move
+from jaxldf._kinds._shared.transitions import (
+    Exits,
+    log_weight_of_moves,
+    sum_of_closed,
+    unless_a_move_opens,
+)
+from jaxldf._kinds.jump.exits import GuidedExits, Jumping, guided_exits
+from jaxldf._kinds.jump.kernels import Jumps
+from jaxldf._population.kernel import Mutation
 
 
 class ScoredJumps(Scored, Jumps):
-    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Move:
-        move = super().mutate(key, clones, n_clones, step)
-        return move._replace(flux=jax.vmap(self._unless_unknown)(move.clones, move.flux))
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
+        mutation = super().mutate(key, clones, n_clones, step)
+        return mutation._replace(
+            flux=jax.vmap(self._unless_unknown)(mutation.clones, mutation.flux)
+        )
 
-    def _flux(self, state: Any, ways: Exits, k: Array, jumps: Array, stay: Array) -> Any:
+    def _flux(self, state: Any, ways: GuidedExits, k: Array, jumps: Array, stay: Array) -> Any:
         taken = jumps & (jnp.arange(len(ways.plain)) == k)
 
         def log_weight(model: Jumping, s: Array) -> Array:
-            plain, *_, a, b = exits(model, s, None, state)
+            plain, *_, a, b = guided_exits(model, s, None, state)
             rate, added = (jnp.where(taken, x, 0).sum() for x in (plain, a))
-            return precise.log(jnp.where(jumps, rate, 1)) - s * added - stay * (plain.sum() + s * b)
+            of_the_jump = log_weight_of_moves(s, 1, jnp.where(jumps, rate, 1), added)
+            return of_the_jump + stay * Exits(plain, a, b).resting_rate(s)
 
         return self._scores(log_weight)
 
     def _unless_unknown(self, state: Any, scores: list[Array]) -> list[Array]:
-        """No sample shows what a jump of rate zero would do, so a derivative in it is NaN."""
-
-        def closed(model: Jumping, s: Array) -> Array:
-            rates = model.rates(state)
-            return jnp.where(rates == 0, rates, 0).sum()
-
-        pairs = zip(scores, self._scores(closed), strict=True)
-        return [jnp.where(opening == 0, score, jnp.nan) for score, opening in pairs]
+        return unless_a_move_opens(scores, self._scores(lambda x, s: sum_of_closed(x.rates(state))))
 
 
 class JumpScore(FunctionScore):

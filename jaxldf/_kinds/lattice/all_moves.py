@@ -6,26 +6,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form
+from jaxldf._contract import LogH, tilt, tilted_excess, tilted_rate
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import float32, loop_while
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.lattice import flips
 from jaxldf._kinds.lattice.packed import (
-    Meter,
-    Packed,
-    Shape,
+    FluxCounter,
+    LatticeKernel,
+    LatticeShape,
     growth_rates,
     start_density,
     weighted_sum,
 )
 from jaxldf._kinds.lattice.rules import Rules
 from jaxldf._kinds.lattice.windows import Windows, flip_log_ratios
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import float32, kept, loop_while
-from jaxldf._numerics.lanes import map_lanes
-from jaxldf._population.layout import Clock, Fault, Move, fault_if
+from jaxldf._population.faults import Fault, fault_if
+from jaxldf._population.kernel import Clock, Mutation
 from jaxldf._tree import Numbers, namespace
 
 
-class AllMoves(Packed):
+class AllMoves(LatticeKernel):
     """An attempt draws from a whole row of ``1 + (L_s - shift) / rate``, and weighs by its sum.
 
     The attempts that change nothing are skipped: their number is geometric.
@@ -34,9 +36,9 @@ class AllMoves(Packed):
     staggered = True
 
     def __init__(
-        self, lattice: Rules, s: Numbers, dt: Numbers, guide: Form | None, meter: Meter
+        self, lattice: Rules, s: Numbers, dt: Numbers, guide: LogH | None, counter: FluxCounter
     ) -> None:
-        super().__init__(lattice, guide, meter)
+        super().__init__(lattice, guide, counter)
         xp = namespace(lattice, s, dt, guide)
         shift, rate = self.pace(lattice, s, guide)
         attempts = xp.maximum(xp.ceil(rate * dt), 1)
@@ -45,17 +47,21 @@ class AllMoves(Packed):
         self.s, self.shift, self.rate = float32(s), float32(shift), float32(attempts / dt)
 
     @staticmethod
-    def pace(lattice: Rules, s: Numbers, guide: Form | None) -> tuple[Numbers, Numbers]:
+    def pace(lattice: Rules, s: Numbers, guide: LogH | None) -> tuple[Numbers, Numbers]:
         """A typical local eigenvalue, and a rate of attempts that keeps the diagonal positive."""
-        xp, shape, (rates, _, b) = namespace(lattice, s, guide), Shape(lattice), lattice._vectors()
+        xp, shape, (rates, _, b) = (
+            namespace(lattice, s, guide),
+            LatticeShape(lattice),
+            lattice._vectors(),
+        )
         shift = shape.moments(growth_rates(lattice, s), start_density(lattice).mean())[0]
         if guide is not None and guide.psi is not None:
             shift = guide.psi
-        decay = xp.concatenate([rates, s * b])
+        decay = xp.concatenate([rates, -tilt(s, b)])
         fastest, slowest = shape.upper_bound(decay), -shape.upper_bound(-decay)
         return shift, xp.maximum(fastest + shift, 0) + 0.05 * (fastest - slowest + rates.max())
 
-    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         size = len(clones)
         n_words = 2 + random.words_to_pick(len(self.a) * self.shape.lattice.n_sites)
 
@@ -70,7 +76,7 @@ class AllMoves(Packed):
             spent = jnp.where(moves, jnp.minimum(jnp.int32(idle) + 1, left), left)
             held, taken = self._moved(held, rates, kept(moves), words)
             log_weight += jnp.where(spent > 0, spent * precise.quick_log1p(excess), 0)
-            return turn + 1, left - spent, log_weight, flux + self.meter.added(taken), held
+            return turn + 1, left - spent, log_weight, flux + self.counter.added(taken), held
 
         start = jnp.full(size, self._attempts()), jnp.zeros(size, jnp.float32), self.no_flux(size).T
         begun = jnp.int32(0), *start, self._held(self.states(clones).T)
@@ -78,7 +84,7 @@ class AllMoves(Packed):
             lambda now: now[1] > 0, move, begun, self.fixed_turns
         )
         fault = fault_if((self.guide is not None) & ~jnp.isfinite(log_weights), Fault.GUIDE)
-        return Move(self.clones_of(held[0].T & 1), log_weights, flux.T, fault, turns=turns)
+        return Mutation(self.clones_of(held[0].T & 1), log_weights, flux.T, fault, turns=turns)
 
     def _held(self, sites: Array) -> tuple[Any, ...]:
         """What the loop carries, with clones last. The lowest bits of its first are the sites."""
@@ -115,7 +121,7 @@ class AllMoves(Packed):
 
 
 def move_rates(
-    lattice: Rules, numbers: tuple[Any, Any, Any], s: Any, guide: Form | None, sites: Array
+    lattice: Rules, numbers: tuple[Any, Any, Any], s: Any, guide: LogH | None, sites: Array
 ) -> tuple[Array, Array]:
     """The ``(rules, L)`` tilted and guided rates out of one configuration, and ``(L_s h) / h``."""
     rates, a, b = numbers
@@ -125,11 +131,11 @@ def move_rates(
         else precise.exp(jnp.float32(flip_log_ratios(guide, sites, shape)))
         for shape in flips.flip_shapes(lattice)
     }
-    guided, local, tilted = [], jnp.zeros((), rates.dtype), rates * precise.exp(-s * a)
+    guided, local, tilted = [], jnp.zeros((), rates.dtype), tilted_rate(rates, s, a)
     for k, found in enumerate(flips.matches(lattice, lattice._patterns, sites)):
         ratio = ratios[flips.shape_of_flip(lattice._patterns[k])]
         guided.append(jnp.where(found & (rates[k] > 0), tilted[k] * ratio, 0))
-        gained = rates[k] * precise.expm1(-s * a[k]) if guide is None else guided[-1] - rates[k]
+        gained = tilted_excess(rates[k], s, a[k]) if guide is None else guided[-1] - rates[k]
         local += jnp.where(found, gained, 0)
     counts = [jnp.float32(x.sum()) for x in flips.matches(lattice, lattice._b_patterns, sites)]
-    return jnp.stack(guided), jnp.sum(local) - s * weighted_sum(b, counts)
+    return jnp.stack(guided), jnp.sum(local) + tilt(s, weighted_sum(b, counts))

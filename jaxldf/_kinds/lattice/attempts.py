@@ -14,19 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._contract import tilted_rate
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import either, float32, loop, take
+from jaxldf._jax.compiler import kept
 from jaxldf._kinds.lattice import bits
-from jaxldf._kinds.lattice.packed import Packed, Shape
+from jaxldf._kinds.lattice.packed import LatticeKernel, LatticeShape
 from jaxldf._kinds.lattice.rules import Pattern, Rules
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import either, float32, kept, loop, take
-from jaxldf._population.layout import Clock, Move
+from jaxldf._population.kernel import Clock, Mutation
 from jaxldf._tree import Numbers, is_traced, namespace
 
 ATTEMPTS_PER_TURN = 8
 _MOST_RULES = 32
 
 
-class Walk(NamedTuple):
+class AttemptState(NamedTuple):
     """One step's running state, beside the sites."""
 
     #: ``Y - 1`` of the present configuration.
@@ -35,7 +37,7 @@ class Walk(NamedTuple):
     flux: tuple[Array, ...]
 
 
-class Attempts(Packed):
+class Attempts(LatticeKernel):
     """A subclass sets the clock and the thresholds, and defines the four methods that follow."""
 
     attempts_per_turn = ATTEMPTS_PER_TURN
@@ -68,19 +70,21 @@ class Attempts(Packed):
     def _thresholds(self, rates: Numbers, interval: Numbers) -> Numbers:
         return float32(rates * interval * self.shape.words.n_places * 2.0**31)
 
-    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         size, keys = len(clones), random.subkeys(key, 0, 2)
-        walk = Walk(self._excess(clones), jnp.zeros(size, jnp.float32), self.meter.registers(size))
+        walk = AttemptState(
+            self._excess(clones), jnp.zeros(size, jnp.float32), self.counter.registers(size)
+        )
         # Shared extra digits give even a tiny acceptance its exact probability.
         dither = random.below(keys[1, 0], self.shape.words.n_places), random.uniform(keys[1, 1])
         clones, walk = self._run(keys[0], clones, walk, dither)
-        return Move(clones, walk.log_weight, self.meter.read(walk.flux, self.clock.attempts))
+        return Mutation(clones, walk.log_weight, self.counter.read(walk.flux, self.clock.attempts))
 
-    def _run(self, key: Array, clones: Array, walk: Walk, dither: Any) -> Any:
+    def _run(self, key: Array, clones: Array, walk: AttemptState, dither: Any) -> Any:
         """One attempt in a few short loops, since a look-up in memory cannot join a fused one."""
         clone, storage = random.lanes(len(clones)), bits.storage_for(*clones.shape)
 
-        def attempt(index: Array, carry: tuple[Array, Walk]) -> tuple[Array, Walk]:
+        def attempt(index: Array, carry: tuple[Array, AttemptState]) -> tuple[Array, AttemptState]:
             (words, old), due = carry, index < self._attempts()
             cursor, chance = self._aim(kept(random.bits(key, clone, index)[0]), dither)
             window, flipped = storage.window(words, cursor)
@@ -103,16 +107,16 @@ class Attempts(Packed):
         return self.shape.words.locate(place), jnp.float32(chance) + dither[1]
 
     def _attempt(
-        self, window: Array, cursor: bits.Cursor, chance: Array, walk: Walk
-    ) -> tuple[Array, Walk]:
+        self, window: Array, cursor: bits.Cursor, chance: Array, walk: AttemptState
+    ) -> tuple[Array, AttemptState]:
         """Which bits of the window flip, if any."""
         outcomes = [
-            (np.uint32(rule.flip << self._begin(rule)), self.meter.gains(k))
+            (np.uint32(rule.flip << self._begin(rule)), self.counter.gains(k))
             for k, rule in enumerate(self.shape.lattice._patterns)
         ]
         flip, gains = self._decided(window, cursor, chance + chance * walk.excess, outcomes)
         excess = walk.excess + self._change(window, flip := kept(flip), cursor)
-        return flip, Walk(excess, walk.log_weight, tuple(map(jnp.add, walk.flux, gains)))
+        return flip, AttemptState(excess, walk.log_weight, tuple(map(jnp.add, walk.flux, gains)))
 
     def _decided(self, window: Array, cursor: bits.Cursor, chance: Array, outcomes: Any) -> Any:
         """The outcome of the rule that is taken in the middle of the window, or zeros."""
@@ -145,12 +149,12 @@ class Attempts(Packed):
 
 
 def suits(lattice: Rules, s: Numbers) -> bool:
-    shape = Shape(lattice)
+    shape = LatticeShape(lattice)
     fits = 3 * shape.width - 2 <= shape.words.widest_window
     return fits and len(lattice._patterns) <= _MOST_RULES and not _swamps_a_rate(lattice, s)
 
 
-def attempt_rate(shape: Shape, busiest: Numbers, deficit: Numbers) -> Numbers:
+def attempt_rate(shape: LatticeShape, busiest: Numbers, deficit: Numbers) -> Numbers:
     """For a largest rate per site, and ``shift - V`` at most ``deficit``. It keeps ``Y >= 1/2``."""
     xp = namespace(busiest, deficit)
     return xp.maximum(shape.words.n_places * busiest + deficit, 2 * deficit)
@@ -158,7 +162,7 @@ def attempt_rate(shape: Shape, busiest: Numbers, deficit: Numbers) -> Numbers:
 
 def tilted_rates(lattice: Rules, s: Numbers) -> Numbers:
     rates, a, _ = lattice._vectors()
-    return rates * precise.exp(-s * a)
+    return tilted_rate(rates, s, a)
 
 
 def _exclusive_sets(rules: Sequence[Pattern], begins: list[int]) -> list[list[int]]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf._numerics import random
-from jaxldf._numerics.arrays import add_at, kept, take
+from jaxldf._jax import random
+from jaxldf._jax.arrays import add_at, take
+from jaxldf._jax.compiler import kept
 from jaxldf._tree import namespace
 
 _SMALL_COUNTS = np.uint32(sum(k.bit_count() << 2 * k for k in range(8)))
@@ -119,7 +120,7 @@ MOST_SCANNED_WORDS = 8
 Opened = tuple[Array, Callable[[Array], Array]]
 
 
-class Rows:
+class ByWord:
     """A row of clones for each word. An attempt scans all the words, on the vector lanes."""
 
     def stored(self, clones: Array) -> Array:
@@ -134,7 +135,7 @@ class Rows:
         return window, lambda flip: applied(flip, words, random.lanes(len(words)))
 
 
-class Flat(NamedTuple):
+class ByClone(NamedTuple):
     """Clone after clone. An attempt touches two words, so it costs the same at any length."""
 
     size: int
@@ -159,8 +160,8 @@ class Flat(NamedTuple):
         return window, flipped
 
 
-def storage_for(size: int, width: int) -> Rows | Flat:
-    return Rows() if width <= MOST_SCANNED_WORDS else Flat(size, width)
+def storage_for(size: int, width: int) -> ByWord | ByClone:
+    return ByWord() if width <= MOST_SCANNED_WORDS else ByClone(size, width)
 
 
 def _pair(first: Array, second: Array) -> Array:

@@ -1,4 +1,4 @@
-"""`LocalMoves` on a few words: several attempts in one kernel, with all sites in registers."""
+"""`LocalMoves` on a few words: several attempts in one fusion, with all sites in registers."""
 
 import functools
 from typing import Any
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf._kinds.lattice.attempts import ATTEMPTS_PER_TURN, Walk
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import fused_loop
+from jaxldf._kinds.lattice.attempts import ATTEMPTS_PER_TURN, AttemptState
 from jaxldf._kinds.lattice.local_moves import LocalMoves
-from jaxldf._kinds.lattice.packed import Shape
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import fused_loop
+from jaxldf._kinds.lattice.packed import LatticeShape
 
 MOST_FUSED_WORDS = 4
 #: The bits that count a rule's moves in one turn, and those for a change in particles.
@@ -20,7 +20,7 @@ _COUNT_BITS, _BORN_BITS = ATTEMPTS_PER_TURN.bit_length(), 5
 
 
 class FusedMoves(LocalMoves):
-    def _run(self, key: Array, clones: Array, walk: Walk, dither: Any) -> Any:
+    def _run(self, key: Array, clones: Array, walk: AttemptState, dither: Any) -> Any:
         if self.counts is not None:  # a turn cannot stop half way
             return super()._run(key, clones, walk, dither)
         n_flips, places, outcomes = _outcomes(self.shape)
@@ -35,7 +35,7 @@ class FusedMoves(LocalMoves):
             words = [cursor.applied(flip, word, k) for k, word in enumerate(words)]
             return words, excess + self._change(window, flip, cursor, born), [first - flip, *others]
 
-        def turn(index: Array, old: tuple[list[Array], Walk]) -> Any:
+        def turn(index: Array, old: tuple[list[Array], AttemptState]) -> Any:
             (words, (excess, log_weight, flux)), gain, taken = old, jnp.float32(0), []
             for draw in random.cheap_words(
                 key, index, ATTEMPTS_PER_TURN, random.lanes(len(clones))
@@ -46,16 +46,16 @@ class FusedMoves(LocalMoves):
             sums = [functools.reduce(jnp.add, x) for x in zip(*taken, strict=True)]
             for k, (word, bit) in enumerate(places):
                 count = jnp.int32(sums[word] >> bit & 2**_COUNT_BITS - 1)
-                gains = zip(flux, self.meter.gains(k), strict=True)
+                gains = zip(flux, self.counter.gains(k), strict=True)
                 flux = tuple(x + count.astype(x.dtype) * y for x, y in gains)
-            walk = Walk(excess, log_weight + precise.quick_log1p(gain), flux)
+            walk = AttemptState(excess, log_weight + precise.quick_log1p(gain), flux)
             return self._unless_done(index, (words, walk), old)
 
         words, walk = fused_loop(self._loop_length(), turn, (list(clones.T), walk))
         return jnp.stack(words, axis=1), walk
 
 
-def _outcomes(shape: Shape) -> tuple[int, list[tuple[int, int]], list[list[np.uint32]]]:
+def _outcomes(shape: LatticeShape) -> tuple[int, list[tuple[int, int]], list[list[np.uint32]]]:
     """All that a rule does, packed in a word or a few, since each word takes a chain of choices.
 
     The first has the flips lowest, and the particles born highest. Each rule also has a counter.

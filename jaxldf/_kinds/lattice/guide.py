@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from jaxldf import _arguments
-from jaxldf._contract import Family, Form, Problem, Wishes
+from jaxldf._contract import Ansatz, AnsatzOptions, FitProblem, LogH, tilt, tilted_rate
 from jaxldf._kinds._shared.moves import MoveProblem, rows_of
 from jaxldf._kinds.lattice import flips, guided_moves
-from jaxldf._kinds.lattice.packed import Shape
+from jaxldf._kinds.lattice.packed import LatticeShape
 from jaxldf._kinds.lattice.rules import MAX_WIDTH, Rules
 from jaxldf._kinds.lattice.windows import Windows
 from jaxldf._tree import Numbers
@@ -22,7 +22,7 @@ _MOST_PAIRED_SITES, _MOST_SITES_OFF_THE_FAST_PATH = 1024, 256
 _COUNT_KNOTS, _MOST_POLISHED = 24, 2000
 
 
-class WindowTables(Family):
+class WindowTables(Ansatz):
     """A table for each width up to the window, so that unseen patterns follow their parts."""
 
     _static = ("shape", "width")
@@ -30,7 +30,7 @@ class WindowTables(Family):
     def __init__(
         self, lattice: Rules, width: int, has_pairs: bool = False, has_count: bool = False
     ) -> None:
-        self.shape, self.width, n_sites = Shape(lattice), width, lattice.n_sites
+        self.shape, self.width, n_sites = LatticeShape(lattice), width, lattice.n_sites
         #: From its numbers to the entries of each array of `Windows`.
         self.bases = {"table": self._table_basis()}
         if has_pairs:
@@ -67,7 +67,7 @@ class WindowTables(Family):
                 )
         return scipy.sparse.hstack(parts, "csr")
 
-    def form(self, theta: Numbers) -> Form:
+    def guide(self, theta: Numbers) -> LogH:
         ends = np.cumsum([basis.shape[1] for basis in self.bases.values()])
         arrays = {
             name: basis @ own
@@ -78,12 +78,12 @@ class WindowTables(Family):
             arrays["pairs"] = arrays["pairs"].reshape(min(self._rows, 2), -1)
         return Windows(**arrays)
 
-    def problem(self, model: Rules, s: float, states: np.ndarray) -> Problem:
+    def problem(self, model: Rules, s: float, states: np.ndarray) -> FitProblem:
         states, (rates, a, b) = states.astype(np.int8), model._vectors()
         found = [flips.found(model, p, states) for p in (*model._patterns, *model._b_patterns)]
-        decay = -np.concatenate([rates, s * b]) @ [x.sum(1) for x in found]
+        decay = -np.concatenate([rates, -tilt(s, b)]) @ [x.sum(1) for x in found]
         by_shape: dict[int, Any] = collections.defaultdict(float)
-        for rule, here, rate in zip(model._patterns, found, rates * np.exp(-s * a), strict=False):
+        for rule, here, rate in zip(model._patterns, found, tilted_rate(rates, s, a), strict=False):
             by_shape[flips.shape_of_flip(rule)] += rate * np.roll(here, flips.first_flip(rule), 1)
         moves = {shape: np.nonzero(tilted) for shape, tilted in by_shape.items()}
         codes = sum(np.roll(states, -j, axis=1).astype(np.int32) << j for j in range(self.width))
@@ -148,7 +148,7 @@ class WindowTables(Family):
             parts.append(rows_of(states.sum(1)[:, None], 1, n_sites + 1))
         return scipy.sparse.hstack(parts, "csr")
 
-    def taken_over(self, other: Family, theta: np.ndarray) -> np.ndarray | None:
+    def taken_over(self, other: Ansatz, theta: np.ndarray) -> np.ndarray | None:
         if other is self:
             return theta
         if not isinstance(other, WindowTables) or other.width > self.width or len(other.bases) > 1:
@@ -160,27 +160,29 @@ class WindowTables(Family):
         return f"windows of {self.width}" + "".join(names.get(name, "") for name in self.bases)
 
 
-def window_ladder(lattice: Rules, wishes: Wishes) -> list[Family]:
+def window_ladder(lattice: Rules, options: AnsatzOptions) -> list[Ansatz]:
     n_sites, width = lattice.n_sites, _fastest_width(lattice)
-    if wishes.pairs and n_sites > _MOST_PAIRED_SITES:
+    if options.pairs and n_sites > _MOST_PAIRED_SITES:
         raise ValueError(f"pairs takes up to {_MOST_PAIRED_SITES} sites; got {n_sites}")
-    if wishes.window is not None:
-        width = _arguments.whole("window", wishes.window, 1, min(MAX_WIDTH, n_sites))
-    elif wishes.pairs:
+    if options.window is not None:
+        width = _arguments.whole("window", options.window, 1, min(MAX_WIDTH, n_sites))
+    elif options.pairs:
         width = min(_WIDTH_WITH_PAIRS, n_sites)
-    families: list[Family] = [WindowTables(lattice, width, bool(wishes.pairs))]
-    if wishes.is_plain or n_sites > _MOST_SITES_OFF_THE_FAST_PATH:
-        return families
-    widest = min(n_sites - 1, MAX_WIDTH if Shape(lattice).is_uniform else _WIDTH_BY_SITE) or 1
+    ansatzes: list[Ansatz] = [WindowTables(lattice, width, bool(options.pairs))]
+    if options.stands_alone or n_sites > _MOST_SITES_OFF_THE_FAST_PATH:
+        return ansatzes
+    widest = (
+        min(n_sites - 1, MAX_WIDTH if LatticeShape(lattice).is_uniform else _WIDTH_BY_SITE) or 1
+    )
     wanted = [_WIDTH_WITH_PAIRS, 6] if lattice._conserves_particles else [max(width, 6)]
     widths = sorted({min(x, widest) for x in wanted})
-    return families + [
+    return ansatzes + [
         WindowTables(lattice, x, True, not lattice._conserves_particles) for x in widths
     ]
 
 
 def _fastest_width(lattice: Rules) -> int:
-    shape = Shape(lattice)
+    shape = LatticeShape(lattice)
 
     def is_fast(width: int) -> bool:
         window = guided_moves.Reach.of(shape, width).window

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._contract import tilt
+from jaxldf._jax import precise
+from jaxldf._jax.arrays import float32, take
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.lattice import bits, flips
 from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate, suits, tilted_rates
-from jaxldf._kinds.lattice.packed import Meter, Shape
+from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape
 from jaxldf._kinds.lattice.rules import Pattern, Rules
 from jaxldf._kinds.lattice.windows import Windows
-from jaxldf._numerics import precise
-from jaxldf._numerics.arrays import float32, kept, take
-from jaxldf._numerics.lanes import map_lanes
 from jaxldf._tree import Numbers, namespace
 
 #: A table of what a move changes in the local eigenvalue has up to so many bits in its index.
@@ -35,7 +37,7 @@ class Reach(NamedTuple):
     window: int
 
     @classmethod
-    def of(cls, shape: Shape, width: int) -> "Reach":
+    def of(cls, shape: LatticeShape, width: int) -> "Reach":
         span = max(flips.flip_shapes(shape.lattice)).bit_length()
         left = max(width - 1, *map(flips.first_flip, shape.patterns))
         right = max(span + width - 1, *(p.width - flips.first_flip(p) for p in shape.patterns))
@@ -58,16 +60,16 @@ class GuidedMoves(Attempts):
     guide: Windows
 
     def __init__(
-        self, lattice: Rules, s: Numbers, dt: Numbers, guide: Windows, meter: Meter
+        self, lattice: Rules, s: Numbers, dt: Numbers, guide: Windows, counter: FluxCounter
     ) -> None:
-        super().__init__(lattice, guide, meter)
+        super().__init__(lattice, guide, counter)
         ratios, rates, local = tables(lattice, s, guide)
         xp, reach = namespace(rates, ratios), self._reach
         shift, rate = _pace(self.shape, guide, rates, local)
         interval = self._set_clock(dt, shift, rate)
         self.thresholds = self._thresholds(tilted_rates(lattice, s), interval)
         local = (local - shift / lattice.n_sites) * interval
-        # Rows past the end spare the loop a remainder.
+        # ByWord past the end spare the loop a remainder.
         rows = np.arange(lattice.n_sites + reach.window) % len(local) if len(local) > 1 else [0]
         self.ratios, self.local = float32(ratios[:, rows]), float32(local[np.array(rows)])
         self.changes = []
@@ -135,7 +137,7 @@ class GuidedMoves(Attempts):
 
 def has_room(lattice: Rules, width: int) -> bool:
     """Whether a guide of this width fits in two words, and its tables in memory."""
-    shape = Shape(lattice)
+    shape = LatticeShape(lattice)
     reach, rows = Reach.of(shape, width), 1 if shape.is_uniform else lattice.n_sites
     entries = (len(shape.patterns) + reach.size) * rows << reach.size
     return reach.window <= min(shape.words.widest_window, 32) and entries <= _MOST_ENTRIES
@@ -144,7 +146,11 @@ def has_room(lattice: Rules, width: int) -> bool:
 def tables(lattice: Rules, s: Numbers, guide: Windows) -> tuple[Numbers, Numbers, Numbers]:
     """Over ``(rows, codes)``: the ratio of ``h`` for each shape of flip, the sum of the guided
     rates, and the share of ``(L_s h) / h``."""
-    xp, shape, ratios = namespace(lattice, s, guide), Shape(lattice), ratio_tables(lattice, guide)
+    xp, shape, ratios = (
+        namespace(lattice, s, guide),
+        LatticeShape(lattice),
+        ratio_tables(lattice, guide),
+    )
     reach, (_, rows, count) = Reach.of(shape, guide.width), ratios.shape
 
     def found(pattern: Any) -> np.ndarray:
@@ -156,14 +162,14 @@ def tables(lattice: Rules, s: Numbers, guide: Windows) -> tuple[Numbers, Numbers
         found(rule) * rate * ratios[shapes.index(flips.shape_of_flip(rule))]
         for rule, rate in zip(lattice._patterns, tilted_rates(lattice, s), strict=True)
     )
-    decay = xp.concatenate([rates, s * b])
+    decay = xp.concatenate([rates, -tilt(s, b)])
     plain = sum(decay[k] * found(pattern) for k, pattern in enumerate(shape.patterns))
     return ratios, guided, guided - plain
 
 
 def ratio_tables(lattice: Rules, guide: Windows) -> Numbers:
     """``(shapes, rows, codes)``: the ratio of the windows' part of ``h``."""
-    xp, shape = namespace(guide.table), Shape(lattice)
+    xp, shape = namespace(guide.table), LatticeShape(lattice)
     reach, rows = Reach.of(shape, guide.width), 1 if shape.is_uniform else lattice.n_sites
     codes, shapes = np.arange(2**reach.size), flips.flip_shapes(lattice)
     log_h = _sliding_sums(xp.asarray(guide.table, dtype=float), reach.size)
@@ -171,7 +177,9 @@ def ratio_tables(lattice: Rules, guide: Windows) -> Numbers:
     return xp.broadcast_to(ratios, (len(shapes), max(rows, len(guide.table)), len(codes)))
 
 
-def _pace(shape: Shape, guide: Windows, rates: Numbers, local: Numbers) -> tuple[Numbers, Numbers]:
+def _pace(
+    shape: LatticeShape, guide: Windows, rates: Numbers, local: Numbers
+) -> tuple[Numbers, Numbers]:
     xp, n_sites = namespace(rates, local), shape.lattice.n_sites
     # The shares of V cancel between neighbours, so bound whole stretches of the lattice.
     stretch = min(n_sites, _LONGEST_BOUND) if len(local) == 1 else n_sites

@@ -8,20 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._jax import precise
+from jaxldf._jax.arrays import float32
 from jaxldf._kinds.lattice import bits, flips
 from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate, tilted_rates
-from jaxldf._kinds.lattice.packed import Meter, Shape, growth_rates, start_density, weighted_sum
+from jaxldf._kinds.lattice.packed import (
+    FluxCounter,
+    LatticeShape,
+    growth_rates,
+    start_density,
+    weighted_sum,
+)
 from jaxldf._kinds.lattice.rules import Pattern, Rules
-from jaxldf._numerics import precise
-from jaxldf._numerics.arrays import float32
 from jaxldf._tree import Numbers, namespace
 
 _TABLED_SITES = 4
 
 
 class LocalMoves(Attempts):
-    def __init__(self, lattice: Rules, s: Numbers, dt: Numbers, meter: Meter) -> None:
-        super().__init__(lattice, None, meter)
+    def __init__(self, lattice: Rules, s: Numbers, dt: Numbers, counter: FluxCounter) -> None:
+        super().__init__(lattice, None, counter)
         shift, rate = self.pace(lattice, s)
         interval = self._set_clock(dt, shift, rate)
         self.thresholds = self._thresholds(tilted_rates(lattice, s), interval)
@@ -32,7 +38,7 @@ class LocalMoves(Attempts):
     @staticmethod
     def pace(lattice: Rules, s: Numbers) -> tuple[Numbers, Numbers]:
         """A typical ``V``, and a rate of attempts at which no acceptance exceeds 1."""
-        shape, growth, xp = Shape(lattice), growth_rates(lattice, s), namespace(lattice, s)
+        shape, growth, xp = LatticeShape(lattice), growth_rates(lattice, s), namespace(lattice, s)
         shift = shape.moments(growth, start_density(lattice).mean())[0]
         busiest = shape.site_values(xp.pad(tilted_rates(lattice, s), (0, len(lattice.b))))[1].max()
         return shift, attempt_rate(shape, busiest, shift + shape.upper_bound(-growth))
@@ -75,7 +81,7 @@ class LocalMoves(Attempts):
         return jnp.int32(jnp.right_shift(table, window << 1 & 30) & 3)
 
 
-def _changeable(shape: Shape, term: Pattern) -> int:
+def _changeable(shape: LatticeShape, term: Pattern) -> int:
     """The places in the window at which a move can make or break ``term``."""
     flipped = functools.reduce(operator.or_, (rule.flip for rule in shape.lattice._patterns))
     places = range(2 * shape.width - 1)
@@ -89,7 +95,7 @@ def _found(term: Pattern, window: Any, places: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _terms(shape: Shape) -> tuple[tuple[Pattern, ...], np.ndarray]:
+def _terms(shape: LatticeShape) -> tuple[tuple[Pattern, ...], np.ndarray]:
     """Few patterns to count, and the matrix that maps the lattice's own patterns onto them.
 
     Writing each 0 as ``1 - n`` leaves products of occupations, of which many coincide.

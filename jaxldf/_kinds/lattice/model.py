@@ -7,27 +7,28 @@ import numpy as np
 
 from jaxldf import _arguments
 from jaxldf._contract import (
-    Family,
-    Form,
-    Pace,
+    Ansatz,
+    AnsatzOptions,
+    LogH,
+    Process,
     Score,
-    Start,
     StateGraph,
-    Wishes,
+    TimeScales,
     longest_time,
     typical_time,
 )
 from jaxldf._kinds._shared.options import refuse_features
+from jaxldf._kinds._shared.transitions import Exits, heated
 from jaxldf._kinds.lattice import flips
 from jaxldf._kinds.lattice.guide import window_ladder
-from jaxldf._kinds.lattice.layouts import LatticeMoves, fastest_layout
-from jaxldf._kinds.lattice.packed import Meter, Shape, growth_rates
+from jaxldf._kinds.lattice.kernels import LatticeMoves, fastest_kernel
+from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape, growth_rates
 from jaxldf._kinds.lattice.rules import MAX_WIDTH, Pattern, Rule, Rules
 from jaxldf._kinds.lattice.score import RuleScore
-from jaxldf._kinds.lattice.starts import extreme_states
+from jaxldf._kinds.lattice.starts import configurations
 from jaxldf._kinds.lattice.states import lattice_graph
 from jaxldf._population.events import Moves
-from jaxldf._population.layout import Layout
+from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Numbers, is_traced, namespace
 
 MAX_SITES = 2**14
@@ -130,33 +131,49 @@ class Lattice(Rules):
             raise ValueError(f"{name} changes nothing: before and after are both {rule.before!r}")
         return pattern._replace(flip=flip)
 
-    def _pace(self, s: Numbers) -> Pace:
-        rates, variance = self._vectors()[0], Shape(self).moments(growth_rates(self, s), 0.5)[1]
-        return Pace(namespace(variance).sqrt(variance), typical_time(rates), longest_time(rates))
+    def _time_scales(self, s: Numbers) -> TimeScales:
+        rates, variance = (
+            self._vectors()[0],
+            LatticeShape(self).moments(growth_rates(self, s), 0.5)[1],
+        )
+        return TimeScales(
+            namespace(variance).sqrt(variance), typical_time(rates), longest_time(rates)
+        )
 
-    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
-        return fastest_layout(self, s, dt, guide, Meter(self))
+    def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
+        return fastest_kernel(self, s, dt, guide, FluxCounter(self))
 
     def _moves(self, s: Numbers) -> Moves:
         return LatticeMoves(self, s)
 
-    def _starts(self, s: float) -> list[Start]:
-        return extreme_states(self, s)
+    def _exits(self, states: Any) -> Exits:
+        """Move ``k n_sites + i`` is rule ``k`` from site ``i`` on."""
+        rates, a, b = self._vectors()
+        is_open = np.hstack([flips.found(self, rule, states) for rule in self._patterns])
+        counts = [flips.found(self, pattern, states).sum(1) for pattern in self._b_patterns]
+        rates, a = (is_open * np.repeat(x, self.n_sites) for x in (rates, a))
+        return Exits(rates, a, b @ np.reshape(counts, (len(b), len(states))))
 
-    def _families(self, wishes: Wishes) -> list[Family]:
-        refuse_features(wishes)
-        return window_ladder(self, wishes)
+    def _named_states(self) -> dict[str, Any]:
+        return configurations(self)
 
-    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
+    def _started_at(self, state: Any) -> Process:
+        return self._replace(_start="".join(map(str, state)), _n_particles=None, _density=None)
+
+    def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
+        refuse_features(options)
+        return window_ladder(self, options)
+
+    def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
         """Under a guide that is zero, so that the first learned one needs no new program."""
-        rates, first = np.array(self.rates), window_ladder(self, Wishes())[0]
-        flat = tuple(np.where(rates > 0, np.sqrt(rates * rates.max()), 0)) if heated else self.rates
-        zero = first.form(np.zeros(first.size))._replace(psi=0.0)
-        return self._replace(rates=flat)._layout(s, dt, zero, 0)
+        rates, first = np.array(self.rates), window_ladder(self, AnsatzOptions())[0]
+        flat = tuple(heated(rates, 0.5) * np.sqrt(rates.max())) if is_heated else self.rates
+        zero = first.guide(np.zeros(first.size))._replace(psi=0.0)
+        return self._replace(rates=flat)._kernel(s, dt, zero, 0)
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
-        counts = np.array([flips.found(self, rule, states).sum(1) for rule in self._patterns])
-        rates = counts * np.array(self.rates)[:, None]
+        few = states[:: max(states.size * len(self.rates) // 2**22, 1)]
+        rates = self._exits(few).rates.reshape(len(few), len(self.rates), -1).sum(2).T
         rates = rates[rates.any(1)]
         return rates.sum(1) / (rates > 0).sum(1), rates.mean(1)
 

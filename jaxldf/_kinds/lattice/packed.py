@@ -1,4 +1,4 @@
-"""What the layouts of a lattice share: packed clones, their start, and bounds on rates."""
+"""What the kernels of a lattice share: packed clones, their start, and bounds on rates."""
 
 import functools
 from typing import Any
@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf._contract import Form
+from jaxldf._contract import LogH, tilt, tilted_excess
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import float32
 from jaxldf._kinds.lattice import bits, flips
 from jaxldf._kinds.lattice.rules import Pattern, Rules
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import float32
-from jaxldf._population.layout import Layout
+from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Node, Numbers, namespace
 
 
-class Packed(Layout):
+class LatticeKernel(Kernel):
     """Clones are ``(N, W)`` words."""
 
-    _static = (*Layout._static, "shape")
+    _static = (*Kernel._static, "shape")
 
-    def __init__(self, lattice: Rules, guide: Form | None, meter: "Meter") -> None:
-        self.shape, self.guide, self.meter = Shape(lattice), guide, meter
+    def __init__(self, lattice: Rules, guide: LogH | None, counter: "FluxCounter") -> None:
+        self.shape, self.guide, self.counter = LatticeShape(lattice), guide, counter
         self.rates, self.a, self.b = map(float32, lattice._vectors())
         self.density = float32(start_density(lattice))
         self.n_particles = np.int32(-1 if lattice._n_particles is None else lattice._n_particles)
@@ -50,7 +50,7 @@ class Packed(Layout):
         return lax.scan(fill, empty, sites)[0][0].T
 
     def no_flux(self, size: int) -> Array:
-        return self.meter.zeros(size)
+        return self.counter.zeros(size)
 
     def states(self, clones: Array) -> Array:
         return self.shape.words.unpack(clones)
@@ -59,7 +59,7 @@ class Packed(Layout):
         return self.shape.words.pack(states)
 
     def sample(self, clones: Array) -> Array | None:
-        return self.meter.sample(self.shape, clones)
+        return self.counter.sample(self.shape, clones)
 
     def log_preference(self, clones: Array) -> Array:
         if self.guide is None:
@@ -70,7 +70,7 @@ class Packed(Layout):
         return 16 + 2 * self.shape.words.count
 
 
-class Shape:
+class LatticeShape:
     """A lattice without its numbers or its start: all that decides what is compiled."""
 
     def __init__(self, lattice: Rules) -> None:
@@ -83,7 +83,7 @@ class Shape:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Shape) and self._key == other._key
+        return isinstance(other, LatticeShape) and self._key == other._key
 
     @property
     def words(self) -> bits.Words:
@@ -132,7 +132,7 @@ class Shape:
         return (multiplicity * mean).sum(), (multiplicity * variance).sum()
 
 
-class Meter(Node):
+class FluxCounter(Node):
     """What the moves of a line add to its flux: here, their ``a``."""
 
     def __init__(self, lattice: Rules) -> None:
@@ -156,7 +156,7 @@ class Meter(Node):
     def read(self, registers: tuple[Array, ...], attempts: Numbers) -> Array:
         return registers[0]
 
-    def sample(self, shape: Shape, clones: Array) -> Array | None:
+    def sample(self, shape: LatticeShape, clones: Array) -> Array | None:
         patterns = shape.lattice._b_patterns
         return weighted_sum(self.b, shape.occurrences(clones, patterns)) if patterns else None
 
@@ -189,7 +189,7 @@ def growth_rates(lattice: Rules, s: Numbers) -> Numbers:
     """What each occurrence of a pattern adds to the unguided local eigenvalue."""
     rates, a, b = lattice._vectors()
     xp = namespace(lattice, s)
-    return xp.concatenate([rates * precise.expm1(-s * a), -s * b])
+    return xp.concatenate([tilted_excess(rates, s, a), tilt(s, b)])
 
 
 def weighted_sum(coefficients: Any, terms: list[Array]) -> Any:
@@ -200,7 +200,7 @@ _words = functools.lru_cache(maxsize=16)(bits.Words)
 
 
 @functools.lru_cache(maxsize=16)
-def _site_kinds(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def _site_kinds(shape: LatticeShape) -> tuple[np.ndarray, np.ndarray]:
     allowed = np.array([flips.anchor_sites(shape.lattice, p) for p in shape.patterns]).T
     kinds, multiplicity = np.unique(allowed, axis=0, return_counts=True)
     codes = np.arange(2**shape.width)

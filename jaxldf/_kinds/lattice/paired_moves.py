@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._contract import tilt, tilted_rate
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import float32, take
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.lattice import flips
 from jaxldf._kinds.lattice.all_moves import AllMoves
 from jaxldf._kinds.lattice.guided_moves import Reach, ratio_tables
-from jaxldf._kinds.lattice.packed import Meter, Shape, weighted_sum
+from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape, weighted_sum
 from jaxldf._kinds.lattice.rules import Rules
 from jaxldf._kinds.lattice.windows import Windows
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import float32, kept, take
-from jaxldf._numerics.lanes import map_lanes
 from jaxldf._tree import Numbers
 
 _MOST_ENTRIES = 2**20
@@ -31,9 +33,9 @@ class PairedMoves(AllMoves):
     guide: Windows
 
     def __init__(
-        self, lattice: Rules, s: Numbers, dt: Numbers, guide: Windows, meter: Meter
+        self, lattice: Rules, s: Numbers, dt: Numbers, guide: Windows, counter: FluxCounter
     ) -> None:
-        super().__init__(lattice, s, dt, guide, meter)
+        super().__init__(lattice, s, dt, guide, counter)
         self.ratios, self.couplings = float32(ratio_tables(lattice, guide)), None
         if guide.pairs is not None:
             order = np.roll(np.arange(lattice.n_sites), -self._reach.left)
@@ -41,7 +43,7 @@ class PairedMoves(AllMoves):
 
     @staticmethod
     def takes(lattice: Rules, guide: Windows) -> bool:
-        shape = Shape(lattice)
+        shape = LatticeShape(lattice)
         size, rows = Reach.of(shape, guide.width).size, 1 if shape.is_uniform else lattice.n_sites
         return size <= lattice.n_sites and max(rows, len(guide.table)) << size <= _MOST_ENTRIES
 
@@ -70,7 +72,7 @@ class PairedMoves(AllMoves):
             tilted = sum(self._tilted(found, shape).values())
             ratio = kept(take(self.ratios[k].ravel(), index)) * self._far_ratio(held, shape)
             rates.append(kept(jnp.where(tilted > 0, tilted * ratio, 0)))
-        decay = weighted_sum(jnp.concatenate([self.rates, self.s * self.b]), found)
+        decay = weighted_sum(jnp.concatenate([self.rates, -tilt(self.s, self.b)]), found)
         guided = sum(rates)
         return jnp.concatenate(rates), _down(guided), _down(guided - decay)
 
@@ -80,7 +82,7 @@ class PairedMoves(AllMoves):
         return [matches if allowed.all() else matches & at(allowed) for allowed, matches in each]
 
     def _tilted(self, found: list[Any], shape: int | None = None) -> dict[int, Array]:
-        rates = self.rates * precise.exp(-self.s * self.a)
+        rates = tilted_rate(self.rates, self.s, self.a)
         return {
             k: jnp.where(found[k] & (self.rates[k] > 0), rates[k], 0)
             for k, rule in enumerate(self.shape.lattice._patterns)

@@ -1,4 +1,4 @@
-"""A lattice's rules and numbers, as its layouts and guides read them."""
+"""A lattice's rules and numbers, as its kernels and guides read them."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxldf._contract import Process
+from jaxldf._kinds._shared.transitions import Transitions
 from jaxldf._tree import Numbers, namespace
 
 MAX_WIDTH = 10
@@ -54,7 +54,7 @@ class Pattern(NamedTuple):
         return np.array(self.at, int)
 
 
-class Rules(Process):
+class Rules(Transitions):
     _static = ("n_sites", "ring", "_patterns", "_b_patterns", "_n_particles", "_start")
     n_sites: int
     ring: bool

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form, Outcome, Score
-from jaxldf._kinds.lattice.layouts import fastest_layout
-from jaxldf._kinds.lattice.packed import Meter, Shape
+from jaxldf._contract import LogH, RunMeans, Score, tilt
+from jaxldf._kinds._shared.transitions import log_weight_of_moves
+from jaxldf._kinds.lattice.kernels import fastest_kernel
+from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape
 from jaxldf._kinds.lattice.rules import Rules
-from jaxldf._numerics import precise
-from jaxldf._population.layout import Clock, Layout
+from jaxldf._population.kernel import Clock, Kernel
 from jaxldf._tree import Numbers
 
 
-class RuleCounts(Meter):
+class RuleCounts(FluxCounter):
     """The flux counts each rule's moves, two to a register, and the sample each pattern."""
 
     def zeros(self, size: int) -> Array:
@@ -37,7 +37,7 @@ class RuleCounts(Meter):
         counts = [registers[k // 2] >> 16 * (k % 2) & 0xFFFF for k in range(len(self.a))]
         return jnp.where(attempts < 2**16, jnp.float32(jnp.stack(counts, axis=1)), jnp.nan)
 
-    def sample(self, shape: Shape, clones: Array) -> Array:
+    def sample(self, shape: LatticeShape, clones: Array) -> Array:
         return jnp.stack(shape.occurrences(clones, shape.patterns), axis=1)
 
 
@@ -45,11 +45,11 @@ class RuleScore(Score):
     def objection(self, model: Rules, name: str, numbers: set[int]) -> str:
         return ""
 
-    def layout(self, model: Rules, s: Numbers, dt: Numbers, guide: Form | None, lag: Any) -> Layout:
-        return fastest_layout(model, s, dt, guide, RuleCounts(model))
+    def kernel(self, model: Rules, s: Numbers, dt: Numbers, guide: LogH | None, lag: Any) -> Kernel:
+        return fastest_kernel(model, s, dt, guide, RuleCounts(model))
 
     @jax.jit
-    def derivatives(self, model: Rules, s: Numbers, clock: Clock, outcome: Outcome) -> list[Array]:
+    def derivatives(self, model: Rules, s: Numbers, clock: Clock, outcome: RunMeans) -> list[Array]:
         moves = outcome.tally.flux * clock.steps_per_time(outcome.growth)
         log_weight = functools.partial(_log_weight, moves=moves, found=outcome.tally.sampled)
         return jax.grad(self.of_varied(log_weight, model, s))(self.values(model, s))
@@ -57,7 +57,7 @@ class RuleScore(Score):
 
 def _log_weight(lattice: Rules, s: Array, moves: Array, found: Array) -> Array:
     """A rule of rate zero is never seen, so its derivative is NaN: unknown."""
-    total = -s * sum(b * found[len(lattice.rates) + k] for k, b in enumerate(lattice.b))
+    total = tilt(s, sum(b * found[len(lattice.rates) + k] for k, b in enumerate(lattice.b)))
     for k, (rate, a) in enumerate(zip(lattice.rates, lattice.a, strict=True)):
-        total += moves[k] * (precise.log(rate) - s * a) - found[k] * rate
+        total += log_weight_of_moves(s, moves[k], rate, a) - found[k] * rate
     return total

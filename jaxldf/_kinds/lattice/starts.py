@@ -4,47 +4,19 @@ import functools
 
 import numpy as np
 
-from jaxldf._contract import Start
-from jaxldf._kinds.lattice import flips
-from jaxldf._kinds.lattice.rules import Pattern, Rules
-from jaxldf._tree import ByContent
+from jaxldf._kinds.lattice.rules import Rules
+from jaxldf._tree import ByContent, int32
 
 _MOST_SWEEPS = 8
 
 
-def extreme_states(lattice: Rules, s: float) -> list[Start]:
-    return [_placed(lattice, s, *x) for x in _counted(ByContent(lattice))]
+def configurations(lattice: Rules) -> dict[str, np.ndarray]:
+    return _configurations(ByContent(lattice))
 
 
 @functools.lru_cache(maxsize=16)
-def _counted(key: ByContent) -> list[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each configuration's name and sites, and how often it holds each rule and each ``b``."""
-    lattice = key.tree
-
-    def counts(patterns: tuple[Pattern, ...], sites: np.ndarray) -> np.ndarray:
-        return np.array([flips.found(lattice, pattern, sites[None]).sum() for pattern in patterns])
-
-    return [
-        (name, sites, counts(lattice._patterns, sites), counts(lattice._b_patterns, sites))
-        for name, sites in _configurations(lattice).items()
-    ]
-
-
-def _placed(lattice: Rules, s: float, name: str, sites: np.ndarray, *counts: np.ndarray) -> Start:
-    rates, a, b = lattice._vectors()
-    rates, held = rates * counts[0], -s * b @ counts[1]
-    text = "".join(map(str, sites))
-    model = lattice._replace(_start=text, _n_particles=None, _density=None)
-    return Start(
-        f"a {name} state",
-        model,
-        held - rates.sum(),
-        held + rates @ np.expm1(-s * a),
-        sites.astype(np.int32),
-    )
-
-
-def _configurations(lattice: Rules) -> dict[str, np.ndarray]:
+def _configurations(content: ByContent) -> dict[str, np.ndarray]:
+    lattice = content.tree
     size, site = lattice.n_sites, np.arange(lattice.n_sites)
 
     def with_count(count: int) -> dict[str, np.ndarray]:
@@ -53,14 +25,14 @@ def _configurations(lattice: Rules) -> dict[str, np.ndarray]:
 
     extremes = {"nearly empty": site == 0, "dense": site >= 0, **with_count(-(-size // 2))}
     if lattice._density is not None and 0 < lattice._density < 1:
-        return {name: sites.astype(int) for name, sites in extremes.items()}
+        return {name: int32(sites) for name, sites in extremes.items()}
     found = {} if lattice._n_particles is None else with_count(lattice._n_particles)
     own = found.get("clustered") if lattice._start is None else np.array(list(lattice._start))
     if own is not None and not lattice._conserves_particles and _fills(lattice, own.astype(int)):
         reverse = tuple(p._replace(value=p.value ^ p.flip) for p in lattice._patterns)
         backwards = lattice._replace(_patterns=reverse)
         found |= {name: x for name, x in extremes.items() if _fills(backwards, x.astype(int))}
-    return {name: sites.astype(int) for name, sites in found.items()}
+    return {name: int32(sites) for name, sites in found.items()}
 
 
 def _fills(lattice: Rules, sites: np.ndarray) -> bool:

@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxldf._contract import MAX_DEPTH, MAX_MOVES, StateGraph, TooManyStates
+from jaxldf._contract import MAX_DEPTH, MAX_MOVES, StateGraph
+from jaxldf._jax import precise
+from jaxldf._kinds._shared.enumeration import Listing, listed, reachable, require_few_states
 from jaxldf._kinds.lattice.rules import Rules, conserves_particles
-from jaxldf._numerics import precise
-from jaxldf._tree import is_traced, known
+from jaxldf._tree import int32, is_traced, known
 
 
 def lattice_graph(model: Rules, max_states: int, up_to_rotation: bool) -> StateGraph:
     uniform = model.ring and all(pattern.at is None for pattern in model._patterns)
     live = tuple(bool(is_traced(rate) or rate > 0) for rate in known(model.rates))
     geometry = _Geometry(jax.tree.structure(model), live, up_to_rotation and uniform, max_states)
-    states, source, target, rule, start = _lattice_moves(geometry)
+    (states, source, rule, target), start = _lattice_moves(geometry)
     rates, a, values = model._vectors()
     counts = np.zeros((len(values), len(states)))
     for k, care, value, _ in model._placed(model._b_patterns):
@@ -42,16 +43,12 @@ class _Geometry(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def _lattice_moves(geometry: _Geometry) -> tuple[np.ndarray, ...]:
-    """States; the source, target and rule of each move; how many starts each state stands for."""
+def _lattice_moves(geometry: _Geometry) -> tuple[Listing, np.ndarray]:
+    """With a rule's number for each move; and how many starts each state stands for."""
     model = geometry.structure.unflatten([0.0] * geometry.structure.num_leaves)
     size, moves = model.n_sites, model._placed(model._patterns)
     affordable = MAX_MOVES * (8 if size <= 64 else 1) // (len(moves) * -(-size // 64) or 1)
     limit = min(geometry.max_states, affordable)
-
-    def require_room(count: int) -> None:
-        if count > limit:
-            raise TooManyStates(model, f"reaches more than the limit of {limit:,} states")
 
     def canonical(states: np.ndarray) -> np.ndarray:
         least = states
@@ -60,50 +57,41 @@ def _lattice_moves(geometry: _Geometry) -> tuple[np.ndarray, ...]:
             least = np.minimum(least, states)
         return least
 
-    first, copies = np.unique(canonical(_starts(model, require_room)), return_counts=True)
+    first, copies = np.unique(canonical(_starts(model, limit)), return_counts=True)
     open_moves = [move for move in moves if geometry.live[move[0]]]
     closed = model._n_particles is not None and all(
         conserves_particles(model._patterns[k]) for k, *_ in open_moves
     )
-    states, fresh = first, first[:0] if closed else first
-    for depth in itertools.count():
-        if not len(fresh) or not open_moves:
-            break
-        if depth * len(moves) > 64 * MAX_DEPTH:
-            raise TooManyStates(model, f"has states more than {depth:,} moves from its start")
-        found = [fresh[fresh & care == value] ^ flip for _, care, value, flip in open_moves]
-        found = [part[~_find(states, part)[1]] for part in found]
-        fresh = np.unique(canonical(np.concatenate(found)))
-        fresh = fresh[~_find(states, fresh)[1]]
-        states = np.sort(np.concatenate([states, fresh]), kind="stable")
-        require_room(len(states) * (size if geometry.rotate else 1))
 
-    origins = [np.flatnonzero(states & care == value) for _, care, value, _ in moves]
-    ends = [states[origin] ^ move[3] for origin, move in zip(origins, moves, strict=True)]
-    target, inside = _find(states, canonical(np.concatenate([states[:0], *ends])))
-    source = np.concatenate([target[:0], *origins], dtype=np.int32)
-    rule = np.repeat(np.array([k for k, *_ in moves], np.int32), list(map(len, origins)))
-    order = np.argsort(source, kind="stable")
-    order = order[inside[order]]
-    start = np.bincount(_find(states, first)[0], copies, len(states))
-    return states, source[order], target[order], rule[order], start
+    def moves_from(keys: np.ndarray, moves: Any = moves) -> Any:
+        sources = [np.flatnonzero(keys & care == value) for _, care, value, _ in moves]
+        targets = [keys[source] ^ move[3] for source, move in zip(sources, moves, strict=True)]
+        rule = np.repeat(int32([k for k, *_ in moves]), list(map(len, sources)))
+        return (
+            np.concatenate([rule[:0], *sources]),
+            rule,
+            canonical(np.concatenate([keys[:0], *targets])),
+        )
+
+    states, batch = first, max(2**24 // (len(moves) + 1), 1)
+    if open_moves and not closed:
+        bounds = limit / (size if geometry.rotate else 1), 64 * MAX_DEPTH / len(moves)
+        states = np.sort(
+            reachable(model, first, lambda x: moves_from(x, open_moves), batch, *bounds)
+        )
+    start = np.bincount(np.searchsorted(states, first), copies, len(states))
+    return listed(states, moves_from, batch), start
 
 
-def _starts(model: Rules, require_room: Any) -> np.ndarray:
+def _starts(model: Rules, limit: int) -> np.ndarray:
     size, count = model.n_sites, model._n_particles
     dtype: Any = np.uint32 if size <= 32 else np.uint64 if size <= 64 else object
     if model._start is not None:
         return np.array([int(model._start[::-1], 2)], dtype)
-    require_room(2**size - 1 if count is None else math.comb(size, count))
+    require_few_states(model, 2**size - 1 if count is None else math.comb(size, count), limit)
     if count is None:
         return np.arange(1, 2**size, dtype=dtype)
     fewer = min(count, size - count)
     inverted = 0 if fewer == count else 2**size - 1
     choices = itertools.combinations([1 << site for site in range(size)], fewer)
     return np.fromiter(map(sum, choices), dtype) ^ inverted
-
-
-def _find(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each of ``wanted`` stands in ``ordered``, and whether it is there at all."""
-    index = np.minimum(np.searchsorted(ordered, wanted).astype(np.int32), len(ordered) - 1)
-    return index, ordered[index] == wanted

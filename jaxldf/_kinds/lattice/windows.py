@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form
+from jaxldf._contract import LogH
 from jaxldf._kinds.lattice import flips
 from jaxldf._tree import Numbers
 
 _WIDEST_COMPARED = 2
 
 
-class Windows(Form):
+class Windows(LogH):
     """``log h = sum_i table[i, sites from i on] + sum_{i<j} J[i, j] m_i m_j``, ``m = n - 1/2``.
 
     On a uniform ring ``table`` has a single row and ``J = pairs[0, j - i]``. Otherwise each site
@@ -84,13 +84,13 @@ class Windows(Form):
         return (pairs[0, abs(i - j)] + pairs[1, i + j]) * (i != j)
 
 
-def flip_log_ratios(guide: Form, sites: Array, shape: int) -> Array:
+def flip_log_ratios(guide: LogH, sites: Array, shape: int) -> Array:
     """``(L,)``: the change of ``log h`` when ``shape`` is flipped at each site."""
     if isinstance(guide, Windows):
         return guide.flip_log_ratios(sites, shape)
     return ratios_by_trial(guide, sites, shape)
 
 
-def ratios_by_trial(guide: Form, sites: Array, shape: int) -> Array:
+def ratios_by_trial(guide: LogH, sites: Array, shape: int) -> Array:
     after = jax.vmap(lambda site: guide.log_h(flips.flipped(sites, shape, site)))
     return after(jnp.arange(len(sites), dtype=jnp.int32)) - guide.log_h(sites)

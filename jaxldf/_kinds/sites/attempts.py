@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxldf._contract import tilt, tilted_excess, tilted_rate
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import add_at, float32, loop, sum_of_rows, take
+from jaxldf._jax.compiler import kept
 from jaxldf._kinds.sites.cells import Cells
-from jaxldf._kinds.sites.packing import Packed
-from jaxldf._kinds.sites.rates import Held, InWords, rates_at
+from jaxldf._kinds.sites.packing import SiteKernel
+from jaxldf._kinds.sites.rates import InWords, Unpacked, rates_at
 from jaxldf._kinds.sites.terms import Sites
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import add_at, float32, kept, loop, sum_of_rows, take
-from jaxldf._population.layout import Clock, Move
+from jaxldf._population.kernel import Clock, Mutation
 from jaxldf._tree import Numbers, namespace
 
 #: Up to so many words are searched by comparing, which is quicker than a look-up in memory.
 _MOST_SCANNED_WORDS = 12
 
 
-class Walk(NamedTuple):
+class SiteAttemptState(NamedTuple):
     words: Array
     #: ``Y - 1``.
     excess: Array
@@ -33,10 +35,10 @@ class Walk(NamedTuple):
     flux: Array
 
 
-class SiteAttempts(Packed):
+class SiteAttempts(SiteKernel):
     """A look-up costs as much as twenty operations, so the tables are packed to need few."""
 
-    _static = (*Packed._static, "n_own", "width")
+    _static = (*SiteKernel._static, "n_own", "width")
     staggered = True
 
     def __init__(self, model: Sites, s: Numbers, dt: Numbers, cells: Cells, shift: Numbers) -> None:
@@ -67,12 +69,12 @@ class SiteAttempts(Packed):
         """Sorts are no more than the cells."""
         return 32 // max(self.model.geometry.n_sites, self.model._n_places).bit_length()
 
-    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         size, packing, base = len(clones), self.packing, self.model._limit
         keys, is_scanned = random.subkeys(key, 0, 2), packing.n_words <= _MOST_SCANNED_WORDS
         words = kept(clones.T)
 
-        def attempt(turn: Array, old: Walk) -> Walk:
+        def attempt(turn: Array, old: SiteAttemptState) -> SiteAttemptState:
             draw = kept(random.bits(keys[0], random.lanes(size), turn)[0])
             *sites, sort = self._fields(kept(random.below(draw, len(self.cells))))
             places = [packing.locate(site) for site in sites]
@@ -120,23 +122,25 @@ class SiteAttempts(Packed):
                 )
                 words = add_at(old.words, *(x.ravel() for x in kept((index, steps))))
             log_weight = old.log_weight + jnp.where(is_due, precise.quick_log1p(old.excess), 0)
-            return Walk(words, old.excess + change, log_weight, flux)
+            return SiteAttemptState(words, old.excess + change, log_weight, flux)
 
         view, zeros = InWords(packing), jnp.zeros(size, jnp.float32)
-        each = [rates_at(x, view, Held(words), self.s, None, self.model) for x in self.model._terms]
+        each = [
+            rates_at(x, view, Unpacked(words), self.s, None, self.model) for x in self.model._terms
+        ]
         excess = (sum(sum_of_rows(kept(x.local)) for x in each) - self.shift) * self.interval
-        start = Walk(words if is_scanned else clones.ravel(), excess, zeros, zeros)
+        start = SiteAttemptState(words if is_scanned else clones.ravel(), excess, zeros, zeros)
         end = loop(self._loop_length(), attempt, start)
-        return Move(
+        return Mutation(
             end.words.T if is_scanned else end.words.reshape(clones.shape), end.log_weight, end.flux
         )
 
     def sample(self, clones: Array) -> Array | None:
         if self.model.b is None:
             return None
-        held = Held(kept(clones.T))
+        unpacked = Unpacked(kept(clones.T))
         return sum_of_rows(
-            rates_at(self.model.b, InWords(self.packing), held, self.s, None, self.model).b
+            rates_at(self.model.b, InWords(self.packing), unpacked, self.s, None, self.model).b
         )
 
     def _fields(self, cell: Array) -> list[Array]:
@@ -186,8 +190,8 @@ def _looked_up(n_words: int, words: Array, places: list[Array]) -> list[Array]:
 def attempt_rate(cells: Cells, s: Numbers, shift: Numbers) -> tuple[Any, Any, Numbers]:
     """Each entry's tilted rate and share of ``V``; and a rate of attempts with ``Y >= 1/2``."""
     xp = namespace(s, shift)
-    tilted = cells.rate * precise.exp(-s * cells.a)
-    local = cells.rate * precise.expm1(-s * cells.a) - s * cells.b
+    tilted = tilted_rate(cells.rate, s, cells.a)
+    local = tilted_excess(cells.rate, s, cells.a) + tilt(s, cells.b)
     sizes = np.diff(cells.begins, append=len(cells.rate) - 1)
     entries = cells.begins[:, None] + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
     deficit = xp.maximum(shift - (local[entries].min(1) * cells.counts).sum(), 0)

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxldf._contract import Form
-from jaxldf._numerics import precise
+from jaxldf._contract import LogH
+from jaxldf._jax import precise
 from jaxldf._tree import Frozen, Numbers
 
 
-class Blocks(Form):
+class Blocks(LogH):
     """``log h = sum_k table[offsets[k] + code_k] + slopes . (x, log(1 + x)) + y . pairs . y / 2``.
 
     ``y`` is ``x`` capped at ``levels - 1``, and ``code_k`` has the ``y`` of block ``k`` as its

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxldf import _arguments
-from jaxldf._contract import Family, Form, Problem, Wishes
+from jaxldf._contract import Ansatz, AnsatzOptions, FitProblem, LogH, tilt, tilted_rate
 from jaxldf._kinds._shared.moves import MoveProblem, PairProblem, rows_of
 from jaxldf._kinds._shared.options import refuse_features
 from jaxldf._kinds.sites import bases, walks
@@ -26,7 +26,7 @@ _FEW_SITES = 256
 _MOST_CHANGES = 2**21
 
 
-class BlockTables(Family):
+class BlockTables(Ansatz):
     def __init__(self, model: Sites, groups: dict[str, np.ndarray], has_pairs: bool) -> None:
         """``groups`` are tables of blocks, by name. Its bases are made when first needed."""
         self.model, self.groups, self.has_pairs = model, groups, has_pairs
@@ -75,7 +75,7 @@ class BlockTables(Family):
         ) + self.has_pairs * n_sites**2 / 32
         return int(max(_MOST_CHANGES / each, min(4 * self.size, 8 * _MOST_CHANGES / each), 32))
 
-    def form(self, theta: Numbers) -> Form:
+    def guide(self, theta: Numbers) -> LogH:
         (offsets, found), n_sites = self._parts, self.model.geometry.n_sites
         parts = np.split(theta, np.cumsum([basis.shape[1] for basis in found.values()]))
         arrays = {name: basis @ x for (name, basis), x in zip(found.items(), parts, strict=False)}
@@ -90,21 +90,21 @@ class BlockTables(Family):
             return {"logarithms of the counts": ~is_linear}
         return {"linear terms": is_linear} | super().subsets()
 
-    def restrained(self, wandering: np.ndarray) -> Family:
+    def restrained(self, wandering: np.ndarray) -> Ansatz:
         if self.is_bounded:
             return self
         return BlockTables(self.model, {}, False)._replace(is_bounded=True)
 
-    def problem(self, model: Sites, s: float, states: Any) -> Problem:
-        form: Any = self.form(np.zeros(self.size))
+    def problem(self, model: Sites, s: float, states: Any) -> FitProblem:
+        guide: Any = self.guide(np.zeros(self.size))
         found, n_sites, top = self._parts[1], model.geometry.n_sites, self.levels - 1
         values = np.pad(states.reshape(len(states), -1), ((0, 0), (0, 1)))
-        entries, width = form.entries(values.T).T, max(len(x.written) for x in model.moves)
+        entries, width = guide.entries(values.T).T, max(len(x.written) for x in model.moves)
         decay, moves, changes = np.zeros(len(states)), [], []
         for term, (v, (rate, added, after)) in zip(
             model._terms, walks.term_values(model, states), strict=True
         ):
-            decay -= (s * added if rate is None else rate).sum(1)
+            decay += (tilt(s, added) if rate is None else -rate).sum(1)
             if rate is None:
                 continue
             own = sample, place = np.nonzero(rate > 0)
@@ -113,10 +113,10 @@ class BlockTables(Family):
             steps, sites = new.clip(max=top) - old.clip(max=top), sites.clip(max=n_sites - 1)
             parts = [scipy.sparse.csr_array((len(sample), 1))]
             if self.groups:
-                blocks, weights = (x[place] for x in touched(term, form, n_sites))
+                blocks, weights = (x[place] for x in touched(term, guide, n_sites))
                 before = entries[sample[:, None], blocks]
                 ends = np.hstack([before + (weights * steps[:, None]).sum(2), before])
-                parts = [rows_of(ends, np.repeat([1, -1], blocks.shape[1]), len(form.table))]
+                parts = [rows_of(ends, np.repeat([1, -1], blocks.shape[1]), len(guide.table))]
             if self.has_slopes:
                 gains = np.hstack([new - old, np.log1p(new) - np.log1p(old)])
                 parts.append(rows_of(np.hstack([sites, n_sites + sites]), gains, 2 * n_sites))
@@ -125,14 +125,14 @@ class BlockTables(Family):
             moves.append(
                 (
                     sample,
-                    rate[own] * np.exp(-s * added[own]),
+                    tilted_rate(rate[own], s, added[own]),
                     np.pad(sites, spare),
                     np.pad(steps, spare),
                 )
             )
 
         def counts() -> Any:
-            parts = [rows_of(entries, 1, len(form.table))]
+            parts = [rows_of(entries, 1, len(guide.table))]
             if self.has_slopes:
                 parts.append(
                     scipy.sparse.csr_array(np.hstack([values[:, :-1], np.log1p(values[:, :-1])]))
@@ -155,13 +155,13 @@ class BlockTables(Family):
         return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def block_ladder(model: Sites, wishes: Wishes) -> list[Family]:
-    refuse_features(wishes)
-    return _ladder(ByContent(model), wishes)
+def block_ladder(model: Sites, options: AnsatzOptions) -> list[Ansatz]:
+    refuse_features(options)
+    return _ladder(ByContent(model), options)
 
 
 @functools.lru_cache(maxsize=8)
-def _ladder(content: ByContent, wishes: Wishes) -> list[Family]:
+def _ladder(content: ByContent, options: AnsatzOptions) -> list[Ansatz]:
     """Constrained models want blocks, and those that conserve their particles want pairs."""
     model: Sites = content.tree
     geometry, levels = model.geometry, min(model._limit, _MOST_LEVELS)
@@ -169,13 +169,13 @@ def _ladder(content: ByContent, wishes: Wishes) -> list[Family]:
         int(np.log(_MOST_CODES + 0.5) / np.log(levels)),
         1 < geometry.n_sites <= _MOST_PAIRED_SITES,
     )
-    if wishes.pairs and not can_pair:
+    if options.pairs and not can_pair:
         raise ValueError(f"pairs takes 2 to {_MOST_PAIRED_SITES:,} sites; got {geometry.n_sites:,}")
     sites, bonds = {"sites": np.arange(geometry.n_sites)[:, None]}, {"bonds": geometry._edges}
     if not geometry._adjacency().sum(1).all():
         bonds = {name: x for name, x in (sites | bonds).items() if len(x)}
-    if wishes.window is not None:
-        return [BlockTables(model, _asked_for(geometry, wishes.window, widest), wishes.pairs)]
+    if options.window is not None:
+        return [BlockTables(model, _asked_for(geometry, options.window, widest), options.pairs)]
     n_axes = sum(length > 1 for length in geometry.shape) if isinstance(geometry, Grid) else 0
     near = _boxes(geometry, 4 if n_axes == 1 else 2) if n_axes in (1, 2) else bonds
     far = _boxes(geometry, min(widest, 6)) if n_axes == 1 else near
@@ -195,12 +195,12 @@ def _ladder(content: ByContent, wishes: Wishes) -> list[Family]:
         rungs = rungs[can_pair and geometry.n_sites <= _FEW_SITES :]
     else:
         rungs = [(near, False), (far, False), (far, True)]
-    if wishes.pairs:
+    if options.pairs:
         rungs = [next(x for x in rungs if x[1])]
-    elif wishes.is_plain:  # no tolerance tells whether the dearest would pay
+    elif options.stands_alone:  # no tolerance tells whether the dearest would pay
         rungs = rungs[:-1]
-    families = {repr(x): x for x in (BlockTables(model, *rung) for rung in rungs)}
-    return [x for x in families.values() if can_pair or not x.has_pairs]
+    ansatzes = {repr(x): x for x in (BlockTables(model, *rung) for rung in rungs)}
+    return [x for x in ansatzes.values() if can_pair or not x.has_pairs]
 
 
 def _is_uniform(model: Sites) -> bool:

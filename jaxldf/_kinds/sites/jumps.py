@@ -12,22 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form
+from jaxldf._contract import LogH
+from jaxldf._jax import random
+from jaxldf._jax.arrays import add_at, float32, loop_while, sum_of_rows, take
+from jaxldf._jax.compiler import kept
+from jaxldf._kinds._shared.transitions import heat_by_slot, heated, moves_of_a_heated_step
 from jaxldf._kinds.sites import wiring
 from jaxldf._kinds.sites.blocks import Blocks
-from jaxldf._kinds.sites.packing import Packed
-from jaxldf._kinds.sites.rates import Chosen, Everywhere, Held, rates_at, steps_of, values_at
+from jaxldf._kinds.sites.packing import SiteKernel
+from jaxldf._kinds.sites.rates import Chosen, Everywhere, Unpacked, rates_at, steps_of, values_at
 from jaxldf._kinds.sites.terms import Sites, Term
 from jaxldf._kinds.sites.wiring import RADIX
-from jaxldf._numerics import precise, random
-from jaxldf._numerics.arrays import add_at, float32, kept, loop_while, sum_of_rows, take
-from jaxldf._population.layout import MOST_JUMPS, Clock, Fault, Move, fault_if, in_move
+from jaxldf._population.faults import MOST_JUMPS, Fault, fault_if, in_move
+from jaxldf._population.kernel import Clock, Mutation
 from jaxldf._tree import Numbers
 
 
-class Progress(NamedTuple):
+class SiteJumpState(NamedTuple):
     turn: Array
-    held: Held
+    unpacked: Unpacked
     #: The tree, where it is kept; and the page that each clone has still to refresh, or -1.
     tree: Any
     page: Any
@@ -37,11 +40,11 @@ class Progress(NamedTuple):
     fault: Array
 
 
-class SiteJumps(Packed):
+class SiteJumps(SiteKernel):
     staggered = turns_vary = True
 
     def __init__(
-        self, model: Sites, s: Numbers, dt: Numbers, guide: Form | None, typical_rate: Numbers = 0.0
+        self, model: Sites, s: Numbers, dt: Numbers, guide: LogH | None, typical_rate: Numbers = 0.0
     ) -> None:
         self.model, self.s = model._replace(), float32(s)
         self.clock = Clock(dt, 0.0 if guide is None or guide.psi is None else guide.psi)
@@ -52,14 +55,14 @@ class SiteJumps(Packed):
         #: If given, how far the rates of the last slots are flattened. Their time is then ignored.
         self.heat: Numbers = None
 
-    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Move:
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         size, n_levels = len(clones), len(self._sizes)
         zeros = jnp.zeros(size, jnp.float32)
         most: Any = MOST_JUMPS
         if self.heat is not None:
-            most = jnp.where(self.heat > 0, 3 + self.model._n_places // 16, most)
+            most = jnp.where(self.heat > 0, moves_of_a_heated_step(self.model._n_places), most)
 
-        def turn(old: Progress) -> Progress:
+        def turn(old: SiteJumpState) -> SiteJumpState:
             words = random.words(key, old.turn, 1 + n_levels, random.lanes(size))
             tree, (total, local, *b) = self._summed(old)
 
@@ -75,11 +78,11 @@ class SiteJumps(Packed):
                 weights = self._children(tree, level, place)
                 place = kept(place * RADIX + random.pick(weights, words[1 + level :], words[0]))
             log_weight = old.log_weight + jnp.where(is_ready, stay * (local - self.clock.shift), 0)
-            held, added, fault = self.moved(old.held, place, jumps)
+            unpacked, added, fault = self.moved(old.unpacked, place, jumps)
             flux = jax.tree.map(jnp.add, old.flux, self._flux(added, stay * sum(b)))
-            new = Progress(
+            new = SiteJumpState(
                 old.turn + 1,
-                held,
+                unpacked,
                 old.tree,
                 old.page,
                 old.time_left - stay,
@@ -89,10 +92,10 @@ class SiteJumps(Packed):
             )
             return self._refreshed(new, place, jumps)
 
-        held = self.held_of(self.packing.unpack(clones))
+        unpacked = self.unpacked_from(self.packing.unpack(clones))
         times = zeros + jnp.float32(self.clock.dt), zeros
-        start = Progress(
-            jnp.int32(0), held, None, None, *times, self.no_flux(size), jnp.int32(zeros)
+        start = SiteJumpState(
+            jnp.int32(0), unpacked, None, None, *times, self.no_flux(size), jnp.int32(zeros)
         )
         end = loop_while(
             lambda now: (now.time_left > 0) & (now.turn < most),
@@ -100,45 +103,46 @@ class SiteJumps(Packed):
             self._begun(start),
             self.fixed_turns,
         )
-        values = self._values(end.held)
+        values = self._values(end.unpacked)
         if self.heat is not None:  # the last local eigenvalue stands for the rest of the step
             local = self._summed(end)[1][1]
             end = end._replace(log_weight=end.log_weight + end.time_left * local, time_left=zeros)
         fault = jnp.maximum(end.fault, fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS))
         fault = jnp.maximum(fault, self._blame(end.log_weight, lambda: self.blamed(values)))
-        return Move(self.packing.pack(values[:-1]), end.log_weight, end.flux, fault, turns=end.turn)
+        return Mutation(
+            self.packing.pack(values[:-1]), end.log_weight, end.flux, fault, turns=end.turn
+        )
 
     def likely_turns(self, n_clones: int) -> int:
         return int(2 * self.typical_rate * self.clock.dt) + 24
 
-    def held_of(self, values: Array) -> Held:
+    def unpacked_from(self, values: Array) -> Unpacked:
         guide = self.guide
         if not isinstance(guide, Blocks):
-            return Held(kept(values))
+            return Unpacked(kept(values))
         field, values = None, kept(values)
         if guide.pairs is not None:
             capped = jnp.float32(jnp.minimum(values[:-1], guide.levels - 1))
             field = jnp.matmul(capped.T, guide.pairs, precision="highest")
-        return Held(kept(jnp.concatenate([values, jnp.int32(guide.entries(values))])), field)
+        return Unpacked(kept(jnp.concatenate([values, jnp.int32(guide.entries(values))])), field)
 
-    def rates(self, term: Term, view: Any, held: Held) -> list[Array]:
+    def rates(self, term: Term, view: Any, unpacked: Unpacked) -> list[Array]:
         """``(rows, clones)`` for each channel: guided rates, and shares of ``V`` and ``b``."""
-        found = rates_at(term, view, held, self.s, self.guide, self.model)
+        found = rates_at(term, view, unpacked, self.s, self.guide, self.model)
         if self.heat is not None:
-            heat = jnp.minimum(jnp.linspace(0, 2, found.guided.shape[-1], dtype=jnp.float32), 1)
-            flat = precise.exp((1 - heat * self.heat) * precise.log(found.guided))
-            found = found._replace(guided=jnp.where(found.guided > 0, flat, 0))
+            heat = heat_by_slot(found.guided.shape[-1]) * self.heat
+            found = found._replace(guided=heated(found.guided, heat))
         return list(found[: len(self._channels)])
 
-    def moved(self, held: Held, place: Array, jumps: Array) -> tuple[Held, Any, Array]:
+    def moved(self, unpacked: Unpacked, place: Array, jumps: Array) -> tuple[Unpacked, Any, Array]:
         """After the move at ``place``, where one is made; what it adds to the flux; any fault."""
         model, guide, n_sites = self.model, self.guide, self.model.geometry.n_sites
-        first, fault, field = 0, jnp.int32(0), held.field
+        first, fault, field = 0, jnp.int32(0), unpacked.field
         added, entries = [], []
         for k, term in enumerate(model.moves):
             is_own = jumps & (place >= first) & (place < first + term.size)
             view = self._view(jnp.clip(place - first, 0, term.size - 1)[None])
-            v, values = values_at(term, view, held)
+            v, values = values_at(term, view, unpacked)
             sites, first = view.column(term.sites.array), first + term.size
             counts, after = is_own & (sites < n_sites), values.after
             own = _fault_of(term, model, v, after, counts)
@@ -161,9 +165,9 @@ class SiteJumps(Packed):
                 field += step.T * take(guide.pairs, site)
         index, change = (jnp.concatenate(x) for x in zip(*entries, strict=True))
         index, change = kept((index * view.stride + view.first, change))
-        numbers = add_at(held.numbers.ravel(), index.ravel(), change.ravel())
+        numbers = add_at(unpacked.numbers.ravel(), index.ravel(), change.ravel())
         added = jax.tree.map(lambda *each: sum(each), *added)
-        return Held(numbers.reshape(held.numbers.shape), field), kept(added), kept(fault)
+        return Unpacked(numbers.reshape(unpacked.numbers.shape), field), kept(added), kept(fault)
 
     def _added(self, k: int, view: Chosen, v: Array, a: Array, is_own: Array) -> Any:
         return jnp.where(is_own, a, 0).ravel()
@@ -182,14 +186,16 @@ class SiteJumps(Packed):
     def _view(self, rows: Array) -> Chosen:
         return Chosen(rows, rows.shape[-1], np.arange(rows.shape[-1], dtype=np.int32))
 
-    def _values(self, held: Held) -> Array:
-        return held.numbers[: self.model.geometry.n_sites + 1]
+    def _values(self, unpacked: Unpacked) -> Array:
+        return unpacked.numbers[: self.model.geometry.n_sites + 1]
 
-    def everywhere(self, held: Held) -> list[Array]:
+    def everywhere(self, unpacked: Unpacked) -> list[Array]:
         """`rates` at all places."""
-        if held.field is not None:  # only as a vector is it sure to be transposed in memory
-            held = held._replace(field=kept(held.field.T.ravel()).reshape(held.field.shape[::-1]))
-        each = [self.rates(term, Everywhere(), held) for term in self.model._terms]
+        if unpacked.field is not None:  # only as a vector is it sure to be transposed in memory
+            unpacked = unpacked._replace(
+                field=kept(unpacked.field.T.ravel()).reshape(unpacked.field.shape[::-1])
+            )
+        each = [self.rates(term, Everywhere(), unpacked) for term in self.model._terms]
         return [jnp.concatenate(channel) for channel in zip(*each, strict=True)]
 
     def _levels(self, rates: Array) -> list[Array]:
@@ -201,9 +207,9 @@ class SiteJumps(Packed):
             levels.append(kept(jnp.pad(rates, ((0, size - len(rates)), (0, 0)))))
         return levels
 
-    def _summed(self, now: Progress) -> tuple[Any, list[Array]]:
+    def _summed(self, now: SiteJumpState) -> tuple[Any, list[Array]]:
         """The tree, and each channel's sum."""
-        guided, *others = self.everywhere(now.held)
+        guided, *others = self.everywhere(now.unpacked)
         tree = self._levels(guided)
         return tree, [sum_of_rows(x) for x in (tree[-1], *kept(others))]
 
@@ -215,16 +221,16 @@ class SiteJumps(Packed):
         index = (node * RADIX + below) * size + np.arange(size, dtype=np.int32)
         return kept(take(tree[level].ravel(), kept(index)))
 
-    def _begun(self, start: Progress) -> Progress:
+    def _begun(self, start: SiteJumpState) -> SiteJumpState:
         return start
 
-    def _refreshed(self, now: Progress, place: Array, jumps: Array) -> Progress:
+    def _refreshed(self, now: SiteJumpState, place: Array, jumps: Array) -> SiteJumpState:
         return now
 
     def blamed(self, values: Array, with_results: bool = False) -> Array:
         faults = []
         for k, term in enumerate(self.model._terms):
-            v, (rate, added, after) = values_at(term, Everywhere(), Held(values))
+            v, (rate, added, after) = values_at(term, Everywhere(), Unpacked(values))
             if rate is None:
                 faults.append(fault_if(~jnp.isfinite(added).all(0), Fault.B))
                 continue

@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._jax.arrays import set_at, take
+from jaxldf._jax.compiler import kept
 from jaxldf._kinds.sites import wiring
 from jaxldf._kinds.sites.blocks import Blocks
-from jaxldf._kinds.sites.jumps import Progress, SiteJumps
-from jaxldf._kinds.sites.rates import Chosen, Held
+from jaxldf._kinds.sites.jumps import SiteJumps, SiteJumpState
+from jaxldf._kinds.sites.rates import Chosen, Unpacked
 from jaxldf._kinds.sites.terms import Sites
 from jaxldf._kinds.sites.wiring import RADIX
-from jaxldf._numerics.arrays import (
-    kept,
-    set_at,
-    take,
-)
 from jaxldf._tree import int32
 
 
@@ -40,8 +37,8 @@ class LocalJumps(SiteJumps):
         count = self.model.geometry.n_sites + 1 + n_blocks
         return Chosen(rows, 1, np.arange(rows.shape[-1], dtype=np.int32) * count)
 
-    def _values(self, held: Held) -> Array:
-        return held.numbers[:, : self.model.geometry.n_sites + 1].T
+    def _values(self, unpacked: Unpacked) -> Array:
+        return unpacked.numbers[:, : self.model.geometry.n_sites + 1].T
 
     def _index(self, level: int, node: Any, channel: Any, size: int) -> Any:
         n_channels, clone = len(self._channels), np.arange(size, dtype=np.int32)
@@ -54,20 +51,20 @@ class LocalJumps(SiteJumps):
         index = self._index(level, node * RADIX, 0, len(node))
         return kept(take(tree[level], kept(index + np.arange(RADIX, dtype=np.int32)[:, None])))
 
-    def _summed(self, now: Progress) -> tuple[Any, list[Array]]:
+    def _summed(self, now: SiteJumpState) -> tuple[Any, list[Array]]:
         top = now.tree[-1].reshape(-1, len(self._channels), RADIX)
         return now.tree, list(kept(_sum_of_siblings(top).T))
 
-    def _begun(self, start: Progress) -> Progress:
-        size, channels = len(start.time_left), map(self._levels, self.everywhere(start.held))
+    def _begun(self, start: SiteJumpState) -> SiteJumpState:
+        size, channels = len(start.time_left), map(self._levels, self.everywhere(start.unpacked))
         tree = [
             jnp.stack([x.T.reshape(size, -1, RADIX) for x in level], 2).ravel()
             for level in zip(*channels, strict=True)
         ]
-        held = Held(start.held.numbers.T)
-        return start._replace(held=held, tree=tree, page=jnp.full(size, -1, jnp.int32))
+        unpacked = Unpacked(start.unpacked.numbers.T)
+        return start._replace(unpacked=unpacked, tree=tree, page=jnp.full(size, -1, jnp.int32))
 
-    def _refreshed(self, now: Progress, place: Array, jumps: Array) -> Progress:
+    def _refreshed(self, now: SiteJumpState, place: Array, jumps: Array) -> SiteJumpState:
         pages, size, tree = self._pages, len(place), list(now.tree)
         page = kept(jnp.where(jumps, place, jnp.maximum(now.page, 0)))
         listed, channels = self._view(page[None]), int32(self._channels)[:, None, None]
@@ -76,7 +73,7 @@ class LocalJumps(SiteJumps):
             if table.size:
                 rows = listed.column(table)[:, 0]
                 nodes.append(rows + first)
-                found.append(jnp.stack(kept(self.rates(term, self._view(rows), now.held))))
+                found.append(jnp.stack(kept(self.rates(term, self._view(rows), now.unpacked))))
             first += term.size
         node, sums = jnp.concatenate(nodes), jnp.concatenate(found, 1)
         for level in range(len(tree)):

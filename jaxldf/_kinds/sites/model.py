@@ -11,34 +11,35 @@ from jax import Array
 from jaxldf import _arguments
 from jaxldf._contract import (
     SPREAD,
-    Family,
-    Form,
+    Ansatz,
+    AnsatzOptions,
     Function,
-    Pace,
+    LogH,
+    Process,
     Score,
-    Start,
     StateGraph,
-    Ventures,
-    Wishes,
+    TailBounds,
+    TimeScales,
     example_key,
     longest_time,
+    tilted_rate,
     typical_time,
     unlist,
 )
-from jaxldf._kinds._shared.slips import slips_of
+from jaxldf._kinds._shared.enumeration import N_STARTS, graph_of
+from jaxldf._kinds._shared.mistakes import mistakes_of
+from jaxldf._kinds._shared.transitions import Exits
 from jaxldf._kinds.sites import walks
 from jaxldf._kinds.sites.geometry import Geometry
 from jaxldf._kinds.sites.guide import block_ladder
-from jaxldf._kinds.sites.layouts import SiteMoves, fastest_layout, without_rejections
+from jaxldf._kinds.sites.kernels import SiteMoves, fastest_kernel, without_rejections
 from jaxldf._kinds.sites.pictures import draw_path
 from jaxldf._kinds.sites.score import SiteScore
-from jaxldf._kinds.sites.states import site_graph
-from jaxldf._kinds.sites.terms import Move, Sites, Term, term_of_b, term_of_move
-from jaxldf._kinds.sites.ventures import piled
-from jaxldf._numerics import precise
+from jaxldf._kinds.sites.tail_bounds import piled
+from jaxldf._kinds.sites.terms import Move, Sites, Term, evaluated, term_of_b, term_of_move
 from jaxldf._population.events import Moves
-from jaxldf._population.layout import Layout
-from jaxldf._tree import Numbers, digest, int32, is_traced, namespace
+from jaxldf._population.kernel import Kernel
+from jaxldf._tree import Numbers, digest, int32, is_traced, known, namespace
 
 _CHECKED_PLACES, _FEW_VALUES = 256, 64
 MAX_VALUES, MAX_MOVES, MAX_PLACES = 2**16, 64, 2**21
@@ -125,47 +126,62 @@ class SiteProcess(Sites):
                 f"{self.n_values}); got {values[bad][0]:g}"
             )
 
-    def _pace(self, s: Numbers) -> Pace:
+    def _time_scales(self, s: Numbers) -> TimeScales:
         usual = walks.typical(self)
         xp, shares = namespace(usual, s), usual.shares(s)
         variance = xp.maximum(shares.sum(1).var(), (shares**2).sum(1).mean() / 4)
         # The start may be untypical, so a step also holds only a few moves for each place.
         crowding = (
-            SPREAD
-            * (usual.rate * precise.exp(-s * usual.a)).sum(1).mean()
-            / (32 + 2 * self._n_places)
+            SPREAD * (tilted_rate(usual.rate, s, usual.a)).sum(1).mean() / (32 + 2 * self._n_places)
         )
         rates = usual.rate if is_traced(usual) else usual.rate[usual.rate > 0]
         natural = typical_time(rates)
         if self.n_values != 2:  # it takes many moves to change a large count
             natural *= xp.maximum(usual.states.mean(), 1)
-        return Pace(xp.maximum(xp.sqrt(variance), crowding), natural, longest_time(rates))
+        return TimeScales(xp.maximum(xp.sqrt(variance), crowding), natural, longest_time(rates))
 
-    def _layout(self, s: Numbers, dt: Numbers, guide: Form | None, n_clones: int) -> Layout:
-        return fastest_layout(self, s, dt, guide)
+    def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
+        return fastest_kernel(self, s, dt, guide)
 
-    def _scout(self, s: float, dt: float, heated: bool) -> Layout:
-        return without_rejections(self, s, dt, None)._replace(heat=np.float32(heated))
+    def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
+        return without_rejections(self, s, dt, None)._replace(heat=np.float32(is_heated))
 
     def _moves(self, s: Numbers) -> Moves:
         return SiteMoves(self, s)
 
-    def _starts(self, s: float) -> list[Start]:
-        names, found = walks.extremes(self)
-        floors, local = -found.rate.sum(1) - s * found.b.sum(1), found.shares(s).sum(1)
-        states = found.states.reshape(len(names), *self.geometry.shape)
-        return [
-            Start(f"a {name} state", self._replace(init=state), floor, own, state)
-            for name, state, floor, own in zip(names, states, floors, local, strict=True)
-            if np.isfinite(floor + own)
-        ]
+    def _exits(self, states: Any) -> Exits:
+        found = walks.at_places(self, states)
+        return Exits(found.rate, found.a, found.b.sum(1))
 
-    def _ventures(self) -> Ventures | None:
+    def _after(self, states: Any, moves: Numbers) -> Any:
+        """A result that the model does not allow becomes -1."""
+        values, first = (
+            np.pad(states.reshape(len(states), self.geometry.n_sites), ((0, 0), (0, 1))),
+            0,
+        )
+        for term in self.moves:
+            own = np.flatnonzero((moves >= first) & (moves < first + term.size))
+            place, first = moves[own] - first, first + term.size
+            cells, marks = (own[:, None], term.sites.array[place]), term.marks.array
+            after = evaluated(term, values[cells], marks[place] if marks.ndim else marks).after
+            values[cells] = np.where(
+                (after >= 0) & (after < self._limit) & (after % 1 == 0), after, -1
+            )
+        return values[:, :-1].reshape(states.shape)
+
+    def _named_states(self) -> dict[str, Any]:
+        names, found = walks.extremes(self)
+        return dict(zip(names, found.states.reshape(-1, *self.geometry.shape), strict=True))
+
+    def _started_at(self, state: Any) -> Process:
+        return self._replace(init=state)
+
+    def _tail_bounds(self) -> TailBounds | None:
         has_room = self._limit > _FEW_VALUES  # or else the extreme starts fill the sites
         return piled(self) if has_room and not is_traced(self) else None
 
-    def _families(self, wishes: Wishes) -> list[Family]:
-        return block_ladder(self, wishes)
+    def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
+        return block_ladder(self, options)
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
         """A sort of move is a move at rates within a decade."""
@@ -197,14 +213,18 @@ class SiteProcess(Sites):
             found |= {f"moves[{k}].{name}": use(term, field) for name, field in names.items()}
         return found
 
-    def _slips(self, states: Any) -> list[str]:
-        return slips_of(self, states)
+    def _mistakes(self, states: Any) -> list[str]:
+        return mistakes_of(self, states)
 
     def _score(self, varied: tuple[int, ...]) -> Score:
         return SiteScore(self, varied)
 
     def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
-        return site_graph(self, max_states)
+        generic = jax.tree.map(
+            lambda x: np.full(x.shape, 0.5, x.dtype) if is_traced(x) else x, known(self)
+        )
+        starts = walks.first_states(generic, int(np.clip(2**21 // self._n_places, 1, N_STARTS)))
+        return graph_of(self, starts.reshape(-1, *self.geometry.shape), max_states, self._limit)
 
     def _painter(self) -> Callable[[Any, np.ndarray, Any], None]:
         return draw_path

@@ -1,4 +1,4 @@
-"""A clone as 32-bit words, and what every layout of sites does with those."""
+"""A clone as 32-bit words, and what every kernel of sites does with those."""
 
 from typing import Any, NamedTuple
 
@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._jax import random
 from jaxldf._kinds.sites.terms import Sites
-from jaxldf._numerics import random
-from jaxldf._population.layout import Layout
+from jaxldf._population.kernel import Kernel
 from jaxldf._tree import namespace
 
 
@@ -56,7 +56,7 @@ class Packing(NamedTuple):
         return fields.reshape(-1, len(words))[: self.n_sites + 1]
 
 
-class Packed(Layout):
+class SiteKernel(Kernel):
     model: Sites
 
     @property
@@ -74,4 +74,4 @@ class Packed(Layout):
 
     def overflows(self) -> bool:
         """The user's functions may hold infinities."""
-        return Layout.overflows(self._replace(model=None, guide=None))
+        return Kernel.overflows(self._replace(model=None, guide=None))

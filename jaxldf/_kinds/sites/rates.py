@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import Form
+from jaxldf._contract import LogH, tilt
+from jaxldf._jax import precise
+from jaxldf._jax.arrays import take
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.sites.blocks import Blocks
 from jaxldf._kinds.sites.packing import Packing
 from jaxldf._kinds.sites.terms import Term, Values
 from jaxldf._kinds.sites.wiring import touched
-from jaxldf._numerics import precise
-from jaxldf._numerics.arrays import kept, take
-from jaxldf._numerics.lanes import map_lanes
 
 
-class Held(NamedTuple):
+class Unpacked(NamedTuple):
     """Each site's value, then the outside, then each block's entry in the guide's table."""
 
     numbers: Array
@@ -32,10 +33,10 @@ class Everywhere:
         """From ``(places, ...)`` to ``(..., rows, clones)``, or what broadcasts to that."""
         return table.transpose(*range(1, table.ndim), 0)[..., None] if np.ndim(table) else table
 
-    def read(self, held: Array, index: Any) -> Array:
+    def read(self, unpacked: Array, index: Any) -> Array:
         if index.ndim == 2:
-            return take(held, index[:, 0])
-        return jnp.stack([self.read(held, x) for x in index])
+            return take(unpacked, index[:, 0])
+        return jnp.stack([self.read(unpacked, x) for x in index])
 
 
 class InWords(Everywhere):
@@ -44,11 +45,11 @@ class InWords(Everywhere):
     def __init__(self, packing: Packing) -> None:
         self.packing = packing
 
-    def read(self, held: Array, index: Any) -> Array:
+    def read(self, unpacked: Array, index: Any) -> Array:
         places = map(self.packing.locate, index)
         return jnp.stack(
             [
-                jnp.int32(take(held, word[:, 0]) >> shift & self.packing.mask)
+                jnp.int32(take(unpacked, word[:, 0]) >> shift & self.packing.mask)
                 for word, shift in places
             ]
         )
@@ -67,8 +68,8 @@ class Chosen:
         within = np.arange(width, dtype=np.int32).reshape(*table.shape[1:], 1, 1)
         return kept(take(table.ravel(), kept(self.rows * width + within)))
 
-    def read(self, held: Array, index: Array) -> Array:
-        return kept(take(held.ravel(), kept(index * self.stride + self.first)))
+    def read(self, unpacked: Array, index: Array) -> Array:
+        return kept(take(unpacked.ravel(), kept(index * self.stride + self.first)))
 
 
 class Rates(NamedTuple):
@@ -80,9 +81,9 @@ class Rates(NamedTuple):
     b: Any
 
 
-def values_at(term: Term, view: Any, held: Held) -> tuple[Array, Values]:
+def values_at(term: Term, view: Any, unpacked: Unpacked) -> tuple[Array, Values]:
     """``v`` as ``(width, rows, clones)``; and the term's values there, with its scale and ``a``."""
-    v = view.read(held.numbers, view.column(term.sites.array))
+    v = view.read(unpacked.numbers, view.column(term.sites.array))
     marks = jnp.broadcast_to(view.column(term.marks.array), v.shape[1:])
     rate, added, after = jax.vmap(
         lambda v, marks: map_lanes(term.at, v, marks), (1, 0), Values(0, 0, 1)
@@ -91,11 +92,13 @@ def values_at(term: Term, view: Any, held: Held) -> tuple[Array, Values]:
     return v, Values(rate, jnp.float32(view.column(term.a) if added is None else added), after)
 
 
-def rates_at(term: Term, view: Any, held: Held, s: Any, guide: Form | None, model: Any) -> Rates:
-    v, (plain, added, after) = values_at(term, view, held)
+def rates_at(
+    term: Term, view: Any, unpacked: Unpacked, s: Any, guide: LogH | None, model: Any
+) -> Rates:
+    v, (plain, added, after) = values_at(term, view, unpacked)
     if plain is None:
-        return Rates(0 * added, -s * added, added)
-    is_open, log_factor = plain > 0, -s * added
+        return Rates(0 * added, tilt(s, added), added)
+    is_open, log_factor = plain > 0, tilt(s, added)
     if guide is not None:
         old = [v[k] for k in term.written]
         sites = [view.column(term.sites.array[:, k]) for k in term.written]
@@ -104,9 +107,9 @@ def rates_at(term: Term, view: Any, held: Held, s: Any, guide: Form | None, mode
             for k, site, x in zip(term.written, sites, old, strict=True)
         ]
         if isinstance(guide, Blocks):
-            log_factor += _of_blocks(term, view, held, guide, model.geometry.n_sites, old, new)
+            log_factor += _of_blocks(term, view, unpacked, guide, model.geometry.n_sites, old, new)
         else:
-            log_factor += _of_any_guide(term, held, guide, model.geometry.shape, new)
+            log_factor += _of_any_guide(term, unpacked, guide, model.geometry.shape, new)
     factor, excess = precise.exp_and_excess(kept(log_factor))
     if not np.ndim(factor) or factor.shape[-1] == 1:
         factor, excess = kept((factor, excess))
@@ -122,16 +125,16 @@ def steps_of(guide: Blocks, old: Any, new: Any) -> list[Array]:
 
 
 def _of_blocks(
-    term: Term, view: Any, held: Held, guide: Blocks, n_sites: int, old: Any, new: Any
+    term: Term, view: Any, unpacked: Unpacked, guide: Blocks, n_sites: int, old: Any, new: Any
 ) -> Array:
     steps, total = steps_of(guide, old, new), jnp.float32(0)
     own = term.sites.array[:, term.written]
     if len(guide.offsets):
         blocks, weights = map(view.column, touched(term, guide, n_sites))
-        before = view.read(held.numbers, blocks + (n_sites + 1))
+        before = view.read(unpacked.numbers, blocks + (n_sites + 1))
         after = before + sum(weights[:, k] * step for k, step in enumerate(steps))
         if isinstance(view, Everywhere):
-            was = view.read(kept(take(guide.table, held.numbers[n_sites + 1 :])), blocks)
+            was = view.read(kept(take(guide.table, unpacked.numbers[n_sites + 1 :])), blocks)
         else:
             was = kept(take(guide.table, before))
         total += sum(kept(take(guide.table, kept(after))) - was)
@@ -143,9 +146,9 @@ def _of_blocks(
             total += linear * change + logarithmic * precise.quick_log1p(
                 change / jnp.float32(1 + x)
             )
-        if held.field is not None:
+        if unpacked.field is not None:
             total += steps[k] * view.read(
-                held.field, view.column(np.minimum(own[:, k], n_sites - 1))
+                unpacked.field, view.column(np.minimum(own[:, k], n_sites - 1))
             )
             for j in range(k):
                 ends = (np.minimum(own[:, i], n_sites - 1) for i in (j, k))
@@ -153,7 +156,7 @@ def _of_blocks(
     return total
 
 
-def _of_any_guide(term: Term, held: Held, guide: Form, shape: Any, new: Any) -> Array:
+def _of_any_guide(term: Term, unpacked: Unpacked, guide: LogH, shape: Any, new: Any) -> Array:
     """Only for all places at once."""
     own = term.sites.array[:, term.written]
 
@@ -165,4 +168,4 @@ def _of_any_guide(term: Term, held: Held, guide: Form, shape: Any, new: Any) -> 
         )
         return jnp.float32(log_h[:-1] - log_h[-1])
 
-    return jax.vmap(of_clone, -1, -1)(held.numbers, jnp.stack(new, 1))
+    return jax.vmap(of_clone, -1, -1)(unpacked.numbers, jnp.stack(new, 1))

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxldf import _arguments
-from jaxldf._contract import Function, Process, numeric, unlist
+from jaxldf._contract import Function, numeric, unlist
+from jaxldf._jax.programs import in_batches, light_jit
+from jaxldf._kinds._shared.transitions import Transitions
 from jaxldf._kinds.sites.geometry import Geometry, require_few_entries
-from jaxldf._numerics.platform import light_jit
 from jaxldf._tree import Frozen, Node, Numbers, int32, is_traced, known
 
 #: A count stays below this, so that sums of a few of them do not wrap round.
@@ -89,7 +90,7 @@ class Term(Node):
         return Values(*(None if f is None else f(v, mark) for f in functions))
 
 
-class Sites(Process):
+class Sites(Transitions):
     """The numbers of a site process, which is all that its parts need to know."""
 
     _static = ("geometry", "n_values", "_wiring")
@@ -181,17 +182,14 @@ def evaluated(term: Term, v: np.ndarray, marks: Any) -> Values:
     if is_traced(functions):
         return jax.vmap(functions.at)(v, marks)
     size = max(2**16 // term.width, 1) if len(v) > 256 else 256
-    index = np.minimum(np.arange(-(-max(len(v), 1) // size) * size), len(v) - 1).reshape(-1, size)
-    v, marks = (x if len(x) else np.zeros((1, *x.shape[1:]), np.int32) for x in (v, marks))
     with jax.core.eval_context():
-        parts = [_at_each(functions, int32(v[k]), marks[k]) for k in index]
-    count = index.max() + 1
-    return jax.tree.map(lambda *x: np.concatenate(x, dtype=float)[:count], *parts)
+        found = in_batches(_at_each, functions, states=(int32(v), marks), size=size)
+    return jax.tree.map(lambda x: np.asarray(x, float), found)
 
 
 @light_jit
-def _at_each(term: Term, v: Array, marks: Array) -> Values:
-    return jax.vmap(term.at)(v, marks)
+def _at_each(term: Term, rows: tuple[Array, Array]) -> Values:
+    return jax.vmap(term.at)(*rows)
 
 
 def _placed(name: str, sites: Any, function: Any, model: Sites) -> Term:

@@ -13,19 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxldf._contract import Function
+from jaxldf._contract import Function, tilt, tilted_excess
+from jaxldf._jax import random as keys
+from jaxldf._jax.programs import light_jit
 from jaxldf._kinds.sites.geometry import Grid
 from jaxldf._kinds.sites.terms import Sites, Values, can_be_tabulated, evaluated, patterns
-from jaxldf._numerics import precise
-from jaxldf._numerics import random as keys
-from jaxldf._numerics.platform import light_jit
 from jaxldf._tree import ByContent, int32, is_traced, joined, namespace
 
 #: The places that a walk may look at, over all its rounds.
 _MOST_WORK, _TYPICAL_ROUNDS, _MOST_ROUNDS = 2**22, 64, 2048
 
 
-class Census(NamedTuple):
+class AtPlaces(NamedTuple):
     """Of some states: ``(states, places)`` over all terms."""
 
     states: Any
@@ -35,7 +34,7 @@ class Census(NamedTuple):
 
     def shares(self, s: Any) -> Any:
         """Of the local eigenvalue."""
-        return self.rate * precise.expm1(-s * self.a) - s * self.b
+        return tilted_excess(self.rate, s, self.a) + tilt(s, self.b)
 
 
 class Open(NamedTuple):
@@ -77,23 +76,23 @@ def term_values(model: Sites, states: Any) -> list[tuple[Any, Values]]:
     return found
 
 
-def census(model: Sites, states: Any) -> Census:
+def at_places(model: Sites, states: Any) -> AtPlaces:
     xp = namespace(model._terms, states)
     rows = [
         (0 * added, 0 * added, added) if rate is None else (rate, added, 0 * added)
         for _, (rate, added, _) in term_values(model, states)
     ]
-    return Census(states, *(xp.concatenate(x, 1) for x in zip(*rows, strict=True)))
+    return AtPlaces(states, *(xp.concatenate(x, 1) for x in zip(*rows, strict=True)))
 
 
-def typical(model: Sites) -> Census:
+def typical(model: Sites) -> AtPlaces:
     """Of a few states some way from the start; or at it, if the model's numbers are traced."""
     if is_traced(model):
-        return census(model, first_states(model, _count(model)))
+        return at_places(model, first_states(model, _count(model)))
     return _typical(ByContent(model))
 
 
-def extremes(model: Sites) -> tuple[list[str], Census]:
+def extremes(model: Sites) -> tuple[list[str], AtPlaces]:
     return _extremes(ByContent(model))
 
 
@@ -137,23 +136,23 @@ def _table(term: ByContent, base: int) -> Values:
 
 
 @functools.lru_cache(maxsize=8)
-def _typical(content: ByContent) -> Census:
+def _typical(content: ByContent) -> AtPlaces:
     model, random = content.tree, np.random.default_rng(0)
     states = first_states(model, _count(model))
-    now = census(model, states)
+    now = at_places(model, states)
 
     def urgency(moves: Open, share: float) -> Any:
         wait = random.exponential(size=len(moves.rate)) / moves.rate
         return np.where(wait < 0.5 / np.quantile(moves.rate, 0.75), -wait, -np.inf)
 
     with np.errstate(all="ignore"):
-        later = census(model, _walked(model, states, urgency, _TYPICAL_ROUNDS))
+        later = at_places(model, _walked(model, states, urgency, _TYPICAL_ROUNDS))
     # A run will meet what is wrong there, and name it.
-    return later if np.isfinite(later[1:]).all() else Census(*map(np.nan_to_num, now))
+    return later if np.isfinite(later[1:]).all() else AtPlaces(*map(np.nan_to_num, now))
 
 
 @functools.lru_cache(maxsize=8)
-def _extremes(content: ByContent) -> tuple[list[str], Census]:
+def _extremes(content: ByContent) -> tuple[list[str], AtPlaces]:
     model, random = content.tree, np.random.default_rng(0)
     geometry, n_sites, start = model.geometry, model.geometry.n_sites, first_states(model, 1)
     if isinstance(geometry, Grid):
@@ -186,7 +185,7 @@ def _extremes(content: ByContent) -> tuple[list[str], Census]:
                 half = np.where(far < np.median(far), -1, 1 + far)
                 found["phase-separated"] = descent(found["dense"], half, True)
         names = list({x.tobytes(): name for name, x in reversed(found.items())}.values())[::-1]
-        return names, census(model, np.concatenate([found[name] for name in names]))
+        return names, at_places(model, np.concatenate([found[name] for name in names]))
 
 
 def downhill(potential: np.ndarray, is_ordered: bool, random: np.random.Generator) -> Urgency:

@@ -1,0 +1,134 @@
+"""Further runs that test a finished sweep: from other phases, far out, and at a longer step."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxldf._analysis.doubts import CrossChecks
+from jaxldf._analysis.fit import as_normal
+from jaxldf._analysis.record import Measured, over_realizations
+from jaxldf._analysis.time_step import COARSENING, FACTORS, without_step
+from jaxldf._contract import Case, Origin, extreme_starts, opposite_start, time_scales_of
+from jaxldf._executor.executor import Executor
+from jaxldf._executor.hosts import Hosts
+from jaxldf._executor.packed_jobs import PackedJobs
+from jaxldf._jax.platform import with_settings
+from jaxldf._results.collect import record_of_sweep
+from jaxldf._sampler.scouts import Scouts
+from jaxldf._sampler.simulator import Simulator
+from jaxldf._sampler.tail_bounds import far_bound
+from jaxldf._sweep.sweep import Sweep
+from jaxldf._tree import joined
+
+_CLONES, _STEPS, _REALIZATIONS = 1024, 2000, 8
+#: Scouts go out at up to so many values of ``s`` of each sign.
+_MOST_SCOUTED = 3
+#: A longer step that changes psi by more than this share is near an instability.
+_MOST_CHANGE = 0.5
+
+
+def deferred_checks(sweep: Sweep) -> Callable[[], CrossChecks]:
+    """The runs are made when they are first needed."""
+
+    @with_settings
+    def checks() -> CrossChecks:
+        own = over_realizations(record_of_sweep(sweep).samples()).value.min(1)
+        bounds = [
+            far_bound(case.model, case.s, psi) for case, psi in zip(sweep.cases, own, strict=True)
+        ]
+        bias, error = _step_bias(sweep)
+        found = _from_other_starts(sweep)
+        return found._replace(step_bias=bias, step_error=error, far_bound=np.array(bounds))
+
+    return checks
+
+
+def _beside(sweep: Sweep, cases: list[Case], **changes: Any) -> Measured:
+    """psi from the sweep's own programs, for some cases and at one size."""
+    s, seed = np.array([case.s for case in cases]), sweep.settings.seed + 2**63
+    settings = sweep.settings._replace(s=s, seed=seed, **changes)
+    other = Sweep(cases, settings, None, Hosts(sweep.hosts.devices), like=sweep)
+    other.run()
+    return over_realizations(record_of_sweep(other).samples()[:, 0])
+
+
+def _from_other_starts(sweep: Sweep) -> CrossChecks:
+    settings, origins = sweep.settings, _other_origins(sweep)
+    places = [i for i, origin in enumerate(origins) if origin is not None]
+    names = ["" if x is None else x.name or "the model's own start" for x in origins]
+    sizes, found = settings.n_clones.ravel(), np.full((3, len(names)), np.nan)
+    size = sizes[abs(np.log(sizes / _CLONES)).argmin()]
+    n_steps = min(settings.n_steps, max(_STEPS, settings.n_steps // 2))
+    if places:
+        measured = _beside(
+            sweep,
+            [sweep.cases[i]._replace(origin=origins[i]) for i in places],
+            n_clones=np.array(size if size <= 4 * _CLONES or sweep.kernels[0].grouped else _CLONES),
+            n_realizations=_REALIZATIONS,
+            n_steps=n_steps,
+            burn_steps=min(max(settings.burn_steps, settings.n_steps // 5), 3 * n_steps // 4),
+        )
+        found[:, places] = np.broadcast_arrays(*measured)
+    return CrossChecks(np.array(names), *found)
+
+
+def _other_origins(sweep: Sweep) -> list[Any]:
+    """For each case, the extreme state opposite to its start, or None.
+
+    If the model names none, it is a mixture of all phases that scouts find. Selection then picks
+    the highest of them.
+    """
+    model, s = sweep.cases[0].model, [case.s for case in sweep.cases]
+    if extreme_starts(model, s[0]):
+        names = [opposite_start(model, case.s, case.origin.name) for case in sweep.cases]
+        return [None if name is None else Origin(name) for name in names]
+    scouted = set()
+    for side in (sorted({x for x in s if x * sign > 0}, key=abs, reverse=True) for sign in (1, -1)):
+        scouted |= set(side[:: max(-(-len(side) // _MOST_SCOUTED), 1)])
+    with Executor(Hosts(sweep.hosts.devices)) as executor:
+        jobs = PackedJobs(executor)
+
+        def phases_at(value: float) -> list[Any]:
+            scouts = Scouts(Simulator(Case(model, value), sweep.settings.seed, jobs))
+            with np.errstate(all="ignore"):
+                return [
+                    x for name, x in scouts.survey(scouts.from_own_start()).phases.items() if name
+                ]
+
+        phases = list(itertools.chain(*executor.map(phases_at, sorted(scouted))))
+    origin = Origin("a state that scouts reached", joined(phases)) if phases else None
+    return [origin if value else None for value in s]
+
+
+def _step_bias(sweep: Sweep) -> np.ndarray:
+    """``(2, S)``: by how much the time step shifts psi, and the error of that."""
+    settings, orders = sweep.settings, sweep.kernels[0].orders
+    if orders is None or settings.n_realizations < 2:
+        return np.zeros((2, settings.s.size))
+    model = sweep.cases[0].model
+    step, largest = float(time_scales_of(model, 0.0).quantum or 0), settings.n_clones.argmax()
+    record = record_of_sweep(sweep)
+
+    def at(factor: float) -> Measured:
+        dt = max(round(settings.dt / (factor * step)), 1) * factor * step
+        counts = {
+            name: max(round(getattr(settings, name) * settings.dt / dt), least)
+            for name, least in [("n_steps", 2), ("burn_steps", 0)]
+        }
+        cases = [x._replace(model=model._with_step(factor * step, None)) for x in sweep.cases]
+        size = settings.n_clones.ravel()[largest]
+        return _beside(sweep, cases, n_clones=size, dt=dt, **counts)
+
+    own = over_realizations(record.samples()[:, largest])
+    levels = [own, *map(at, FACTORS[1:])]
+    room = _MOST_CHANGE * abs(own.value) + 5 * own.error
+    is_unstable = np.isfinite(own.value) & ~(abs(levels[1].value - own.value) <= room)
+    finer = at(1 / COARSENING) if is_unstable.any() else own
+    found = []
+    for i, rounding in enumerate(record.rounding):
+        used = [finer, *levels[:2]] if is_unstable[i] else levels
+        limit = without_step(orders, [(x.value[i], max(as_normal(x)[i], rounding)) for x in used])
+        found.append((own.value[i] - limit.value, np.hypot(limit.noise, limit.left)))
+    return np.transpose(found)

@@ -1,0 +1,114 @@
+"""Every number by which the controller decides, with its reason.
+
+An *effort* is in nanoseconds of one core, counted from the operations of a kernel and never timed.
+So a seed gives the same result on a busy machine; measured seconds only keep to the time limit.
+Lengths of time are in units of tau, the time in which one part of the system changes.
+"""
+
+from typing import NamedTuple
+
+
+class Policy(NamedTuple):
+    # Comparing two runs.
+
+    #: A difference is clear from so many standard errors, and suspect from half as many. A search
+    #: makes some hundred comparisons, and chance should decide none of them.
+    clearly: float = 4.0
+    #: Cloning errs low, by kappa / (2 N_c) or a few times that where the law is not yet reached.
+    #: A phase loses only if it is lower by more than so many times that bias.
+    bias_allowance: float = 4.0
+    #: Until its guide is trained, a phase must be so many times further behind to lose.
+    training_caution: float = 3.0
+    #: Short runs read the mean observable with a bias of about this share, even in the same phase.
+    alike_means: float = 0.02
+    #: Mean observables that differ by this share belong to two phases, whatever their guides.
+    distinct_means: float = 0.25
+    #: A psi or a bound that rises so many times above its first value suggests an infinite psi.
+    soaring: float = 100.0
+
+    # The error budget, in shares of the tolerance or of the error that a trial aims at.
+
+    #: A trial aims to put the tolerance at so many standard errors, where 1.96 are needed. With
+    #: less, it would often just miss; and repeating until it passes would bias the error bar.
+    margin: float = 2.4
+    #: A flaw below this share of the tolerance widens the error bar, and raises no doubt.
+    slack: float = 0.2
+    #: No test looks below the slack, so no error below this share of the tolerance is claimed.
+    resolution: float = 0.05
+    #: The 1 / N_c bias and the time step may each take this share of the error. Noise has the rest.
+    systematic_share: float = 0.4
+    #: Extrapolation in 1 / N_c is taken to leave this share of the bias of the largest population.
+    residual_bias: float = 0.2
+
+    # The length and the size of a trial.
+
+    #: t_max >= max(40 tau, 5 / r, 3 / gap), for the slowest rate r that can shift psi and the gap
+    #: to the next phase. A shorter run could look steady while it is still a transient.
+    natural_times: float = 40.0
+    slow_waits: float = 5.0
+    gap_times: float = 3.0
+    #: A run counts as long enough at this share of that, since time is rounded to whole steps.
+    long_enough: float = 0.7
+    #: Against a doubt, the run or the populations grow by at least this factor, so that it shows.
+    remedy: float = 3.0
+    #: A trial has at most so many times the work of the run on which it is planned.
+    most_growth: float = 400.0
+    #: A trial is extended by at least the first factor, and to at most the second times its planned
+    #: length: its chunks must stay long enough to show the slow changes.
+    extension: tuple[float, float] = (1.25, 4.0)
+    #: Plans use this share of the time that is left, since speeds vary.
+    time_share: float = 0.85
+    #: The fewest realizations at long and at finite times. A finite time has no windows to pool
+    #: its variance over, and skewed weights.
+    realizations: tuple[int, int] = (12, 48)
+
+    # Training a guide.
+
+    #: The first pilot run lasts so long, and each later one twice as long, so that slow modes
+    #: settle.
+    first_pilot: float = 2.0
+    #: They grow within this range, as far as that effort allows.
+    longest_pilot: tuple[float, float] = (16.0, 400.0)
+    pilot_effort: float = 6e8
+    #: The fewest rounds of training after which a stalled fit is believed, and the most.
+    rounds: tuple[int, int] = (4, 9)
+    #: A fit has stalled if it cuts the variance by less than this factor.
+    least_gain: float = 1.3
+    #: kappa is the variance of the local eigenvalue times twice its correlation time. From so many
+    #: tau on, slow changes make the noise, and Galerkin's step does better than a fit.
+    slow_noise: float = 8.0
+    #: Galerkin's steps need many samples, so their last rounds have so many batches.
+    polishing_batches: int = 4
+    #: Pilot runs of one guide differ in cost by up to this factor, by chance.
+    cost_noise: float = 1.3
+    #: A guide that costs so many times as much as another is of a different quality. A phase then
+    #: tries the leader's guide; and at the square of it, a new fit has gone wrong.
+    far_dearer: float = 10.0
+    #: Long runs meet states that training did not. When kappa has grown by this factor the guide is
+    #: polished again, and at the square of it, fitted again.
+    stale: float = 3.0
+    #: A guide under which the clones still wander after so many runs loses its unbounded terms.
+    most_wanderings: int = 3
+
+    # What is worth its time.
+
+    #: A guide is good enough once the rest of the search needs less effort than this.
+    cheap_effort: float = 1e9
+    #: The effort of trying a linear ansatz and a network, which is mostly compiling and fitting;
+    #: and the slots times tau of their pilot runs.
+    training_effort: tuple[float, float] = (4e9, 5e10)
+    training_work: float = 3e5
+    #: With fewer seconds left than this, training would not finish.
+    training_seconds: float = 8.0
+    #: The most that a trial may cost for the sake of the derivatives, once psi has converged.
+    derivative_effort: float = 1.6e10
+
+    # A phase that the clones may have lost.
+
+    #: It is measured again at most so often, with ever more clones.
+    most_retests: int = 2
+    #: If the 1 / N_c bias is below this share of a fall, too few clones did not cause that fall.
+    even_weights: float = 0.05
+
+
+POLICY = Policy()

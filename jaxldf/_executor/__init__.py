@@ -1,0 +1,1 @@
+"""Where and when populations run: threads, devices, hosts, the deadline and interrupts."""

@@ -1,0 +1,211 @@
+"""Array operations in the forms that XLA runs fastest; docs/architecture.md says why."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxldf._jax import platform
+from jaxldf._jax.compiler import is_in_callers_program, kept, unmerged
+from jaxldf._tree import Numbers, namespace
+
+#: The names of the two vmapped axes: one (s, N_c) pair per row, one realization per column.
+BATCH_AXES = ("row", "column")
+_BLOCK = 8
+_MOST_FUSED_COLUMNS = 8
+_TURNS_PER_WAIT = 16
+
+
+def float32(values: Numbers) -> Numbers:
+    return namespace(values).asarray(values, dtype=np.float32)
+
+
+@custom_vmap
+def largest(count: Numbers) -> Array:
+    """The maximum over all populations, those of a caller's own vmap too. As a loop bound it
+    spares vmap from masking the loop."""
+    return jnp.asarray(count)
+
+
+@largest.def_vmap
+def _largest_stacked(size: int, batched: list[bool], count: Array) -> Any:
+    return largest(count.max(0, initial=0)), False
+
+
+def _in_a_batch() -> bool:
+    try:
+        lax.axis_size(BATCH_AXES)
+    except NameError:
+        return False
+    return True
+
+
+def anywhere(condition: Array) -> Array:
+    return largest(jnp.int32(jnp.any(condition))) > 0
+
+
+def either(condition: Array, first: Any, second: Any) -> Any:
+    """``jnp.where`` for each leaf of two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), first, second)
+
+
+def take(array: Numbers, index: Numbers) -> Array:
+    """``array[index]`` for an index that is known to be in range. It has no derivative."""
+    return _take(jnp.asarray(array), jnp.int32(index))
+
+
+@custom_vmap
+def _take(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@_take.def_vmap
+def _take_stacked(size: int, batched: list[bool], array: Array, index: Array) -> Any:
+    """One long array serves the batch: XLA is slow to build and read pairs of indices."""
+    if not batched[0]:
+        return _take(array, index), True
+    return _take(array.reshape(-1, *array.shape[2:]), _offset(array, index, batched[1])), True
+
+
+def _scatter(primitive: Callable[..., Array]) -> Callable[[Array, Array, Array], Array]:
+    @custom_vmap
+    def scatter(array: Array, index: Array, values: Array) -> Array:
+        # In any other form than this, XLA first copies the values.
+        axes = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim + 1)), (), (0,))
+        rows = jnp.broadcast_to(jnp.asarray(values, array.dtype), (len(index), *array.shape[1:]))
+        return primitive(array, index[:, None], rows[:, None], axes, mode="promise_in_bounds")
+
+    @scatter.def_vmap
+    def stacked(size: int, batched: list[bool], *args: Array) -> Any:
+        array, index, values = (
+            x if stacked else lax.broadcast(x, (size,))
+            for x, stacked in zip(args, batched, strict=True)
+        )
+        rows, values = (x.reshape(-1, *array.shape[2:]) for x in (array, values))
+        flat = scatter(rows, _offset(array, index, True).ravel(), values)
+        return flat.reshape(array.shape), True
+
+    return scatter
+
+
+#: ``array.at[index].add(values)`` and ``.set``, for a vector of indices that are in range.
+add_at, set_at = _scatter(lax.scatter_add), _scatter(lax.scatter)
+
+
+def _offset(array: Array, index: Array, is_stacked: bool) -> Array:
+    index = index if is_stacked else lax.broadcast(index, (len(array),))
+    return index + lax.broadcasted_iota(jnp.int32, index.shape, 0) * array.shape[1]
+
+
+def running_sum(values: Array) -> Array:
+    """``cumsum`` of a vector of integers, as masked sums over blocks."""
+    return _running_sum(values, is_in_callers_program())
+
+
+@functools.partial(jax.jit, static_argnums=1)  # traced once for each shape and form of `kept`
+def _running_sum(values: Array, _: bool) -> Array:
+    if len(values) <= 4 * _BLOCK:  # slower for each element, but quick to compile
+        earlier = np.tril(np.ones((len(values),) * 2, bool))
+        return jnp.where(earlier, kept(values)[None], 0).sum(1, dtype=values.dtype)
+    blocks = jnp.pad(kept(values), (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    totals = kept(functools.reduce(jnp.add, (blocks[:, k] for k in range(_BLOCK))))
+    sums = kept(running_sum(totals) - totals)[:, None] + blocks[:, :1]
+    place = lax.broadcasted_iota(jnp.int32, blocks.shape, 1)
+    for k in range(1, _BLOCK):
+        sums += blocks[:, k : k + 1] & (k - 1 - place >> 31).astype(values.dtype)
+    return kept(sums).ravel()[: len(values)]
+
+
+def sum_of_rows(rows: Array) -> Array:
+    """``rows.sum(0)``, in loops that run along the rows."""
+    while len(rows) > _BLOCK:
+        groups = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(
+            _BLOCK, -1, rows.shape[1]
+        )
+        rows = kept(functools.reduce(jnp.add, groups))
+    return functools.reduce(jnp.add, rows)
+
+
+def loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """``lax.fori_loop``. Each vmap rewrites a loop's body several times, but a jit only once."""
+    turn = jax.jit(body)
+    return lax.fori_loop(np.int32(0), count, lambda k, x: turn(unmerged(k), x), _as_batched(carry))
+
+
+def loop_while(
+    condition: Callable[[Any], Array],
+    body: Callable[[Any], Any],
+    carry: Any,
+    turns: int | None = None,
+) -> Any:
+    """`loop` for as long as ``condition`` holds anywhere in the batch, or for just ``turns``.
+    Where it does not hold, ``body`` must change nothing that matters."""
+
+    def repeated(count: int, carry: Any) -> Any:
+        return loop(count, lambda _, now: body(now), carry)
+
+    if turns is not None:
+        return repeated(turns, carry)
+    stride = functools.partial(repeated, _TURNS_PER_WAIT) if platform.is_accelerated() else body
+    return lax.while_loop(lambda now: anywhere(condition(now)), jax.jit(stride), _as_batched(carry))
+
+
+def _as_batched(carry: Any) -> Any:
+    """As if it differed between populations, which vmap would take another pass to find out."""
+    if not _in_a_batch():
+        return carry
+    always = sum(map(lax.axis_index, BATCH_AXES)) >= 0
+    return jax.tree.map(lambda x: lax.select(always, x, x) if jnp.ndim(x) else x, carry)
+
+
+def fused_loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """`loop` over per-clone vectors, with ``body`` compiled to a single fusion.
+
+    On a CPU, XLA repeats the whole body for each of its outputs. Interleaved in one array they
+    are one output, and the work is done once.
+    """
+    leaves, structure = jax.tree.flatten(carry)
+    if len(leaves) > _MOST_FUSED_COLUMNS or any(x.ndim != 1 or x.itemsize != 4 for x in leaves):
+        return loop(count, body, carry)
+
+    def split(table: Array) -> Any:
+        columns = [lax.bitcast_convert_type(table[:, k], x.dtype) for k, x in enumerate(leaves)]
+        return jax.tree.unflatten(structure, columns)
+
+    def turn(index: Array, table: Array) -> Array:
+        return interleave(jax.tree.leaves(body(index, split(table))))
+
+    return split(loop(count, turn, interleave(leaves)))
+
+
+def interleave(columns: list[Array]) -> Array:
+    """The bits of 32-bit vectors, side by side. Unlike ``jnp.stack`` it stays one loop."""
+    shape = (len(columns[0]), len(columns))
+    # XLA would lift plain masks out of a loop, and the fusion would then test each as it runs. It
+    # cannot see that this is zero, but LLVM can.
+    zero = as_bits(columns[0])[:, None] >> 31 >> 1
+    position = lax.broadcasted_iota(jnp.uint32, shape, 1) + zero
+    table = jnp.zeros(shape, jnp.uint32)
+    for k, column in enumerate(columns):
+        table = jnp.where(position == k, as_bits(column)[:, None], table)
+    return table
+
+
+def as_bits(values: Array) -> Array:
+    return lax.bitcast_convert_type(values, jnp.uint32)
+
+
+def as_floats(words: Array) -> Array:
+    return lax.bitcast_convert_type(words, jnp.float32)
+
+
+def compensated_add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
+    """Kahan's sum: the second number keeps what the first one rounds away."""
+    high, low = total
+    term += low
+    return high + term, term - ((high + term) - high)

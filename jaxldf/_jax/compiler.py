@@ -1,0 +1,103 @@
+"""Steering XLA's compiler for a CPU: its options, and barriers against some of its passes.
+
+All of this is for speed, and changes no result. So an option that XLA no longer knows is dropped.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxldf._jax import platform
+
+#: From this version on, XLA takes a loop over whole populations for a small one, and merges it into
+#: a single fusion that runs up to ten times slower.
+_MERGES_LOOPS = jax.__version_info__ >= (0, 11)
+
+_in_callers_program = contextvars.ContextVar("in_callers_program", default=False)
+
+
+class Tuning(NamedTuple):
+    """What is known of a program before it is compiled."""
+
+    #: It runs so briefly that compiling is most of its cost.
+    is_light: bool = False
+    #: It draws first states. LLVM can take many seconds to unroll the draws of a short vector.
+    is_start: bool = False
+    #: The other cores have work of their own, so sharing a short loop with them would only cost.
+    one_core: bool = False
+
+
+def cpu_options(tuning: Tuning) -> dict[str, Any]:
+    """The ``compiler_options`` of ``jax.jit`` for a program that runs on a CPU."""
+    # The first of these passes would drop the barriers of `kept` before they have shaped the loops.
+    skipped = ["cse_barrier_expander"]
+    if _MERGES_LOOPS:
+        skipped.append("small-while-loop-hoisting")
+    if tuning.one_core:
+        skipped.append("cpu-parallel-task-assigner")
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": ",".join(skipped)}
+    if tuning.is_light and not _MERGES_LOOPS:  # older emitters: quick to compile, slow to run
+        options["xla_cpu_use_fusion_emitters"] = False
+    if tuning.is_start:
+        options["xla_backend_optimization_level"] = 1
+    return known_options(options)
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Without those that this XLA does not have, any of which would stop every compilation."""
+    if _compiles_with(*options.items()):
+        return options
+    return {name: value for name, value in options.items() if _compiles_with((name, value))}
+
+
+@functools.cache
+def _compiles_with(*options: tuple[str, Any]) -> bool:
+    try:
+        with platform.on_the_host():
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def in_callers_program() -> Iterator[None]:
+    """For tracing what the user's own ``jit`` will compile, where `cpu_options` cannot be set."""
+    token = _in_callers_program.set(not platform.is_accelerated())
+    try:
+        yield
+    finally:
+        _in_callers_program.reset(token)
+
+
+def is_in_callers_program() -> bool:
+    return _in_callers_program.get()
+
+
+def kept(values: Any) -> Any:
+    """``values``, computed once and stored. XLA would repeat cheap work in each loop that reads it.
+
+    Under its default options XLA drops barriers early, but it keeps a call that it may not inline.
+    """
+    if not is_in_callers_program():
+        return lax.optimization_barrier(values)
+    with set_xla_metadata(inlineable="false"):
+        return _barrier_in_a_call(values)
+
+
+_barrier_in_a_call = jax.jit(lax.optimization_barrier)
+
+
+def unmerged(index: Array) -> Array:
+    """The ``index`` of a loop, by way of a sort. XLA merges no loop that holds a sort."""
+    if not (is_in_callers_program() and _MERGES_LOOPS):
+        return index
+    return lax.sort(jnp.stack([index + 1, index]))[0]

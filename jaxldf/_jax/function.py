@@ -1,0 +1,313 @@
+"""A user's function as a pytree: its operations are static, the numbers in it are leaves."""
+
+import collections
+import contextvars
+import functools
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxldf._jax.operations import (
+    at_full_precision,
+    draws_in,
+    equations_after,
+    has_pole,
+    is_arithmetic,
+    is_rough,
+    is_step,
+    size_of,
+)
+from jaxldf._tree import Node, digest, is_traced
+
+#: Within another `Function`, operations stay as the user wrote them, since files hold their hash.
+_is_nested = contextvars.ContextVar("is_nested", default=False)
+#: The operations in which a whole number acts as a parameter of the model.
+_ON_PARAMETERS = {"lt", "le", "gt", "ge", "eq", "ne", "add", "sub", "mul", "min", "max"}
+_ON_PARAMETERS |= {"convert_element_type", "broadcast_in_dim", "_where", "clip"}
+
+
+class Function(Node):
+    """``function``, traced once for arguments shaped like ``examples``.
+
+    Numbers that it closes over become leaves. So new values compile nothing, derivatives reach
+    them, and a global that changes later cannot leave a stale program in a cache.
+    """
+
+    _static = ("program",)
+
+    def __init__(self, name: str, function: Callable[..., Any], *examples: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"{name} must be a function; got {function!r:.80}")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            closed, result = _traced(name, function, examples)
+        for warning in caught:
+            text = str(warning.message)
+            if warning.category is np.exceptions.ComplexWarning:
+                text = (
+                    f"the function {name} casts complex values to real ones, and drops their "
+                    "imaginary part: take .real if that is meant"
+                )
+            warnings.warn(text, warning.category, stacklevel=4)
+        jaxpr, values = _floats_as_arguments(closed)
+        varies = [is_traced(value) or _is_float(value) for value in values]
+        self.numbers = [
+            value if is_traced(value) else np.array(value)
+            for value, leaf in zip(values, varies, strict=True)
+            if leaf
+        ]
+        fixed = [None if leaf else value for value, leaf in zip(values, varies, strict=True)]
+        self.program = _Operations(jaxpr, fixed, result)
+        if not is_traced(values):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                again = _floats_as_arguments(_traced(name, function, examples)[0])[1]
+            self.program.is_fickle = (
+                digest(*map(_content, values)) != digest(*map(_content, again))
+                if not is_traced(again)
+                else False
+            )
+
+    def __call__(self, *args: Any) -> Any:
+        program, numbers = self.program, iter(self.numbers)
+        values = [next(numbers) if value is None else value for value in program.fixed]
+        inputs = [
+            value if is_key(var.aval) else jnp.asarray(value, var.aval.dtype)
+            for var, value in zip(program.jaxpr.invars, values + jax.tree.leaves(args), strict=True)
+        ]
+        jaxpr = program.jaxpr if _is_nested.get() else program.precise
+        outputs = jax.core.eval_jaxpr(jaxpr, (), *inputs)
+        return jax.tree.unflatten(jax.tree.structure(program.result), map(jnp.asarray, outputs))
+
+    @property
+    def result(self) -> Any:
+        """The shapes and types that the function returns."""
+        return self.program.result
+
+    @property
+    def size(self) -> float:
+        return size_of(self.program.jaxpr)
+
+    @property
+    def n_draws(self) -> int:
+        """How many random numbers one call draws."""
+        return draws_in(self.program.jaxpr)
+
+    @property
+    def whole_numbers(self) -> np.ndarray:
+        """The integers that it holds, in their order."""
+        values = (*self.program.fixed, *_constants(self.program.jaxpr))
+        arrays = [_content(x).ravel() for x in values if x is not None]
+        return np.concatenate([np.zeros(0), *(x for x in arrays if x.dtype.kind in "iub")])
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is sure to have neither steps nor kinks in its arguments."""
+        jaxpr = self.program.jaxpr
+        arguments = set(jaxpr.invars[len(self.program.fixed) :])
+        return not any(map(is_rough, equations_after(jaxpr, arguments)))
+
+    @property
+    def may_have_poles(self) -> bool:
+        """Whether it may be infinite, or have an infinite slope, at finite arguments."""
+        jaxpr = self.program.jaxpr
+        tainted = set(jaxpr.invars[len(self.program.fixed) :])
+        return any(has_pole(x, tainted) for x in equations_after(jaxpr, tainted))
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it only adds and multiplies its arguments."""
+        jaxpr = self.program.jaxpr
+        arguments = set(jaxpr.invars[len(self.program.fixed) :])
+        return all(map(is_arithmetic, equations_after(jaxpr, arguments)))
+
+    def reads(self, count: int | None = None) -> bool:
+        """Whether its result depends on its arguments, or on their first ``count`` leaves."""
+        jaxpr = self.program.jaxpr
+        tainted = set(jaxpr.invars[len(self.program.fixed) :][:count])
+        collections.deque(equations_after(jaxpr, tainted), 0)
+        return any(not isinstance(x, core.Literal) and x in tainted for x in jaxpr.outvars)
+
+    def reads_own(self) -> bool:
+        """Whether any array of its result depends on that array of its one argument."""
+        jaxpr = self.program.jaxpr
+        arguments = jaxpr.invars[len(self.program.fixed) :]
+        if len(arguments) != len(jaxpr.outvars):
+            return self.reads()
+        for argument, result in zip(arguments, jaxpr.outvars, strict=True):
+            collections.deque(equations_after(jaxpr, tainted := {argument}), 0)
+            if not isinstance(result, core.Literal) and result in tainted:
+                return True
+        return False
+
+    def makes_key_of(self, leaves: list[int]) -> bool:
+        """Whether it turns any of these leaves of its arguments into a random key."""
+        jaxpr = self.program.jaxpr
+        tainted = {jaxpr.invars[len(self.program.fixed) + k] for k in leaves}
+        return any(x.primitive.name == "random_wrap" for x in equations_after(jaxpr, tainted))
+
+    def steps_in(self, numbers: set[int]) -> bool:
+        """Whether these of its numbers decide where it steps."""
+        jaxpr, fixed = self.program.jaxpr, self.program.fixed
+        leaves = [var for var, value in zip(jaxpr.invars, fixed, strict=False) if value is None]
+        return any(map(is_step, equations_after(jaxpr, {leaves[k] for k in numbers})))
+
+
+class _Operations:
+    """A jaxpr, and the values that it holds fixed. It compares by content, so that a model built
+    again reuses what was compiled."""
+
+    #: Whether a second trace held other numbers, as it does with NumPy's random ones.
+    is_fickle = False
+
+    def __init__(self, jaxpr: Any, fixed: list[Any], result: Any) -> None:
+        self.jaxpr, self.fixed, self.result = jaxpr, fixed, result
+        self.precise = at_full_precision(jaxpr)
+        text = re.sub(r" at 0x[0-9a-f]+", "", f"{jaxpr}{jax.tree.structure(result)}")
+        constants = [value for value in (*fixed, *_constants(jaxpr)) if value is not None]
+        self.digest = digest(text, *map(_content, constants))
+        self.arguments = [var.aval for var in jaxpr.invars[len(fixed) :]]
+        #: Whether it may run for ever on made-up arguments, or amplify their rounding.
+        self.loops = any(word in text for word in ("while[", "scan[", "callback"))
+        # A callback's behaviour is not in its text.
+        self._identity = (self.digest, id(jaxpr) if "callback" in text else 0)
+
+    @functools.cached_property
+    def without_integers(self) -> tuple["_Operations", list[np.ndarray]]:
+        """The same with its integer parameters as leading arguments; and their values."""
+        jaxpr, values = _with_literals_as_arguments(self.jaxpr, [], _is_integer_parameter)
+        if not values:
+            return self, []
+        operations = _Operations(jaxpr, [None] * len(values) + self.fixed, self.result)
+        return operations, values
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Operations) and self._identity == other._identity
+
+
+def _traced(name: str, function: Callable[..., Any], examples: tuple[Any, ...]) -> Any:
+    token = _is_nested.set(True)
+    try:
+        # The fresh lambda keeps JAX from reusing a trace made with older globals.
+        return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    except Exception as error:
+        reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise TypeError(
+            f"the function {name} failed when JAX traced it ({reason}). It must take the "
+            "documented arguments and use jax.numpy, with jnp.where in place of `if`."
+        ) from error
+    finally:
+        _is_nested.reset(token)
+
+
+def with_integers_as_leaves(tree: Any) -> Any:
+    """``tree``, with the integer parameters of its functions among their leaves.
+
+    One program then serves a queue of any capacity. A model itself keeps its integers fixed, since
+    they may bound its states, and files know it by them.
+    """
+
+    def changed(function: Any) -> Any:
+        if not isinstance(function, Function):
+            return function
+        operations, integers = function.program.without_integers
+        return function._replace(program=operations, numbers=[*integers, *function.numbers])
+
+    return jax.tree.map(changed, tree, is_leaf=lambda node: isinstance(node, Function))
+
+
+def _is_integer_parameter(equation: Any, place: int, literal: Any) -> bool:
+    """Whether it is only computed with or returned. An index, a divisor or a shift stays fixed,
+    since XLA has faster code for those, and so do the smallest numbers, which are structure."""
+    is_whole = jnp.issubdtype(literal.aval.dtype, jnp.signedinteger) and not literal.aval.shape
+    name = equation and equation.params.get("name", equation.primitive.name)
+    return is_whole and abs(int(literal.val)) > 2 and (name is None or name in _ON_PARAMETERS)
+
+
+def _floats_as_arguments(closed: Any) -> tuple[Any, list[Any]]:
+    def is_parameter(equation: Any, place: int, literal: Any) -> bool:
+        # An exponent stays: x ** 2.0 is a product, but x ** y a call of pow.
+        is_exponent = equation is not None and equation.primitive.name == "pow" and place == 1
+        return _is_float(literal.aval) and not is_exponent
+
+    return _with_literals_as_arguments(closed.jaxpr, closed.consts, is_parameter)
+
+
+def _with_literals_as_arguments(
+    jaxpr: Any, constants: list[Any], is_chosen: Callable[[Any, int, Any], bool]
+) -> tuple[Any, list[Any]]:
+    """The same operations, with the constants and the chosen literals as leading arguments."""
+    variables, values = list(jaxpr.constvars), list(constants)
+
+    def lifted(equation: Any, atoms: list[Any]) -> Iterator[Any]:
+        for place, atom in enumerate(atoms):
+            if isinstance(atom, core.Literal) and is_chosen(equation, place, atom):
+                aval: Any = atom.aval
+                values.append(np.asarray(atom.val, aval.dtype))
+                variables.append(atom := core.Var(aval.update(weak_type=False)))
+            yield atom
+
+    equations = [x.replace(invars=list(lifted(x, x.invars))) for x in jaxpr.eqns]
+    outputs = list(lifted(None, jaxpr.outvars))
+    debug_info = jaxpr.debug_info._replace(arg_names=None)
+    inputs = [*variables, *jaxpr.invars]
+    return core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, debug_info), values
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """Every value inside ``jaxpr``, which its text may abbreviate or leave out."""
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(dict(equation.params)):
+            yield from getattr(inner, "consts", ())
+            if hasattr(inner, "eqns"):
+                yield from _constants(getattr(inner, "jaxpr", inner))
+
+
+def _content(value: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)
+
+
+def _is_float(value: Any) -> bool:
+    return not is_key(value) and jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def is_key(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def numeric(
+    name: str, function: Callable[..., Any], *examples: Any, shapes: list[Any] | None = None
+) -> Function:
+    """``function`` traced to return one array of floats, of one of the ``shapes``."""
+    traced = Function(name, returning_floats(name, function), *examples)
+    shape = getattr(traced.result, "shape", None)
+    if shape is None or (shapes is not None and shape not in shapes):
+        wanted = "an array" if shapes is None else f"shape {' or '.join(map(str, shapes))}"
+        got = type(traced.result).__name__ if shape is None else f"shape {shape}"
+        raise ValueError(f"the function {name} must return {wanted}; got {got}")
+    return traced
+
+
+def returning_floats(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function; got {function!r:.80}")
+    return lambda *args: jax.tree.map(lambda x: jnp.asarray(x, float), unlist(function(*args)))
+
+
+def unlist(value: Any) -> Any:
+    return jnp.asarray(value) if isinstance(value, list) else value
+
+
+def example_key() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))

@@ -1,0 +1,102 @@
+"""The package's own compiled programs: each is compiled once, and freed when room runs out."""
+
+import functools
+import pathlib
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxldf._jax import platform
+from jaxldf._jax.compiler import Tuning, cpu_options
+from jaxldf._jax.function import with_integers_as_leaves
+from jaxldf._tree import chosen, is_traced, joined
+
+#: Linux allows a process 65530 mappings of memory, and a model's programs for a CPU take about a
+#: thousand. Past the limit, the next compilation kills the process.
+MOST_MAPPINGS = 40_000
+#: The states in a batch of `in_batches`, unless it is told otherwise.
+BATCH = 1024
+
+
+def shared(make: Callable[..., Any], most: int | None = None) -> Callable[..., Any]:
+    """``make`` with a cache. Under a plain one, threads that miss together each get their own."""
+    cached, lock = functools.lru_cache(most)(make), threading.Lock()
+
+    def get(*args: Any) -> Any:
+        with lock:
+            return cached(*args)
+
+    return get
+
+
+class Program:
+    """``jax.jit(function, **options)``, tuned for the default device.
+
+    Of the threads that need the same compilation, one does it while the others wait. Models that
+    differ only in whole numbers share it, as those that differ in floats do anyway.
+    """
+
+    def __init__(self, function: Callable[..., Any], tuning: Tuning, **options: Any) -> None:
+        self._nested = jax.jit(function)  # only the outermost program can have options
+        self._jitted = shared(
+            lambda on_cpu: jax.jit(
+                function, compiler_options=cpu_options(tuning) if on_cpu else {}, **options
+            )
+        )
+
+    @property
+    def jitted(self) -> Any:
+        """For a call that repeats an earlier one, on arguments from `with_integers_as_leaves`."""
+        return self._jitted(platform.default_platform() == "cpu")
+
+    def __call__(self, *args: Any) -> Any:
+        if is_traced(args) or platform.is_staging():
+            return self._nested(*args)
+        args = with_integers_as_leaves(args)
+        leaves, structure = jax.tree.flatten(args)
+        with _lock_for(self, structure, tuple(map(np.shape, leaves))):
+            return self.jitted(*args)  # it returns as soon as the work is dispatched
+
+
+_lock_for = shared(lambda *signature: threading.Lock(), 256)
+
+
+def light_jit(function: Callable[..., Any], is_start: bool = False) -> Program:
+    """A `Program` that runs too briefly to be worth optimising."""
+    return Program(function, Tuning(is_light=True, is_start=is_start))
+
+
+def free_programs() -> None:
+    """Forget all compiled programs, if there is little room for more. It looks once a second."""
+    _free_programs_at(int(time.monotonic()), MOST_MAPPINGS)
+
+
+@functools.lru_cache(maxsize=1)
+def _free_programs_at(second: int, most: int) -> None:
+    if mappings() > most:
+        jax.clear_caches()
+
+
+def mappings() -> int:
+    """How many mappings of memory this process has; or 0, on a system other than Linux."""
+    listing = pathlib.Path("/proc/self/maps")
+    return listing.read_bytes().count(b"\n") if listing.exists() else 0
+
+
+def in_batches(program: Callable[..., Any], *args: Any, states: Any, size: int = BATCH) -> Any:
+    """``program(*args, states)`` for any number of stacked states, with one compilation.
+
+    The results are NumPy arrays, and floats among them have 64 bits.
+    """
+    count = len(jax.tree.leaves(states)[0])
+    if not count:
+        states = jax.tree.map(lambda x: np.zeros((1, *x.shape[1:]), x.dtype), states)
+    rows = np.minimum(np.arange(max(-(-count // size), 1) * size), count - 1).reshape(-1, size)
+    found = joined([program(*args, chosen(states, k)) for k in rows])
+    return jax.tree.map(
+        lambda x: x[:count].astype(float) if x.dtype.kind == "f" else x[:count], found
+    )

@@ -1,0 +1,158 @@
+"""Small arrays taken apart into single numbers, so that a function of them fuses into one loop.
+
+Stacking, slicing and reshaping then happen while tracing, and a look-up is a chain of choices.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxldf._jax.jaxprs import CALLS, evaluate
+from jaxldf._jax.lanes import ELEMENTWISE, REDUCTIONS
+
+_MOST_NUMBERS = 64
+_UNARY = frozenset(
+    {"neg", "not", "abs", "sign", "floor", "ceil", "round", "is_finite", "square", "integer_pow"}
+    | {"exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "tanh", "logistic", "sin", "cos"}
+    | {"convert_element_type", "bitcast_convert_type", "population_count", "stop_gradient", "copy"}
+)
+
+
+def in_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, whose arguments and results are all single numbers, with no array between them.
+
+    Raises:
+        NotImplementedError: when it is called, for a large array or an operation without a rule.
+    """
+
+    def call(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        outputs = _evaluate(closed, [_array_of([x], ()) for x in jax.tree.leaves(args)])
+        return jax.tree.unflatten(jax.tree.structure(shapes), [_apart(x)[()] for x in outputs])
+
+    return call
+
+
+def _evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
+    """A value that depends on the arguments is a NumPy array of objects; any other stays whole."""
+    return evaluate(closed, args, _apply)
+
+
+def _apply(equation: Any, inputs: list[Any]) -> Any:
+    name, params = equation.primitive.name, equation.params
+    bind = functools.partial(equation.primitive.bind, **equation.primitive.get_bind_params(params))
+    if name == "optimization_barrier":
+        return inputs
+    if not any(map(_is_apart, inputs)):
+        return bind(*inputs)
+    if name in CALLS:
+        return _evaluate(params[CALLS[name]], inputs)
+    if max(x.aval.size for x in (*equation.invars, *equation.outvars)) > _MOST_NUMBERS:
+        raise NotImplementedError(f"{name} of a large array")
+    if name == "cond":
+        results = zip(*(_evaluate(x, inputs[1:]) for x in params["branches"]), strict=True)
+        return [_chosen(_apart(inputs[0])[()], [*map(_apart, x)]) for x in results]
+    inputs = list(map(_apart, inputs))
+    if name in ELEMENTWISE or name in _UNARY:
+        return _each(bind, *inputs)
+    if name in ("split", "unstack"):
+        parts = [x.aval.shape for x in equation.outvars]
+        ends = np.cumsum(params.get("sizes", [1] * len(parts)))[:-1]
+        return list(map(np.reshape, np.split(inputs[0], ends, params["axis"]), parts))
+    if name not in _RULES:
+        raise NotImplementedError(name)
+    return _RULES[name](equation.outvars[0].aval.shape, *inputs, **params)
+
+
+def _is_apart(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _apart(value: Any) -> np.ndarray:
+    if _is_apart(value):
+        return value
+    shape = np.shape(value)
+    return _array_of([value[x] if shape else value for x in np.ndindex(shape)], shape)
+
+
+def _array_of(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    together = np.broadcast_arrays(*arrays)
+    items = zip(*(x.flat for x in together), strict=True)
+    return _array_of([function(*x) for x in items], together[0].shape)
+
+
+def _chosen(index: Any, options: Sequence[np.ndarray]) -> np.ndarray:
+    """An index out of range takes the nearest."""
+    chosen = options[0]
+    for k, option in enumerate(options[1:], 1):
+        chosen = _each(functools.partial(lax.select, jnp.asarray(index >= k)), option, chosen)
+    return chosen
+
+
+# A rule takes the result's shape, and the operands as arrays of objects.
+
+
+def _broadcast(shape: Any, x: Any, /, *, broadcast_dimensions: Any, **_: Any) -> Any:
+    added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return np.broadcast_to(np.expand_dims(x, added), shape)
+
+
+def _reshape(shape: Any, x: Any, /, **params: Any) -> Any:
+    return x.transpose(params.get("dimensions") or range(x.ndim)).reshape(shape)
+
+
+def _slice(shape: Any, x: Any, /, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+
+
+def _dynamic_slice(shape: Any, x: Any, /, *starts: Any, **_: Any) -> Any:
+    for axis, (start, size) in enumerate(zip(starts, shape, strict=True)):
+        firsts = range(x.shape[axis] - size + 1)
+        x = _chosen(start[()], [x.take(range(k, k + size), axis) for k in firsts])
+    return x
+
+
+def _scatter(combine: Any, shape: Any, x: Any, index: Any, new: Any, /, **params: Any) -> Any:
+    """One element of a vector."""
+    if x.ndim != 1 or index.shape != (1,) or new.ndim:
+        raise NotImplementedError("scatter")
+    place = index[0]
+    if params["mode"] == lax.GatherScatterMode.CLIP:
+        place = jnp.clip(place, 0, len(x) - 1)
+    return _array_of(
+        [jnp.where(place == k, combine(y, new[()]), y) for k, y in enumerate(x)], shape
+    )
+
+
+def _reduce(combine: Any, shape: Any, x: Any, /, *, axes: Any, **_: Any) -> Any:
+    if not x.size:
+        raise NotImplementedError("an empty sum")
+    rows = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape)
+    return _each(
+        lambda *terms: functools.reduce(combine, terms), *(y[0, ...] for y in rows[:, None])
+    )
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda shape, *parts, dimension: np.concatenate(parts, dimension),
+    "dynamic_slice": _dynamic_slice,
+    "reshape": _reshape,
+    "rev": lambda shape, x, *, dimensions: np.flip(x, dimensions),
+    "slice": _slice,
+    "squeeze": lambda shape, x, **_: x.reshape(shape),
+    "stack": lambda shape, *parts, axis: np.stack(parts, axis),
+    "transpose": lambda shape, x, *, permutation: x.transpose(permutation),
+    "scatter": functools.partial(_scatter, lambda old, new: new),
+    "scatter-add": functools.partial(_scatter, jnp.add),
+    **{name: functools.partial(_reduce, combine) for name, combine in REDUCTIONS.items()},
+}

@@ -1,0 +1,104 @@
+"""What lattices, sites and jump processes have in common: from each state, ``K`` moves at rates.
+
+A kind tells its `Exits` from any states, and the state after a move. Its graph (`enumeration`), its
+tail bounds (`cycles`) and its extreme states follow from those two. Its kernels are its own, but
+share the formulas for scores and for scouts at the end of this file.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._contract import ExtremeState, Process, tilt, tilted_excess
+from jaxldf._jax import precise
+from jaxldf._tree import Numbers, chosen, namespace
+
+
+class Exits(NamedTuple):
+    """The ways out of some states. A move that is closed has the rate 0."""
+
+    #: ``(states, K)``: each move's rate, and what it adds to ``A``.
+    rates: Numbers
+    a: Numbers
+    #: ``(states,)``.
+    b: Numbers
+
+    def local_eigenvalue(self, s: Numbers) -> Numbers:
+        """``L_s 1``: the rate at which the weight of an unguided clone grows there."""
+        return tilted_excess(self.rates, s, self.a).sum(-1) + tilt(s, self.b)
+
+    def resting_rate(self, s: Numbers) -> Numbers:
+        """The growth rate of the paths that never leave the state, which is at most psi."""
+        return tilt(s, self.b) - self.rates.sum(-1)
+
+
+class Transitions(Process):
+    """Its methods take stacked states, and stay in NumPy where all numbers are known."""
+
+    def _exits(self, states: Any) -> Exits:
+        raise NotImplementedError
+
+    def _after(self, states: Any, moves: Numbers) -> Any:
+        """Each state after its own one of the ``K`` moves. A lattice does that in bits instead."""
+        raise NotImplementedError
+
+    def _named_states(self) -> dict[str, Any]:
+        """Extreme states that the start is known to reach, such as the fullest one."""
+        return {}
+
+    def _started_at(self, state: Any) -> Process:
+        raise NotImplementedError
+
+    def _extreme_states(self, s: float) -> list[ExtremeState]:
+        found = []
+        for name, state in self._named_states().items():
+            with np.errstate(all="ignore"):
+                exits = self._exits(chosen(state, np.newaxis))
+                rates = float(exits.resting_rate(s)[0]), float(exits.local_eigenvalue(s)[0])
+            if not np.isnan(rates).any() and np.isfinite(rates[0]):
+                found.append(
+                    ExtremeState(f"a {name} state", self._started_at(state), *rates, state)
+                )
+        return found
+
+
+def log_weight_of_moves(s: Numbers, count: Numbers, rate: Numbers, a: Numbers) -> Numbers:
+    """What ``count`` moves add to the log of a path's chance times ``exp(-s A)``.
+
+    The waits between them add `Exits.resting_rate` times their length. The derivative of the sum in
+    any number of the model is the path's score, whose tilted mean is that derivative of psi.
+    """
+    return count * (precise.log(rate) + tilt(s, a))
+
+
+def unless_a_move_opens(scores: list[Array], slopes_of_closed: list[Array]) -> list[Array]:
+    """NaN for each number in which a rate of zero has a slope. No path shows what that move does."""
+    return jax.tree.map(
+        lambda x, slope: jnp.where(slope == 0, x, jnp.nan), scores, slopes_of_closed
+    )
+
+
+def sum_of_closed(rates: Array) -> Array:
+    """Zero; but its derivatives are the slopes for `unless_a_move_opens`."""
+    return jnp.where(rates == 0, rates, 0).sum()
+
+
+def heated(rates: Numbers, heat: Numbers) -> Numbers:
+    """``rate^(1 - heat)``, for scouts. At a heat of 1, all open moves are equally likely."""
+    xp = namespace(rates, heat)
+    return xp.where(
+        rates > 0, precise.exp((1 - heat) * precise.log(xp.where(rates > 0, rates, 1))), 0
+    )
+
+
+def heat_by_slot(n_slots: int) -> Array:
+    """It rises over the first half of the scouts, so that some of them stay near the true rates."""
+    return jnp.minimum(jnp.linspace(0, 2, n_slots, dtype=jnp.float32), 1)
+
+
+def moves_of_a_heated_step(n_moves: int) -> int:
+    """Heated scouts ignore time, and make so many moves between two selections."""
+    return 3 + n_moves // 16

@@ -1,0 +1,267 @@
+"""Finite chains: as occupation numbers where states are few, as a state per clone otherwise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._contract import tilt, tilted_rate
+from jaxldf._jax import binomial, precise, random
+from jaxldf._jax.arrays import float32, fused_loop, take
+from jaxldf._kinds.chain.matrix import Chain, local_eigenvalues
+from jaxldf._kinds.chain.propagator import propagator
+from jaxldf._population import resampling
+from jaxldf._population.events import Bounds, Moves
+from jaxldf._population.kernel import Clock, Kernel, Mutation
+from jaxldf._tree import Numbers, namespace
+
+#: Up to here exp(dt L_s) is computed, so that fast rates cost nothing.
+MOST_DENSE_STATES = 512
+_ALWAYS_GROUPED_STATES = _MOST_UNROLLED_STATES = 16
+
+
+def draw_states(key: Array, probabilities: Array, n_clones: Array) -> Array:
+    """Running totals of ``n_clones`` clones spread over the states."""
+    keys = random.subkeys(key, 0, 2)
+    totals = resampling.systematic(keys[0], probabilities * jnp.float32(n_clones), n_clones, True)
+    return resampling.maintain(keys[1], jnp.maximum(totals, 0), n_clones)
+
+
+def first_states(key: Array, probabilities: Array, n_clones: Array, capacity: int) -> Array:
+    clone = jnp.minimum(jnp.arange(capacity, dtype=jnp.int32), n_clones - 1)
+    return jnp.int32(jnp.searchsorted(draw_states(key, probabilities, n_clones), clone, "right"))
+
+
+class Stepped(Kernel):
+    """What the kernels of a chain share."""
+
+    def __init__(self, chain: Chain, s: Numbers, log_h: Numbers) -> None:
+        self.first, self.log_h = float32(chain._start.array), float32(log_h)
+        # The matrix is exponentiated in 64 bits.
+        self.blur = 1.2e-15 * (s != 0) * chain._edges().rate.max(initial=0)
+
+    def rounding(self) -> float:
+        return self.blur
+
+
+class Occupation(Stepped):
+    """How many clones are in each state. The cost does not depend on their number.
+
+    A clone is weighed by the exact mean weight of the interval ahead of it, and then moves with
+    the matching probabilities. The first step only weighs, so that ``n`` steps span ``n dt``.
+    """
+
+    grouped = True
+
+    def __init__(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> None:
+        super().__init__(chain, s, log_h)
+        log_weight, probability, flux = propagator(chain, s, dt, log_h)
+        xp = namespace(probability)
+        self.clock = Clock(dt, log_weight.max() / dt)
+        self.log_weight = float32(log_weight - log_weight.max())
+        self.probability = float32(probability.T)
+        self.flux = float32((flux / xp.where(probability > 0, probability, 1)).T)
+
+    @staticmethod
+    def suits(chain: Chain, n_clones: int) -> bool:
+        """Whether ``M^2`` draws a step beat one draw per clone."""
+        size = chain.n_states
+        is_few = size <= _ALWAYS_GROUPED_STATES or (
+            size <= MOST_DENSE_STATES and size**2 <= n_clones
+        )
+        return is_few and n_clones > 0
+
+    def capacity(self, n_clones: int) -> int:
+        return len(self.first)
+
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
+        return _counts(draw_states(key, self.first, n_clones))
+
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
+        moved = binomial.multinomial(key, clones, self.probability)  # [to, from]
+        moved = jnp.where(step > 0, moved, jnp.diag(clones))
+        counts = moved.sum(1, dtype=jnp.int32)
+        parents = jnp.float32(moved) / jnp.float32(jnp.maximum(counts, 1))[:, None]
+        flux = jnp.where(step > 0, (parents * self.flux).sum(1), 0)
+        return Mutation(counts, self.log_weight, flux, parents=parents)
+
+    def states(self, clones: Array) -> Array:
+        return jnp.arange(len(clones), dtype=jnp.int32)
+
+    def log_preference(self, clones: Array) -> Array:
+        return self.log_weight + self.log_h
+
+    def abundance(self, clones: Array, n_clones: Array) -> Array:
+        return jnp.float32(clones)
+
+    def reproduce(self, clones: Array, totals: Array, parents: Array) -> tuple[Array, None]:
+        return _counts(totals), None
+
+    def founders(self, clones: Array) -> Array:
+        return jnp.eye(len(clones), dtype=jnp.float32)
+
+    def inherit(self, values: Any, parents: Array) -> Any:
+        """A state's tally is the mean over the clones that arrived in it."""
+
+        def mix(leaf: Array) -> Any:
+            if len(parents) > _MOST_UNROLLED_STATES:
+                return jnp.tensordot(parents, leaf, 1, precision="highest")
+            shares = jnp.expand_dims(parents, range(2, leaf.ndim + 1))
+            return sum(shares[:, k] * leaf[k][None] for k in range(len(parents)))
+
+        return jax.tree.map(mix, values)
+
+    def cost(self) -> float:
+        return 32 * len(self.first)
+
+
+class Indexed(Stepped):
+    """Each clone's state, moved by a search in the rows of a sparse matrix.
+
+    The matrix is ``exp(dt L_s)`` for chains of moderate size, and otherwise the sparse
+    ``1 + (L_s - shift) / rate``, applied several times per step.
+    """
+
+    _static = (*Kernel._static, "depth", "counts_steps", "averages_paths")
+
+    def __init__(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> None:
+        xp = namespace(chain, s, dt, log_h)
+        super().__init__(chain, s, log_h)
+        self.b, self.counts_steps = None, chain.discrete
+        self.averages_paths = chain.n_states <= MOST_DENSE_STATES
+        if self.averages_paths:
+            log_weight, probability, flux = propagator(chain, s, dt, log_h)
+            source, target = np.divmod(np.arange(chain.n_states**2), chain.n_states)
+            entries, a = probability.ravel(), (flux / xp.where(probability > 0, probability, 1))
+            self.clock, self.turns = Clock(dt, log_weight.max() / dt), np.int32(1)
+            log_weight = log_weight - log_weight.max()
+        else:
+            source, target, entries, a, log_weight = self._sparse_matrix(chain, s, dt, log_h)
+        self._store_rows(source, target, entries, a.ravel())
+        self.log_weight = float32(log_weight)
+
+    def _sparse_matrix(
+        self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers
+    ) -> tuple[Any, ...]:
+        xp = namespace(chain, s, dt, log_h)
+        source, target, rate, a = chain._edges()
+        entries = rate * precise.exp(
+            xp.where(rate > 0, log_h[target] - log_h[source] + tilt(s, a), 0)
+        )
+        local = local_eigenvalues(chain, s, log_h)
+        shift = precise.matmul(local, chain._start.array)
+        self.b = float32(chain.b)
+        if chain.discrete:
+            self.clock, self.turns = Clock(dt, shift), np.int32(round(dt))
+            return source, target, entries, a, local - shift
+        escape = chain._sum_by_source(rate)
+        decay = escape - tilt(s, chain.b) + shift
+        attempts = xp.ceil(dt * (xp.maximum(decay.max(), 0) + 0.1 * escape.max() + 1 / dt))
+        self.clock, self.turns = Clock(dt, shift, attempts), attempts.astype(np.int32)
+        stay = np.arange(chain.n_states)
+        return (
+            np.append(source, stay),
+            np.append(target, stay),
+            xp.append(entries, attempts / dt - decay),
+            xp.append(a, 0 * decay),
+            precise.log1p((local - shift) * dt / attempts),
+        )
+
+    def _store_rows(
+        self, source: np.ndarray, target: np.ndarray, entries: Numbers, a: Numbers
+    ) -> None:
+        xp = namespace(entries, a)
+        # Small entries come first in their row, where float32 can still tell them apart.
+        order = xp.lexsort((entries, source))
+        lengths, row = np.bincount(source), np.sort(source)
+        starts = np.cumsum(lengths) - lengths
+        self.depth = int(lengths.max() - 1).bit_length()
+        running, index = entries[order], np.arange(len(row))
+        for level in range(self.depth):
+            earlier = index - 2**level
+            running = running + xp.where(earlier >= starts[row], running[earlier], 0)
+        self.bounds = np.stack([starts, starts + lengths - 1], axis=1).astype(np.int32)
+        self.running = float32(running / running[self.bounds[row, 1]])
+        self.target, self.a = xp.asarray(target, np.int32)[order], float32(a[order])
+        self.order = order.astype(np.int32)
+
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
+        return first_states(key, self.first, n_clones, capacity)
+
+    def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
+        def move(turn: Array, old: tuple[Array, Array, Array]) -> Any:
+            state, log_weight, flux = old
+            u = random.uniform(*random.bits(key, random.lanes(len(state)), turn))
+            entry, last = take(self.bounds, state).T
+            for level in reversed(range(self.depth)):
+                probe = jnp.minimum(entry + (2**level - 1), last)
+                entry = jnp.where(take(self.running, probe) <= u, probe + 1, entry)
+            # As for occupation numbers, a weight looks one move ahead.
+            waits = (step == 0) & (turn == 0)
+            state = jnp.where(waits, state, take(self.target, entry))
+            flux = self._added(flux, jnp.where(waits, 0, take(self.a, entry)))
+            new = (state, log_weight + take(self.log_weight, state), flux)
+            return self._unless_done(turn, new, old)
+
+        zeros = jnp.zeros(len(clones), jnp.float32)
+        return Mutation(*fused_loop(self._loop_length(), move, (clones, zeros, zeros)))
+
+    def _added(self, flux: Array, a: Array) -> Array:
+        return a + flux
+
+    def sample(self, clones: Array) -> Array | None:
+        return None if self.b is None else take(self.b, clones)
+
+    def log_preference(self, clones: Array) -> Array:
+        return take(self.log_weight + self.log_h, clones)
+
+
+def _counts(totals: Array) -> Array:
+    return jnp.diff(totals, prepend=np.int32(0))
+
+
+_MOST_TABLE_ENTRIES = 2**24
+
+
+class ChainMoves(Moves):
+    """For the event-driven methods: a clone is one word, its state."""
+
+    def __init__(self, chain: Chain, s: Numbers) -> None:
+        xp, (source, target, rate, a) = namespace(chain, s), chain._edges()
+        lengths = np.bincount(source, minlength=chain.n_states)
+        width = max(lengths.max(), 1)
+        if chain.n_states * width > _MOST_TABLE_ENTRIES:
+            raise ValueError(
+                f"this method keeps {chain.n_states} x {width} rates, more than its limit of "
+                f"{_MOST_TABLE_ENTRIES:,}: use method='interval'"
+            )
+        index = np.full((chain.n_states, width), len(source))
+        edge, first_edge = np.arange(len(source)), np.cumsum(lengths) - lengths
+        index[source, edge - first_edge[source]] = edge
+        tilted = xp.append(tilted_rate(rate, s, xp.where(rate > 0, a, 0)), 0)[index]
+        local = local_eigenvalues(chain, s, np.zeros(chain.n_states))
+        self.tilted, self.local, self.b = float32(tilted), float32(local), float32(chain.b)
+        self.a = float32(xp.append(a, 0)[index])
+        self.target = np.append(target, 0)[index].astype(np.uint32)
+        self.first = float32(chain._start.array)
+        escape = tilted.sum(axis=1)
+        self.bounds = Bounds(
+            escape.max(), local.min(), local.max(), tilt(s, chain.b).max(), (escape - local).max()
+        )
+
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
+        return jnp.uint32(first_states(key, self.first, n_clones, capacity))[:, None]
+
+    def states(self, clones: Array) -> Array:
+        return jnp.int32(clones[:, 0])
+
+    def sample(self, clones: Array) -> Array:
+        return take(self.b, clones[:, 0])
+
+    def exits(self, words: Array) -> tuple[Array, Array]:
+        return take(self.tilted, words[0]), take(self.local, words[0])
+
+    def jump(self, words: Array, k: Array) -> tuple[Array, Array]:
+        return self.target[words[0], k][None], self.a[words[0], k]

@@ -1,0 +1,159 @@
+"""Identical particles: which numbers of a state are whose, and their pictures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxldf import _arguments
+from jaxldf._frames import places
+from jaxldf._tree import Node
+
+_MOST_COORDINATES, _N_FRAMES = 8, 4
+
+
+class Particles(Node):
+    """Each array of the state has a row for each particle. Its columns are *coordinates*."""
+
+    _static = ("shapes",)
+
+    def __init__(self, state: Any, periods: list[Any]) -> None:
+        """``periods`` has an entry for each array, which is None if it has no period."""
+        self.shapes, self.periods = tuple(jnp.shape(x) for x in jax.tree.leaves(state)), periods
+
+    @classmethod
+    def checked(cls, state: Any, period: Any) -> "Particles":
+        shapes = [x.shape for x in jax.tree.leaves(state)]
+        if len({x[:1] for x in shapes}) > 1 or not all(
+            0 < len(x) < 3 and 0 not in x for x in shapes
+        ):
+            raise ValueError(
+                "with particles=True, each array of the state must have shape (N,) or (N, k) for "
+                f"the same N; got {shapes}"
+            )
+        periods = [period] * len(shapes)
+        if isinstance(period, Mapping):
+            is_flat = isinstance(state, Mapping) and len(state) == len(shapes)
+            if not is_flat or set(period) - set(state):
+                raise ValueError(
+                    f"period must name arrays of a state that is a dict; got {list(period)}"
+                )
+            periods = [period.get(name) for name in sorted(state)]
+        crowd = cls(
+            state, [None if x is None else _arguments.positive("period", x) for x in periods]
+        )
+        if len(crowd.owners) > _MOST_COORDINATES:
+            raise ValueError(
+                f"a particle has {len(crowd.owners)} numbers; the limit is {_MOST_COORDINATES}"
+            )
+        return crowd
+
+    @property
+    def n_particles(self) -> int:
+        return self.shapes[0][0]
+
+    @property
+    def owners(self) -> list[int]:
+        """For each coordinate, the array that it is in."""
+        return [k for k, shape in enumerate(self.shapes) for _ in range((*shape, 1)[1])]
+
+    @property
+    def speeds(self) -> list[Any]:
+        """For each coordinate: ``2 pi`` over its period, or None."""
+        return [None if (x := self.periods[k]) is None else 2 * np.pi / x for k in self.owners]
+
+    @property
+    def place(self) -> list[int]:
+        """The coordinates of the position: the first array with columns, preferably in a box."""
+        found = [k for k, shape in enumerate(self.shapes) if len(shape) == 2]
+        array = min(found, key=lambda k: self.periods[k] is None, default=None)
+        return [c for c, k in enumerate(self.owners) if k == array]
+
+    @property
+    def angle(self) -> int | None:
+        """The coordinate of the heading: the first periodic array without columns."""
+        found = (
+            c
+            for c, k in enumerate(self.owners)
+            if len(self.shapes[k]) == 1 and self.periods[k] is not None
+        )
+        return next(found, None)
+
+    def coordinates(self, state: Any) -> list[Any]:
+        """Each is ``(..., N)``."""
+        arrays = zip(jax.tree.leaves(state), self.shapes, strict=True)
+        return [
+            y
+            for x, shape in arrays
+            for y in ([x] if len(shape) == 1 else [x[..., k] for k in range(shape[1])])
+        ]
+
+    def flat(self, coordinates: list[Any]) -> jax.Array:
+        """Values for each coordinate, in the order of a flattened state."""
+        each = [jnp.broadcast_to(x, (self.n_particles,)) for x in coordinates]
+        arrays = [
+            [x for x, own in zip(each, self.owners, strict=True) if own == k]
+            for k in range(len(self.shapes))
+        ]
+        return jnp.concatenate([x[0] if len(x) == 1 else jnp.stack(x, 1).ravel() for x in arrays])
+
+    def apart(self, coordinates: list[Any]) -> list[Any]:
+        """``(..., N, N)`` for each axis of space: from the nearest image of another particle."""
+        found = []
+        for c in self.place:
+            x, side = coordinates[c], self.periods[self.owners[c]]
+            gap = x[..., :, None] - x[..., None, :]
+            found.append(gap if side is None else gap - side * (gap * (1 / side)).round())
+        return found
+
+    def wrapped(self, states: Any) -> Any:
+        leaves, structure = jax.tree.flatten(states)
+        own = zip(leaves, self.periods, strict=True)
+        return jax.tree.unflatten(
+            structure, [x if p is None else (x % p).astype(x.dtype) for x, p in own]
+        )
+
+    @property
+    def can_be_drawn(self) -> bool:
+        return len(self.place) > 1 or (self.angle is not None and not self.place)
+
+    def draw(self, ax: Any, times: np.ndarray, path: Any) -> None:
+        """A strip of frames: discs of unit diameter or, without places, headings on a dial."""
+        from matplotlib.collections import EllipseCollection
+        from matplotlib.patches import Rectangle
+
+        shown = np.unique(np.linspace(0, len(times) - 1, _N_FRAMES).round().astype(int))
+        own = np.array(self.coordinates(path))[:, shown]
+        turn = None if self.angle is None else own[self.angle] * self.speeds[self.angle]
+        if not self.place:
+            side, xy = 2.2, 1.1 + np.zeros((2, *own.shape[1:]))
+        elif (side := self.periods[self.owners[self.place[0]]]) is None:
+            xy = own[self.place[:2]] - own[self.place[:2]].min((1, 2), keepdims=True) + 0.5
+            side = xy.max() + 0.5
+        else:
+            xy = own[self.place[:2]] % side
+        is_boxed = bool(self.place) and self.periods[self.owners[self.place[0]]] is not None
+        images = side * (np.indices((3, 3)).reshape(2, -1) - 1) if is_boxed else np.zeros((2, 1))
+        for k, left in enumerate(places(ax, side, side, [f"{x:.3g}" for x in times[shown]])):
+            x, y = (xy[:, k, None] + images[..., None]).reshape(2, -1) + np.array([[left], [0]])
+            box, drawn = Rectangle((left, 0), side, side, transform=ax.transData), []
+            if self.place:
+                style = {"facecolors": "#c6dbef", "edgecolors": "#4a7fb5", "linewidths": 0.6}
+                discs = EllipseCollection(
+                    1, 1, 0, units="xy", offsets=np.c_[x, y], offset_transform=ax.transData, **style
+                )
+                drawn.append(ax.add_collection(discs, autolim=False))
+            if turn is not None:
+                arrow = np.tile([np.cos(turn[k]), np.sin(turn[k])], images.shape[1])
+                pivot, scale = ("mid", 1.4) if self.place else ("tail", 1)
+                style = {
+                    "angles": "xy",
+                    "scale_units": "xy",
+                    "units": "xy",
+                    "width": 0.05 if self.place else 0.015,
+                }
+                drawn.append(ax.quiver(x, y, *arrow, pivot=pivot, scale=scale, **style))
+            for artist in drawn:
+                artist.set_clip_path(box)

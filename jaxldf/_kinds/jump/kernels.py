@@ -1,0 +1,176 @@
+"""Jump processes, simulated exactly: each clone waits, jumps, and waits again until ``dt``."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxldf._contract import state_size
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import either, loop, loop_while
+from jaxldf._jax.compiler import kept
+from jaxldf._jax.lanes import map_lanes
+from jaxldf._jax.stragglers import until_done
+from jaxldf._kinds._shared.open_ended import Stacked, has_nan, worst
+from jaxldf._kinds._shared.transitions import heat_by_slot, heated, moves_of_a_heated_step
+from jaxldf._kinds.jump.exits import GuidedExits, Jumping, guided_exits
+from jaxldf._population.faults import MOST_JUMPS, Fault, fault_if
+from jaxldf._population.kernel import Mutation, slots
+
+#: All clones make so many jumps before the first are set aside.
+_FIRST_JUMPS = 4
+_MOST_SCOUTED_JUMPS = 300
+
+
+class JumpState(NamedTuple):
+    states: Any
+    time_left: Array
+    log_weight: Array
+    flux: Any
+    #: For scouts: how far the rates are flattened, and the last local eigenvalue.
+    heat: Any = None
+    local: Any = None
+
+
+class Jumps(Stacked):
+    staggered = turns_vary = True
+    jumps_per_turn: ClassVar[int] = 1
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
+        rows = self._stored(self._begun(clones))
+        turns: Any = self.fixed_turns
+        advance = functools.partial(self._turns, key)
+        if turns is None:
+            first, most = (x // self.jumps_per_turn for x in (_FIRST_JUMPS, MOST_JUMPS))
+            rows, turns = until_done(
+                lambda x: self._read(x).time_left > 0, advance, rows, first, most
+            )
+        else:
+            rows = advance(rows, random.lanes(slots(clones)), jnp.int32(0), turns)
+        return self._finished(self._read(rows), turns)
+
+    def _begun(self, clones: Any) -> JumpState:
+        zeros = jnp.zeros(slots(clones), jnp.float32)
+        return JumpState(
+            clones, zeros + jnp.float32(self.clock.dt), zeros, self.no_flux(len(zeros))
+        )
+
+    def _stored(self, progress: JumpState) -> Any:
+        """The rows that `_turns` takes."""
+        return progress
+
+    def _read(self, rows: Any) -> JumpState:
+        return rows
+
+    def _turns(self, key: Array, rows: Any, clone: Array, first: Array, count: Any) -> Any:
+        end = loop(count, lambda k, x: self._turn(key, clone, first + k, x), _moved(rows, 0, -1))
+        return _moved(end, -1, 0)
+
+    def _turn(self, key: Array, clone: Array, turn: Array, old: JumpState) -> JumpState:
+        """With the clones last."""
+        n_words = 1 + random.words_to_pick(self.model.rates.result.shape[0])
+        return map_lanes(self._jump, old, random.words(key, turn, n_words, clone))
+
+    def _finished(self, end: JumpState, turns: Any) -> Mutation:
+        fault = fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS)
+        blamed = self._blame(end.log_weight, lambda: jax.vmap(self._examine)(end.states))
+        return Mutation(end.states, end.log_weight, end.flux, worst(fault, blamed), turns=turns)
+
+    def _jump(self, old: JumpState, words: Sequence[Array]) -> JumpState:
+        """For one clone, which stays where it is if its time runs out first."""
+        state, time_left = old.states, old.time_left
+        ways = self._exits(state)
+        wait, k, happens = self._drawn(jnp.float32(ways.guided), old.heat, words)
+        local = jnp.float32(ways.local_eigenvalue(self.s) - self.clock.shift)
+        # A clone whose functions fail stays put, to be examined afterwards.
+        stay = kept(jnp.where((wait < time_left) & jnp.isfinite(local), wait, time_left))
+        jumps = (stay < time_left) & happens
+        after = self.model._like_state(self.model.jump(state, k))
+        return JumpState(
+            either(jumps, after, state),
+            time_left - stay,
+            old.log_weight + stay * local,
+            jax.tree.map(jnp.add, old.flux, self._flux(state, ways, k, jumps, stay)),
+            old.heat,
+            None if old.local is None else local,
+        )
+
+    def _drawn(self, rates: Array, heat: Any, words: Sequence[Array]) -> tuple[Array, Array, Any]:
+        """The wait, the jump, and whether that then happens."""
+        chances, total = self._chances(rates, heat)
+        wait = random.exponential(words[0]) * precise.quick_inverse(total)
+        return wait, kept(random.pick(chances, words[1:], words[0])), True
+
+    def _chances(self, rates: Array, heat: Any) -> tuple[Array, Array]:
+        """The weights by which a jump is picked, and the rate of jumping."""
+        return rates, rates.sum()
+
+    def likely_turns(self, n_clones: int) -> int:
+        return 32 // self.jumps_per_turn
+
+    def cost(self) -> float:
+        n_jumps = self.model.rates.result.shape[0]
+        per_jump = 6 if self.guide is None else 32 + 2 * state_size(self.model._state)
+        return super().cost() + n_jumps * per_jump
+
+    def effort(self) -> float:
+        n_jumps, model = self.model.rates.result.shape[0], self.model
+        guide = 0 if self.guide is None else n_jumps * (model.jump.size + self._size_of_guide())
+        return 30 + 2 * n_jumps + (model.rates.size + model.jump.size + guide) / 4
+
+    def _exits(self, state: Any) -> GuidedExits:
+        return guided_exits(self.model, self.s, self.guide, state, kept)
+
+    def _flux(self, state: Any, ways: GuidedExits, k: Array, jumps: Array, stay: Array) -> Any:
+        return jnp.float32(jnp.where(jumps, ways.a[k], 0) + stay * ways.b)
+
+    def _examine(self, state: Any) -> Array:
+        plain, guided, _, a, b = self._exits(state)
+        return worst(
+            fault_if(has_nan(state), Fault.STATE),
+            fault_if(~jnp.all((plain >= 0) & (plain < jnp.inf)), Fault.RATES),
+            fault_if(~jnp.isfinite(b), Fault.B),
+            fault_if(jnp.any((plain > 0) & ~jnp.isfinite(a)), Fault.A),
+            fault_if((self.guide is not None) & ~jnp.isfinite(guided).all(), Fault.GUIDE),
+        )
+
+
+class ScoutingJumps(Jumps):
+    """A step ends after a few jumps at most, and the last local eigenvalue stands for the rest.
+
+    Heat flattens the open rates, up to making them all alike, and ignores their time.
+    """
+
+    def __init__(self, model: Jumping, s: float, dt: float, is_heated: bool) -> None:
+        super().__init__(model, s, dt, None)
+        self.heated = np.bool_(is_heated)
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
+        heat = heat_by_slot(slots(clones)) * self.heated
+        start, few = self._begun(clones), moves_of_a_heated_step(self.model.rates.result.shape[0])
+        most = jnp.where(self.heated, few, _MOST_SCOUTED_JUMPS)
+
+        def turn(old: tuple[Array, JumpState]) -> tuple[Array, JumpState]:
+            new = self._turn(key, random.lanes(len(heat)), *old)
+            return old[0] + 1, either(old[0] < most, new, old[1])
+
+        turns, end = loop_while(
+            lambda now: (now[1].time_left > 0) & (now[0] < most),
+            turn,
+            (jnp.int32(0), _moved(start._replace(heat=heat, local=heat), 0, -1)),
+            self.fixed_turns,
+        )
+        end = _moved(end, -1, 0)
+        log_weight = end.log_weight + end.time_left * end.local
+        return self._finished(end._replace(time_left=0 * heat, log_weight=log_weight), turns)
+
+    def _chances(self, rates: Array, heat: Array) -> tuple[Array, Array]:
+        return heated(rates, heat), jnp.where(self.heated & (rates.sum() > 0), jnp.inf, rates.sum())
+
+
+def _moved(tree: Any, source: int, destination: int) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)

@@ -1,0 +1,61 @@
+"""States with ever higher counts, everywhere or at a site that the observable reads."""
+
+import functools
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxldf._contract import TailBounds
+from jaxldf._kinds._shared.cycles import bounds_from
+from jaxldf._kinds.sites import walks
+from jaxldf._kinds.sites.terms import Sites
+
+_ROUNDS, _MOST_REPEATS = 24, 2048
+#: The places that one round may look at.
+_MOST_WORK = 2**17
+
+
+def piled(model: Sites) -> TailBounds:
+    random, n_sites = np.random.default_rng(0), model.geometry.n_sites
+    counted = [x for x in model.moves if x.added is not None or np.any(x.a)]
+    site = min((model.b or counted[0]).sites.array.min(), n_sites - 1)
+    far = csgraph.dijkstra(model.geometry._adjacency(), indices=site, unweighted=True)
+    visited = []
+    with np.errstate(all="ignore"):
+        for potential in (np.full(n_sites, -1.0), -1 / (1 + np.minimum(far, n_sites))):
+            state, urgency = walks.first_states(model, 1), walks.downhill(potential, True, random)
+            for _ in range(int(np.clip(8 * _MOST_WORK / model._n_places, 1, _ROUNDS))):
+                moves = walks.open_moves(model, state)
+                moves = walks.unhindered(moves, urgency(moves, 0), state)
+                visited.append(state := state + _repeated(model, state, moves))
+        states = np.concatenate(visited).reshape(-1, *model.geometry.shape)
+        return bounds_from(
+            model, states, states if counted else None, functools.partial(_distances, model)
+        )
+
+
+def _distances(model: Sites, states: np.ndarray, homes: np.ndarray) -> np.ndarray:
+    """A move changes only its own sites' share of the distance."""
+    away, found = (
+        (states - homes).reshape(len(states), -1),
+        np.full((len(states), model._n_places), np.inf),
+    )
+    moves = walks.open_moves(model, states)
+    away = np.pad(away, ((0, 0), (0, 1)))[moves.walker[:, None], moves.sites]
+    found[moves.walker, moves.place] = (abs(away + moves.change) - abs(away)).sum(
+        1
+    ) - 1e-9 * moves.rate
+    return found
+
+
+def _repeated(model: Sites, state: np.ndarray, moves: walks.Open) -> np.ndarray:
+    """The change if each move is made for as long as it stays open, and does the same."""
+    count = int(np.clip(_MOST_WORK // model._n_places, 1, _MOST_REPEATS))
+    ahead = np.maximum(state + np.arange(count)[:, None] * walks.change_by(moves, state), 0)
+    later, column = walks.open_moves(model, ahead), np.full(model._n_places, -1)
+    column[moves.place] = np.arange(len(moves.place))
+    later = later.only(column[later.place] >= 0)
+    is_same = np.zeros((count + 1, len(moves.place)), bool)
+    own = column[later.place]
+    is_same[later.walker, own] = (later.change == moves.change[own]).all(1)
+    return walks.change_by(moves._replace(change=moves.change * is_same.argmin(0)[:, None]), state)

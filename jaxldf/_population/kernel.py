@@ -1,0 +1,236 @@
+"""The contract between the population loop and a kind of process."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxldf._jax import precise, random
+from jaxldf._jax.arrays import anywhere, either, largest, loop, take
+from jaxldf._tree import Node, Numbers, namespace
+
+
+class Mutation(NamedTuple):
+    """What mutation did to each slot."""
+
+    clones: Any
+    log_weights: Array
+    #: What the path added to ``A``. The kernel of a `Score` puts what that score reads here.
+    flux: Any
+    fault: Any = np.int32(0)
+    #: Where each slot's clones came from, if not from the slot itself.
+    parents: Array | None = None
+    #: How often its loop turned, where that is not known beforehand.
+    turns: Any = None
+
+
+class Clock(NamedTuple):
+    """Turns growth per cloning step into rates per unit time.
+
+    With ``attempts`` moves of the matrix ``1 + (L_s - shift) dt / attempts`` in a step, a log
+    growth ``g`` means exactly ``psi = shift + (attempts / dt) (exp(g / attempts) - 1)``. With
+    ``attempts = 0`` time is continuous and ``psi = shift + g / dt``.
+    """
+
+    dt: Numbers
+    shift: Numbers = 0.0
+    attempts: Numbers = 0
+
+    def psi(self, growth: Numbers) -> Numbers:
+        xp = namespace(self, growth)
+        attempts = xp.maximum(self.attempts, 1)
+        excess = precise.expm1(xp.where(self.attempts > 0, growth, 0) / attempts)
+        return self.shift + xp.where(self.attempts > 0, attempts * excess, growth) / self.dt
+
+    def growth(self, psi: Numbers) -> Numbers:
+        """The inverse of `psi`, on the host."""
+        gain, attempts = (psi - self.shift) * self.dt, np.maximum(self.attempts, 1)
+        return np.where(
+            self.attempts > 0, attempts * np.log1p(gain * (self.attempts > 0) / attempts), gain
+        )
+
+    def steps_per_time(self, growth: Numbers) -> Numbers:
+        """``d psi / d growth``, which also turns a flux per step into one per unit time."""
+        xp = namespace(self, growth)
+        per_attempt = xp.where(self.attempts > 0, growth, 0) / xp.maximum(self.attempts, 1)
+        return precise.exp(per_attempt) / self.dt
+
+
+class Kernel(Node):
+    """A process at one ``s``, ready to simulate. By default a slot holds one clone."""
+
+    _static: ClassVar[tuple[str, ...]] = ("fixed_turns", "n_parts", "examines")
+    #: Whether a slot is a state, holding any number of clones.
+    grouped: ClassVar[bool] = False
+    #: Whether `mutate` does its own cloning and maintaining.
+    selects_itself: ClassVar[bool] = False
+    #: Whether clones lie along rows, which evict each other from a cache at round lengths.
+    staggered: ClassVar[bool] = False
+    #: Whether the loop in `mutate` has no bound. If `fixed_turns` are too few, it reports
+    #: `Fault.TOO_MANY_JUMPS`; with enough, it gives the same bits as without.
+    turns_vary: ClassVar[bool] = False
+
+    #: How many of the clock's attempts a turn of the loop in `mutate` makes.
+    attempts_per_turn: ClassVar[int] = 1
+
+    clock: Clock
+    #: How often that loop turns: as data, or fixed when compiling.
+    turns: Numbers = np.int32(0)
+    fixed_turns: int | None = None
+    #: If given, each slot's own number of attempts.
+    counts: Any = None
+    #: Whether `sample` is added once a unit of time, and not integrated.
+    counts_steps = False
+    #: Whether the flux is a mean over the paths between two states, which hides their variance.
+    averages_paths = False
+    #: Into how many parts the slots are cut, so that a smaller population can skip some.
+    n_parts = 1
+    #: If given, stacked states among which the clones begin, in place of the model's own start.
+    first_states: Any = None
+    #: Whether a fault names the function that caused it, which takes time to compile.
+    examines = True
+    #: The least and the greatest power of the time step that its error may follow, if it has one.
+    orders: tuple[float, float] | None = None
+
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Any:
+        """The first clones: a pytree with one slot per row."""
+        raise NotImplementedError
+
+    def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
+        """Advance all clones by ``dt``."""
+        raise NotImplementedError
+
+    def mutate_in_parts(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
+        """`mutate`, at a cost that follows ``n_clones``."""
+        if self.n_parts == 1:
+            return self.mutate(key, clones, n_clones, step)
+        size = slots(clones) // self.n_parts
+
+        def one_part(index: Array, old: Mutation) -> Mutation:
+            first = index * size
+            part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), old.clones)
+            new = self.mutate(random.subkeys(key, index, 1)[0], part, n_clones, step)
+            placed = jax.tree.map(
+                lambda x, y: lax.dynamic_update_slice_in_dim(x, y.astype(x.dtype), first, 0),
+                old[:3],
+                new[:3],
+            )
+            fault = jnp.where(first < n_clones, jnp.max(new.fault), 0)
+            return Mutation(*placed)._replace(fault=jnp.maximum(old.fault, fault))
+
+        start = Mutation(clones, jnp.zeros(slots(clones), jnp.float32), self.no_flux(slots(clones)))
+        count = -(-largest(n_clones) // size) if self.fixed_turns is None else self.n_parts
+        return loop(count, one_part, start)
+
+    def no_flux(self, size: int) -> Any:
+        """Zeros in the form of `Mutation.flux`."""
+        return jnp.zeros(size, jnp.float32)
+
+    def states(self, clones: Any) -> Any:
+        """The slots' states, as the user's functions take them."""
+        return clones
+
+    def clones_of(self, states: Any) -> Any:
+        """The inverse of `states`."""
+        return states
+
+    def sample(self, clones: Any) -> Any:
+        """What is averaged over steps, not summed along paths: ``b`` if the flux leaves it out."""
+        return None
+
+    def samples_b(self, state: Any) -> bool:
+        """Whether it has a `sample`, for states of these shapes and types."""
+        states = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), state)
+        return jax.eval_shape(lambda x: self.sample(self.clones_of(x)), states) is not None
+
+    def log_preference(self, clones: Any) -> Array:
+        """By how much the population over-represents each slot, because it looks ahead."""
+        return jnp.zeros(slots(clones), jnp.float32)
+
+    def abundance(self, clones: Any, n_clones: Array) -> Array:
+        """How many clones each slot holds."""
+        return jnp.float32(jnp.arange(slots(clones)) < n_clones)
+
+    def reproduce(self, clones: Any, totals: Array, parents: Array) -> tuple[Any, Array | None]:
+        """The offspring, from their running totals or their parents; and those parents."""
+        return self.inherit(clones, parents), parents
+
+    def founders(self, clones: Any) -> Array:
+        """The parents of slots that descend from themselves."""
+        return jnp.arange(slots(clones), dtype=jnp.int32)
+
+    def inherit(self, values: Any, parents: Array) -> Any:
+        return jax.tree.map(lambda leaf: take(leaf, parents), values)
+
+    def mean_flux(self, flux: Any, clones: Any, shares: Array) -> Any:
+        """What is read from the lines' summed flux, where each slot counts by its share."""
+        return weighted_mean(flux, shares)
+
+    def cost(self) -> float:
+        """Roughly how many 32-bit words a slot needs while it mutates."""
+        return 16
+
+    def effort(self) -> float:
+        """Roughly the nanoseconds of a turn for a slot. Measured times would make plans vary."""
+        return self.cost()
+
+    def effort_of_a_step(self) -> float:
+        """Roughly the nanoseconds of a cloning step for a slot, before any has been run."""
+        return self.effort() * max(self.likely_turns(1), 1)
+
+    def capacity(self, n_clones: int) -> int:
+        """The slots for a population. Nearby sizes share a program, and leave its last spare."""
+        capacity = round_up(max(n_clones, 16))
+        return capacity + 16 * (self.staggered and capacity % 256 == 0)
+
+    def work(self, n_clones: int) -> Numbers:
+        """The moves that follow each other in one step, where their number is known."""
+        return self.clock.attempts
+
+    def likely_turns(self, n_clones: int) -> int:
+        """A first choice for `fixed_turns`."""
+        return int(self.turns)
+
+    def rounding(self) -> float:
+        """The error of psi from building the kernel, beside that of 32-bit weights."""
+        return 0.0
+
+    def overflows(self) -> bool:
+        return any(not np.all(leaf < np.inf) for leaf in jax.tree.leaves(self))
+
+    def _loop_length(self) -> Any:
+        return largest(self.turns) if self.fixed_turns is None else self.fixed_turns
+
+    def _blame(self, log_weights: Array, examine: Callable[[], Array]) -> Any:
+        """The worst fault that ``examine`` finds, if a weight has failed."""
+        if not self.examines:
+            return np.int32(0)
+        failed = anywhere(~jnp.isfinite(log_weights))
+        if self.fixed_turns is not None:  # a conditional would wait for the host
+            return jnp.where(failed, examine().max(), 0)
+        return lax.cond(failed, lambda: examine().max(), lambda: jnp.int32(0))
+
+    def _attempts(self) -> Any:
+        return self.turns * self.attempts_per_turn if self.counts is None else self.counts
+
+    def _unless_done(self, turn: Array, new: Any, old: Any) -> Any:
+        """Hold a population still while others in its batch finish their loops."""
+        is_due = turn * self.attempts_per_turn < self._attempts()
+        return either(is_due, new, old)
+
+
+def weighted_mean(values: Any, shares: Array) -> Any:
+    return jax.tree.map(lambda x: (x * jnp.expand_dims(shares, range(1, x.ndim))).sum(0), values)
+
+
+def slots(clones: Any) -> int:
+    return len(jax.tree.leaves(clones)[0])
+
+
+def round_up(count: int) -> int:
+    """To three significant bits."""
+    unit = 2 ** max(count.bit_length() - 3, 0)
+    return -(-count // unit) * unit

@@ -1,0 +1,70 @@
+"""Averages along ancestral lines in a long run, by fixed-lag smoothing.
+
+The latest part of a line has not yet been weighed by selection, and the earliest is shared by all
+clones, which makes it noisy. So time is cut into blocks of length ``lag``, and the tally of each
+block is read one block later. The bias falls as ``exp(-lag / relaxation time)``.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxldf._jax.arrays import either
+from jaxldf._population.kernel import weighted_mean
+from jaxldf._population.recording import Tally
+from jaxldf._population.step import Population, Setup
+
+
+class Lagged(NamedTuple):
+    """A population whose lines began with the present block, and the tallies of earlier blocks."""
+
+    population: Population
+    #: Of the block before, for the slots as they were at its end.
+    last_tally: Tally
+    #: Of the block before that, less the mean that was read. If the lag is long enough, selection
+    #: leaves their mean at zero. Without them there is no such test.
+    older_tally: Tally | None = None
+
+    @classmethod
+    def at_start(cls, population: Population) -> "Lagged":
+        return cls(population, population.tally, population.tally._replace(watched=None))
+
+
+class Reading(NamedTuple):
+    """What is read when a block ends."""
+
+    #: The mean tally of the block before it.
+    tally: Tally
+    #: By how much this block has changed the reading before that.
+    revision: Any
+    #: How many of the clones at its start still have descendants.
+    ancestors: Array
+
+
+def read_block(setup: Setup, lagged: Lagged) -> Reading:
+    kernel, n_clones = setup.kernel, setup.resampler.n_clones
+    clones, ancestors = lagged.population.clones, lagged.population.ancestors
+    abundance = kernel.abundance(clones, n_clones)
+    (flux, *others), older = kernel.inherit((lagged.last_tally, lagged.older_tally), ancestors)
+    shares = abundance / jnp.float32(n_clones)
+    tally = Tally(kernel.mean_flux(flux, clones, shares), *weighted_mean(others, shares))
+    survivors = jnp.float32(jnp.nan)
+    if not kernel.grouped:
+        survivors = jnp.sum(jnp.zeros_like(abundance).at[ancestors].add(abundance) > 0)
+    return Reading(tally, weighted_mean(older, shares), survivors)
+
+
+def next_block(setup: Setup, lagged: Lagged, read: Tally, now: Any) -> Lagged:
+    """Begin a new block, if ``now``. ``read`` is what `read_block` gave."""
+    population, last, older = lagged
+    if older is not None:
+        last = setup.kernel.inherit(last._replace(watched=None), population.ancestors)
+        older = jax.tree.map(jnp.subtract, last, read._replace(watched=None))
+    blank = jax.tree.map(jnp.zeros_like, population.tally)
+    fresh = blank, setup.kernel.founders(population.clones), population.tally, older
+    tally, ancestors, *earlier = either(
+        now, fresh, (population.tally, population.ancestors, *lagged[1:])
+    )
+    return Lagged(population._replace(tally=tally, ancestors=ancestors), *earlier)

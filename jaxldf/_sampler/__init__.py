@@ -1,0 +1,1 @@
+"""The runs and fits that the controller asks for. Start at `sampler.Sampler.perform`."""

@@ -1,0 +1,52 @@
+"""The states that populations held, and how often."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxldf._population.kernel import slots
+from jaxldf._tree import chosen, joined, numbers_of
+
+
+class Samples(NamedTuple):
+    """States of the largest populations, their ``log h``, and which population each is from."""
+
+    states: Any
+    log_h: np.ndarray
+    population: np.ndarray
+
+
+class CountedStates(NamedTuple):
+    """Distinct states. In an inactive phase a few of them stand for most samples."""
+
+    states: Any
+    #: Under the present guide, for the states that ``fresh`` counts.
+    log_h: np.ndarray
+    fresh: np.ndarray
+    #: ``(4, states)``: by quarters of the populations.
+    counts: np.ndarray
+
+
+def count_states(
+    samples: Samples, earlier: Samples | None, most: int, random: np.random.Generator
+) -> CountedStates:
+    """Of as many samples as hold ``most`` states. Earlier ones make up a quarter at most."""
+    n_fresh = slots(samples)
+    if earlier is not None:
+        samples = joined(
+            [samples, chosen(earlier, random.permutation(slots(earlier))[: n_fresh // 3])]
+        )
+    order = random.permutation(slots(samples))
+    numbers = numbers_of(samples.states)
+    marks = (numbers * random.normal(size=numbers.shape[1])).sum(1)[order]
+    firsts = np.sort(np.unique(marks, return_index=True)[1])
+    taken = len(order) if len(firsts) <= most else firsts[most]
+    _, first, which = np.unique(marks[:taken], return_index=True, return_inverse=True)
+    order, size = order[:taken], len(first)
+    quarter, is_fresh = samples.population[order] % 4, order < n_fresh
+    counts = np.bincount(quarter * size + which, None, 4 * size).reshape(4, size)
+    fresh = np.bincount(which, is_fresh, size)
+    log_h = np.bincount(which, np.where(is_fresh, samples.log_h[order], 0), size)
+    return CountedStates(
+        chosen(samples.states, order[first]), log_h / np.maximum(fresh, 1), fresh, counts
+    )

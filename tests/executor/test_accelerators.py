@@ -1,0 +1,249 @@
+"""The programs that a GPU or a TPU gets: read once lowered, or run on the CPU."""
+
+import collections
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import plain
+import pytest
+from agreement import assert_psi
+from jax.extend import core
+
+import jaxldf as ldf
+from jaxldf import models
+from jaxldf._contract import AnsatzOptions, Case, Function, blank_states, require_known
+from jaxldf._controller.measurement import N_BLOCKS, Shape
+from jaxldf._executor import chunks, packed_jobs
+from jaxldf._executor.hosts import make_hosts
+from jaxldf._guiding.guide import log_h_at
+from jaxldf._jax.compiler import Tuning
+from jaxldf._population.packed import Chunk, packed_setup
+from jaxldf._run import _watch
+from jaxldf._sampler.simulator import Simulator
+from jaxldf._sweep import programs, tiles
+from jaxldf._sweep.settings import make_settings
+from jaxldf._sweep.sweep import Sweep
+from jaxldf._tree import chosen
+
+MIXING = np.array([[1.0, 0.3], [-0.2, 1.1]])
+
+
+def with_products(x):
+    def drift(y):
+        turned = jax.lax.fori_loop(0, 2, lambda _, z: jnp.dot(MIXING, z), y)
+        return -x * turned + jnp.log(2 + jnp.tanh(y)) - jnp.exp(-y @ y)
+
+    return ldf.Diffusion(lambda key: jnp.ones(2), drift, x * MIXING, 0.01, b=lambda y: y @ y)
+
+
+MODELS = {
+    "chain": lambda x: models.two_state(x, 0.7),
+    "large chain": lambda x: ldf.FiniteChain(x * np.roll(np.eye(40), 1, 0), a=1),
+    "lattice": lambda x: models.east(50, x),
+    "long lattice": lambda x: models.open_asep(300, 1, x, 1, 1, 0, 0),
+    "sites": lambda x: models.ising(ldf.Grid((4, 4)), x),
+    "inactive sites": lambda x: models.east(ldf.Grid((8, 8), False), x / 10),
+    "jumps": lambda x: models.zero_range(7, alpha=x),
+    "reactions": lambda x: models.reactions({"-> A": x, "2 A ->": 1}),
+    "diffusion": with_products,
+    "particles": lambda x: models.free_rotors(3, x),
+    "map": lambda x: models.tent_map(),
+}
+
+
+def operations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from operations(inner)
+
+
+def lowered(function, *args):
+    """Asserts that it keeps 32 bits on any device, and counts its waits for the host."""
+    traced = jax.jit(function).trace(*args)
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert not re.search(r"[x<]f64>|callback", text)
+    assert not re.search(r"\b[fiu]64\[", str(traced.jaxpr))
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    equations = list(operations(traced.jaxpr.jaxpr))
+    for x in equations:
+        if x.primitive.name in ("exp", "expm1", "log", "log1p", "logistic"):
+            assert x.params["accuracy"] == jax.lax.AccuracyMode.HIGHEST, str(
+                x.source_info.traceback
+            )
+    counts = collections.Counter(x.primitive.name for x in equations)
+    return counts["cond"], counts["while"]
+
+
+def group_of(model, guide=None, n_clones=64, n_realizations=2, observe=None, **options):
+    settings = make_settings(model, 0.1, n_clones, 10, n_realizations, **options)
+    return Sweep([Case(model, 0.1, guide)], settings, _watch(model, observe), make_hosts(1)).groups[
+        0
+    ]
+
+
+def chunk_of(group):
+    """The program, and its arguments."""
+    devices, keys = make_hosts(1).devices, np.zeros((*group.shape, 2), np.uint32)
+    setups = group.stacked_setups(np.zeros(1, int))
+    populations = jax.eval_shape(programs.starter(group.allocation.capacity, devices), setups, keys)
+    program = programs.chunk_runner(devices, Tuning(), 8, True)
+    return program, setups, keys, populations, np.zeros(2, np.int32)
+
+
+def waits_of(model, guide=None, **options):
+    program, *args = chunk_of(group_of(model, guide, **options))
+    return lowered(program, *args)
+
+
+def test_waits_are_counted():
+    assert min(waits_of(MODELS["jumps"](0.3))) > 0
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_sweep_never_waits(name, accelerated):
+    assert waits_of(MODELS[name](0.3)) == (0, 0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "map"])
+def test_a_learned_guide_never_waits(name, accelerated):
+    model = require_known(MODELS[name](0.3))
+    model = model._with_step(None, "second-order") if name == "particles" else model
+    for ansatz in model._ansatzes(AnsatzOptions())[:3]:
+        assert waits_of(model, ansatz.guide(np.zeros(ansatz.size))._replace(psi=0.0)) == (0, 0)
+
+
+@pytest.mark.parametrize("name", ["lattice", "map"])
+def test_a_users_guide_never_waits(name, accelerated):
+    guide = log_h_at(lambda x, s: s * jnp.log(1 + jnp.sum(x)), MODELS[name](0.3), np.array(0.1))[0]
+    assert waits_of(MODELS[name](0.3), guide) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "birth-death"}, {"method": "continuous-time"}, {"selection": "multinomial"}],
+)
+def test_other_methods_never_wait(options, accelerated):
+    assert waits_of(MODELS["chain"](0.3), **options) == (0, 0)
+
+
+@pytest.mark.parametrize("name", ["lattice", "sites", "jumps", "diffusion", "map"])
+@pytest.mark.long
+def test_a_batch_of_scouts_never_waits(name, accelerated):
+    model, shape = require_known(MODELS[name](0.3)), Shape(4)
+    kernel = Simulator(Case(model, 0.1), 0, None).scouting_kernel(is_heated=True)
+    setup = packed_setup(kernel._replace(fixed_turns=4), shape.blocks)
+    start = Chunk.at(chosen(blank_states(model), np.zeros(shape.slots, int)), N_BLOCKS)
+    stack = jax.tree.map(
+        lambda x: np.stack([x, x]), (setup, np.zeros(2, np.uint32), start, np.int32(0))
+    )
+    assert lowered(packed_jobs.program(True, True), *stack) == (0, 0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "large chain"])
+def test_scgf_lowers(name, accelerated):
+    """Only jumps without a bound are waited for, and loops whose length follows traced numbers."""
+
+    def psi(x, s, key):
+        return plain.scgf(MODELS[name](x), s, key, 64, 20, dt=1, lag=2)
+
+    key, known = jax.random.PRNGKey(0), require_known(MODELS[name](0.3))
+    lowered(jax.grad(psi, (0, 1)), 0.3, 0.1, key)
+    if not known._kernel(0.1, 1.0, None, 0).turns_vary and name != "particles":
+        assert lowered(lambda key: plain.scgf(known, 0.1, key, 64, 20, dt=1, lag=2), key) == (0, 0)
+
+
+def test_exact_values_keep_their_precision():
+    def psi(b, s):
+        return ldf.exact.scgf(ldf.Lattice(4, [("0", "1", 1), ("1", "0", 2)], b={"1": b}), s)
+
+    assert lowered(jax.grad(psi, (0, 1)), 1.003, 0.5)[1] > 0  # it iterates until it has converged
+
+
+def test_a_users_own_precision_stands():
+    function = Function("f", lambda x: jnp.dot(x, x, precision="bfloat16"), np.ones(3, np.float32))
+    assert "HIGHEST" not in jax.jit(function.__call__).lower(np.ones(3, np.float32)).as_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("reactions", {"dt": 5}),
+        ("chain", {"method": "birth-death"}),
+        ("inactive sites", {}),
+        ("jumps", {}),
+        ("lattice", {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxldf.ConvergenceWarning")
+@pytest.mark.long
+def test_fixed_loops_give_what_open_ones_do(name, options, request, monkeypatch):
+    def run():
+        return plain.run(
+            MODELS[name](3.0 if name == "reactions" else 0.3), -0.1, 128, 50, 2, **options
+        )
+
+    expected, tried = run(), []
+    request.getfixturevalue("accelerated")
+    if name != "lattice":
+        monkeypatch.setattr(chunks, "first_turns", lambda *_: 1)
+        monkeypatch.setattr(chunks, "more_turns", lambda x: tried.append(x) or 128 * x)
+    np.testing.assert_allclose(run().samples, expected.samples, rtol=1e-5)
+    assert tried or name == "lattice"
+
+
+@pytest.mark.long
+def test_estimate_and_trajectories_in_fixed_loops(accelerated, monkeypatch):
+    monkeypatch.setattr(packed_jobs, "_STACKED_SLOTS", 1)
+    monkeypatch.setattr(chunks, "first_turns", lambda *_: 4)
+    model = models.zero_range(1)
+    found = ldf.estimate(model, [-0.4, 0.3], 0.01, max_seconds=3600)
+    assert_psi(found, oracles.zero_range_psi(found.s, 1, 1, 1, 1, 1, 1, 1), 0.01)
+    assert len(plain.trajectories(model, -0.4, 64, 10, n_frames=5).times) == 6
+
+
+@pytest.mark.slow
+def test_a_tile_fits_and_its_memory_is_reused(accelerated, monkeypatch):
+    monkeypatch.setattr(tiles, "device_memory", lambda device: 4e9)
+    group = group_of(models.east(200, 0.3), None, 16384, 64, {"n": lambda x: x})
+    program, *args = chunk_of(group)
+    memory = program.jitted.lower(*args).compile().memory_analysis()
+    needed = memory.argument_size_in_bytes + memory.temp_size_in_bytes
+    assert 0.5 < needed / (4 * group.words * np.prod(group.shape)) < 1.1
+    assert 2 * needed < 4e9 / 2
+    assert memory.alias_size_in_bytes > 0.99 * memory.argument_size_in_bytes
+
+
+COARSE = """
+import jax, numpy as np, jaxldf as ldf
+from jax import lax
+from jax.interpreters import mlir
+
+def coarsely(primitive, exact):
+    def rule(x, **options):
+        return exact(x) * (1 + 2.4e-4)
+    mlir.register_lowering(primitive, mlir.lower_fun(rule, multiple_results=False))
+
+def log(x):
+    return lax.acosh((x + 1 / x) / 2) * lax.sign(x - 1)
+
+coarsely(lax.log_p, log)
+coarsely(lax.log1p_p, lambda x: 2 * lax.atanh(x / (2 + x)))
+assert abs(jax.jit(lax.log1p)(0.5) / np.log(1.5) - 1) > 2e-4
+result = ldf.run(ldf.models.two_state(0.3, 0.7), 0.5, 2**22, 200, 64)
+print(result.psi, result.stderr)
+"""
+
+
+@pytest.mark.slow
+def test_coarse_logarithms_do_not_reach_psi():
+    psi, stderr = map(float, subprocess.check_output([sys.executable, "-c", COARSE]).split())
+    assert abs(psi + 0.107738371067) < 4 * stderr < 1e-5
