@@ -57,7 +57,7 @@ def positive(name: str, value: Any) -> Numbers:
 
 
 def setting(name: str, value: Any) -> Any:
-    """``value``, which decides shapes or loops and so cannot be traced."""
+    """Return ``value``, unless it is traced: it decides shapes or loops, so it must be known."""
     if is_traced(value):
         raise TypeError(f"{name} cannot be traced by jit, vmap or grad: pass a plain number")
     return value
@@ -73,6 +73,7 @@ def whole(name: str, value: Any, low: int = 0, high: float = np.inf) -> int:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """Return ``value`` if it is one of ``options``; otherwise the error suggests the nearest."""
     if isinstance(value, str) and value in options:
         return value
     close = difflib.get_close_matches(str(value), options, n=1)
@@ -81,9 +82,11 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 
 def _refuse(name: str, array: np.ndarray, bad: np.ndarray, wanted: str) -> None:
+    """Raise an error that names the first ``bad`` entry, if there is one."""
     if bad.any():
         index = tuple(np.argwhere(bad)[0]) if array.ndim else ()
         place = f"{name}[{', '.join(map(str, index))}]" if index else "it"
         value = array[index]
-        shown = "NaN" if np.isnan(value) else f"{'negative: ' * bool(value < 0)}{value:g}"
+        sign = "negative: " if value < 0 else ""
+        shown = "NaN" if np.isnan(value) else f"{sign}{value:g}"
         raise ValueError(f"{name} must be {wanted}, but {place} is {shown}")

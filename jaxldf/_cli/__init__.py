@@ -12,6 +12,7 @@ _USERS_FAULT = (ValueError, TypeError, OSError, ImportError, ArithmeticError, Me
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 1 if a check fails, 2 for bad input and 130 if interrupted."""
     options = parse(sys.argv[1:] if argv is None else argv)
     status = 0
     try:

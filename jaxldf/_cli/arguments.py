@@ -1,4 +1,4 @@
-"""What can be typed."""
+"""The commands and options of the command line, and how their values are parsed."""
 
 import argparse
 import math
@@ -21,7 +21,7 @@ _EXAMPLES = """examples:
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _parser()
-    options, extra = parser.parse_known_args(_joined(argv))
+    options, extra = parser.parse_known_args(_attach_negative_values(argv))
     if extra and (not hasattr(options, "parameters") or any(word[:1] == "-" for word in extra)):
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     if extra:  # parameters may follow options
@@ -30,7 +30,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 
 def values(text: str) -> list[float]:
-    """Numbers and ranges ``first:last:count``, separated by commas."""
+    """Parse numbers and ranges ``first:last:count``, separated by commas."""
     found: list[float] = []
     try:
         for part in text.replace("\N{MINUS SIGN}", "-").split(","):
@@ -59,7 +59,7 @@ def _ends(text: str) -> list[float]:
     return ends
 
 
-def _joined(argv: Sequence[str]) -> list[str]:
+def _attach_negative_values(argv: Sequence[str]) -> list[str]:
     """Attach a value such as -1:1:9 to its option, or argparse would take it for another."""
     words: list[str] = []
     for word in argv:

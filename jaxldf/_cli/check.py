@@ -22,12 +22,16 @@ from jaxldf._sweep.settings import checked_seed
 from jaxldf.models._checks import Check, checks
 
 _SWEEP: dict[str, Any] = {"n_clones": 1024, "t_max": 60, "n_realizations": 16, "guide": None}
-#: In error bars: a sound device exceeds it once in 40,000 runs. And the rounding of 32 bits.
-_MOST_ERRORS, _ROUNDING = 6, 1e-6
+#: In error bars. A sound device exceeds it once in 40,000 runs.
+_MOST_ERRORS = 6
+#: The relative error that 32 bits may add.
+_ROUNDING = 1e-6
 _ROW = "{:<24}{:>28}{:>13}{:>8}{:>12}{:>11}  {}"
 
 
 class Found(NamedTuple):
+    """A simulated value, beside the exact one."""
+
     value: float
     stderr: float
     exact: float
@@ -58,7 +62,7 @@ def check(devices: Any, seed: int) -> bool:
 
 
 def other_calls(common: dict[str, Any]) -> Iterator[Row]:
-    """Those that search, or that run inside the caller's program."""
+    """The rows for `estimate`, `curve`, and `scgf` inside a program of the caller's."""
     glass, trap = models.east(12, 0.3), models.ornstein_uhlenbeck(power=2, step=0.05)
 
     def inactive_glass() -> Found:
@@ -79,7 +83,7 @@ def other_calls(common: dict[str, Any]) -> Iterator[Row]:
 
 
 def _table(headings: tuple[str, ...], rows: Sequence[Row]) -> int:
-    """Returns how many rows failed."""
+    """Compute and print each row, and return how many failed."""
     print("\n" + _ROW.format(*headings[:2], "exact", "errors", *headings[2:], "").rstrip())
     n_failed = 0
     for name, find in rows:
@@ -97,7 +101,7 @@ def _table(headings: tuple[str, ...], rows: Sequence[Row]) -> int:
 
 
 def _twice(call: Callable[[], Any]) -> tuple[Any, list[float]]:
-    """Its result, and the seconds of each call. The second compiles little or nothing."""
+    """Call twice, and return the result and the seconds of each. Only the first compiles much."""
     seconds = []
     for _ in range(2):
         began = time.perf_counter()
@@ -132,7 +136,7 @@ def _worst(found: Any, seconds: list[float], exact: Any) -> Found:
 
 
 def _gradient(seed: int) -> Found:
-    """Of psi in the parameter ``c``."""
+    """The FA model's ``dpsi/dc``, beside a central difference of the exact psi."""
     c, s, step, keys = 0.3, -0.2, 1e-3, jax.random.split(jax.random.key(seed), 16)
     slope = jax.grad(lambda c, key: jaxldf.scgf(models.fa(8, c), s, key))
     slopes = jax.jit(jax.vmap(slope, (None, 0)))

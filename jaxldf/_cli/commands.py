@@ -31,6 +31,7 @@ def curve(options: Namespace) -> None:
 
 
 def _simulate(call: Any, options: Namespace, *arguments: Any) -> None:
+    """Run ``call`` on the model and report its result, or what there is of it if interrupted."""
     outputs.check(options)
     try:
         found = call(_model(options), *arguments, **_given(options, call))
@@ -93,6 +94,7 @@ def _model(options: Namespace) -> Any:
 
 
 def _given(options: Namespace, function: Any) -> dict[str, Any]:
+    """The options that the user gave and ``function`` takes, as its keyword arguments."""
     names = set(inspect.signature(function).parameters) - {"model"}
     given = {name: x for name, x in vars(options).items() if name in names and x is not None}
     if "devices" in given:
@@ -107,6 +109,7 @@ def _devices(text: str | None) -> Any:
 
 
 def _report(found: Any, options: Namespace) -> None:
+    """Print the table and the remarks of a result, and write the files that were asked for."""
     out = getattr(options, "out", None)
     extrapolates = getattr(options, "extrapolate", False) and isinstance(found, jaxldf.Result)
     shown = found.extrapolate() if extrapolates else found

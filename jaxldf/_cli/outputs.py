@@ -13,7 +13,7 @@ _HEADERS = "s,n_clones,psi,stderr,", "s,psi,stderr,converged,"
 
 
 def check(options: Namespace) -> None:
-    """Refuse outputs that cannot be written or would destroy something: before the work."""
+    """Before any work, refuse outputs that cannot be written or would destroy something."""
     outputs = [
         path for name in ("out", "plot", "checkpoint") if (path := getattr(options, name, None))
     ]
@@ -37,7 +37,7 @@ def check(options: Namespace) -> None:
 
 
 def require_replaceable(path: str) -> None:
-    """``--out`` replaces only what it could have written itself."""
+    """Refuse a file that ``--out`` could not have written itself."""
     file = _file_of(path)
     if file.exists() and file.stat().st_size and not _holds_a_result(file):
         raise FileExistsError(
@@ -57,12 +57,13 @@ def _holds_a_result(file: pathlib.Path) -> bool:
 
 
 def _file_of(word: str) -> pathlib.Path:
-    """``word`` is a path, or ``file.py:name``."""
+    """The absolute path that ``word`` names, which is a path or ``file.py:name``."""
     file, marker, _ = word.rpartition(".py:")
     return pathlib.Path(f"{file}.py" if marker else word).expanduser().resolve()
 
 
 def axes(side: int = 1, size: tuple[float, float] | None = None) -> Any:
+    """``side`` by ``side`` axes, on a figure that needs no display."""
     figure = tables.optional("matplotlib.figure", "plot").Figure(size, layout="constrained")
     return figure.subplots(side, side)
 

@@ -34,7 +34,7 @@ def model_from(source: str, parameters: Sequence[str]) -> Process:
         found = from_python(source)
         if isinstance(found, Process) and keywords:
             raise ValueError(f"{source} is a finished model, so it takes no parameters")
-        with _blaming(source):
+        with _as_bad_input(source):
             model = require_process(_call(source, found, **keywords) if callable(found) else found)
     elif pathlib.Path(source).expanduser().exists():
         model = _from_file(source, keywords)
@@ -46,6 +46,7 @@ def model_from(source: str, parameters: Sequence[str]) -> Process:
 
 
 def _from_file(path: str, keywords: dict[str, Any]) -> Process:
+    """Read a chain; or, if that fails and the file looks like reactions, read those."""
     try:
         return _call("a chain file", jaxldf.read_chain, path, **keywords)
     except (ValueError, TypeError):
@@ -63,6 +64,7 @@ def guide_from(source: str) -> Any:
 
 
 def from_python(source: str) -> Any:
+    """Run the file in ``file.py:name``, and return what it calls ``name``."""
     file, colon, name = source.rpartition(".py:")
     if not colon or not name:
         raise ValueError(f"say what to take from the file, as in {source.rstrip(':')}:model")
@@ -70,7 +72,7 @@ def from_python(source: str) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     sys.path.insert(0, str(path.resolve().parent))  # as if it were run, it finds its neighbours
-    with _blaming(str(path)):
+    with _as_bad_input(str(path)):
         names = runpy.run_path(str(path))
     if name not in names:
         own = [key for key, x in names.items() if isinstance(x, Process) or inspect.isfunction(x)]
@@ -79,8 +81,8 @@ def from_python(source: str) -> Any:
 
 
 @contextlib.contextmanager
-def _blaming(source: str) -> Iterator[None]:
-    """Any error in the user's own code is bad input."""
+def _as_bad_input(source: str) -> Iterator[None]:
+    """Report any error in the user's own code as bad input."""
     try:
         yield
     except Exception as error:
@@ -88,7 +90,7 @@ def _blaming(source: str) -> Iterator[None]:
 
 
 def usage(function: Callable[..., Any]) -> str:
-    """Its parameters as they are typed."""
+    """The parameters of ``function``, as they are typed on the command line."""
 
     def typed(name: str, default: Any) -> str:
         if default is inspect.Parameter.empty:
@@ -105,7 +107,7 @@ def usage(function: Callable[..., Any]) -> str:
 
 
 def _with_geometry(factory: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
-    """``n_sites`` or ``geometry`` may be a shape such as 6x6, or a file of edges."""
+    """``keywords``, with a shape such as 6x6 turned into a `Grid`, or a file into a `Graph`."""
     names = ["n_sites", "geometry"]
     wanted = next((x for x in inspect.signature(factory).parameters if x in names), None)
     given = [keywords[name] for name in names if name in keywords]
@@ -133,7 +135,9 @@ def _with_geometry(factory: Callable[..., Any], keywords: dict[str, Any]) -> dic
 
 
 def _call(name: str, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    """Call ``function``; if the arguments do not fit, say which it takes."""
     try:
+        # An unknown name is reported before a missing one, of which it may be a misspelling.
         inspect.signature(function).bind_partial(*args, **keywords)
         inspect.signature(function).bind(*args, **keywords)
     except TypeError as error:

@@ -49,7 +49,8 @@ def read_matrix_market(table: Table) -> Entries:
             raise table.error(f"a chain needs {wanted} in the banner, not {word!r}", line)
     dense, symmetric = words[1] == "array", words[3] == "symmetric"
     head, *rows = _from_first_number(table)
-    size, n_columns, *promised = counts(table, head, "rows columns" + " entries" * (not dense))
+    names = "rows columns" if dense else "rows columns entries"
+    size, n_columns, *promised = counts(table, head, names)
     if size != n_columns:
         raise table.error(f"a matrix must be square, but this is {size} by {n_columns}", head.line)
     if dense:
@@ -57,10 +58,11 @@ def read_matrix_market(table: Table) -> Entries:
     else:
         check_count(table, head, promised[0], rows)
         entries = _read_triples(table, head, rows, States(size, first=1), "sparse")
-    return _mirrored(entries) if symmetric else entries
+    return _mirror(entries) if symmetric else entries
 
 
 def _read_columns(table: Table, head: Row, rows: list[Row], size: int, lower: bool) -> Entries:
+    """Read a dense Matrix Market array, which lists its values column by column."""
     cells = [Row(line, [cell]) for line, cells in rows for cell in cells]
     check_count(table, head, size * (size + 1) // 2 if lower else size**2, cells)
     check_size(table.file, size, len(cells), head.line)
@@ -69,7 +71,8 @@ def _read_columns(table: Table, head: Row, rows: list[Row], size: int, lower: bo
     return Entries(table.file, States(size, first=1), row, column, values, lines, "matrix")
 
 
-def _mirrored(half: Entries) -> Entries:
+def _mirror(half: Entries) -> Entries:
+    """Complete a symmetric matrix from one triangle."""
     if (half.row > half.column).any():
         half.refuse(half.row < half.column, "but a symmetric file lists only one triangle")
     off = half.row != half.column
@@ -98,7 +101,7 @@ def read_transitions(table: Table) -> Entries:
                 head.line,
             )
         size, promised = counts(table, head, "states transitions")
-        rows = _spread(table, rows) if has_rows_form(table) else rows
+        rows = _one_row_per_move(table, rows) if has_rows_form(table) else rows
     else:
         head, *rows = table.rows[start:]
         if not rows or rows[0].cells[0].upper() != "TRANSITIONS":
@@ -118,7 +121,8 @@ def has_rows_form(table: Table) -> bool:
     return bool(rows) and rows[-1][0].isdigit() and all(map(_MOVE.fullmatch, rows[-1][1:2]))
 
 
-def _spread(table: Table, rows: list[Row]) -> list[Row]:
+def _one_row_per_move(table: Table, rows: list[Row]) -> list[Row]:
+    """Turn PRISM's line for each state into a row ``source target value`` for each move."""
     spread = []
     for line, (source, *moves) in rows:
         for move in moves:
@@ -140,6 +144,7 @@ def _from_first_number(table: Table) -> list[Row]:
 
 
 def counts(table: Table, head: Row, names: str) -> list[int]:
+    """The whole numbers in the row ``head``, one for each word of ``names``."""
     columns = [table.integers([head], k) for k in range(len(head.cells))]
     found = [int(column[0]) for column in columns if column is not None and column[0] >= 0]
     if not len(found) == len(columns) == len(names.split()):

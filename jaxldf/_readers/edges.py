@@ -108,8 +108,8 @@ def read_edges(table: Table, observable: str | None = None) -> Entries:
     if "a" in columns:
         entries = replace(entries, a=table.numbers(rows, columns["a"]))
     if (headed := header or guessed) and "guessed" in columns:
-        heading = headed.cells[columns["a"] - width * (len(headed.cells) < width)]
-        entries = replace(entries, guessed_observable=heading)
+        place = columns["a"] - width if len(headed.cells) < width else columns["a"]
+        entries = replace(entries, guessed_observable=headed.cells[place])
     if "b" in columns:
         b, by_edge = np.zeros(states.size), table.numbers(rows, columns["b"])
         b[source] = by_edge
@@ -216,7 +216,7 @@ def _number_states(
     sources, targets = table.integers(rows, source), table.integers(rows, target)
     if sources is not None and targets is not None:
         numbers, positions = np.unique([sources, targets], return_inverse=True)
-        states = States.called([str(number) for number in numbers.tolist()])
+        states = States.from_names([str(number) for number in numbers.tolist()])
         return states, positions[0], positions[1]
     seen: dict[str, int] = {}
     ends = [seen.setdefault(row.cells[k], len(seen)) for row in rows for k in (source, target)]
@@ -241,7 +241,7 @@ def _number_states(
 def _refuse_broken_edge(
     table: Table, row: Row, states: States, width: int, columns: dict[str, int]
 ) -> None:
-    """A first edge with a slip in it must not pass for a title."""
+    """A first edge with a typo in it must not pass for a title."""
     ends = [row.cells[k] for k in (columns["source"], columns["target"]) if k < len(row.cells)]
     known = [
         states.find(end) is not None or (is_number(end) and not states.are_words) for end in ends

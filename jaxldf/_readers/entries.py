@@ -25,7 +25,8 @@ class States:
     aliases: tuple[str, ...] = ()
 
     @classmethod
-    def called(cls, names: list[str]) -> Self:
+    def from_names(cls, names: list[str]) -> Self:
+        """States with these names. A plain count from 0 or from 1 needs no labels."""
         for first in (0, 1):
             if all(name == str(k) for k, name in enumerate(names, first)):
                 return cls(len(names), None, first)
@@ -61,7 +62,8 @@ class States:
     def __str__(self) -> str:
         if self.labels is None:
             return f"{self.first} to {self.first + self.size - 1}"
-        return ", ".join(map(repr, self.labels[:8])) + ", ..." * (self.size > 8)
+        shown = ", ".join(map(repr, self.labels[:8]))
+        return f"{shown}, ..." if self.size > 8 else shown
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class Entries:
 
     @classmethod
     def from_matrix(cls, file: File, matrix: Any, states: States, lines: Any = 0) -> Self:
-        """``lines`` is broadcast to the shape of ``matrix``."""
+        """The entries of a dense or sparse matrix. ``lines`` is broadcast to its shape."""
         listed = scipy.sparse.coo_array(matrix)
         listed.sum_duplicates()
         row, column = listed.row.astype(np.int64), listed.col.astype(np.int64)
@@ -120,6 +122,7 @@ class Entries:
 
 
 def check_size(file: File, size: int, n_entries: int, line: int = 0) -> None:
+    """Refuse a number of states out of proportion to the entries, before it fills the memory."""
     if not 1 <= size <= max(2 * n_entries, MAX_UNUSED_STATES):
         raise file.error(
             f"the header promises {size:,} states for {n_entries:,} entries; correct it", line

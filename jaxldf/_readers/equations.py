@@ -82,8 +82,9 @@ def read_reactions(path: Any) -> tuple[dict[str, Any], dict[str, Any]]:
                 )
             values = [_number(x) for x in re.split(r"[\s;,]+", "".join(rest).strip(" ;,")) if x]
             if len(values) != (wanted := len(reactions_in(equation))):
+                noun = "constants" if wanted > 1 else "constant"
                 raise ValueError(
-                    f"{line!r:.200} needs {wanted} constant{'s' * (wanted > 1)} after a colon, "
+                    f"{line!r:.200} needs {wanted} {noun} after a colon, "
                     "with decimal points, as in '2 P <-> P2 : 0.001, 0.01'"
                 )
             _put(constants, equation, tuple(values) if wanted > 1 else values[0])

@@ -97,6 +97,7 @@ class File:
         return array.astype(np.float64)
 
     def _only_member(self, archive: Any) -> Any:
+        """The sparse matrix, or the one array, in an ``.npz`` archive."""
         if not all(name.endswith(".npy") for name in archive.zip.namelist()):
             raise ValueError("it is a spreadsheet or a zip archive; save the table as CSV")
         if sum(member.file_size for member in archive.zip.infolist()) > MAX_BYTES:
@@ -111,6 +112,7 @@ class File:
         return archive[archive.files[0]]
 
     def lines(self) -> list[str]:
+        """The lines of text, with plain spaces and without invisible characters."""
         text = self._decode().rstrip("\x1a")  # the end-of-file mark of DOS
         if "\0" in text:
             raise self.error(
@@ -121,6 +123,11 @@ class File:
         return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
     def _decode(self) -> str:
+        """The text, by its byte-order mark, or else ``encoding``, or else as UTF-16 or UTF-8.
+
+        The order is fixed because a table has too few letters for a statistical guess. Where
+        nothing is declared, bytes that are not UTF-8 are read as cp1252.
+        """
         data = self._data
         marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
         declared = marked or self.encoding or _wide_encoding(data)
@@ -140,7 +147,7 @@ class File:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 without a mark: every other byte of a table of digits is zero."""
+    """Recognise UTF-16 without a mark: every other byte of a table of digits is zero."""
     even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
     if max(even, odd) <= len(data[:4096]) / 4:
         return None

@@ -17,7 +17,7 @@ FORMATS = ("matrix", "edges", "mtx", "tra")
 
 
 def read_table(table: Table, format: str | None, observable: str | None = None) -> Entries:
-    """``observable`` is as for `edges.read_edges`."""
+    """Read the entries in ``format``, or the one detected. For ``observable``, see `read_edges`."""
     readers: dict[str | None, Callable[[Table], Entries]] = {
         "matrix": read_matrix,
         "edges": lambda table: edges.read_edges(table, observable),
@@ -49,6 +49,7 @@ def declared_format(table: Table) -> str | None:
 
 
 def _matrix_or_edges(table: Table, observable: str | None) -> Entries:
+    """Read a table that declares no format, as whatever its shape and its sums make likely."""
     rows = table.parts[1]
     first, last = rows[0].cells, rows[-1].cells
     matrix = _attempt(read_matrix, table)
@@ -78,11 +79,14 @@ def _matrix_or_edges(table: Table, observable: str | None) -> Entries:
                 )
     if isinstance(matrix, Entries):
         return matrix
-    hint = ". If it is an edge list, head it 'from to rate' or pass format='edges'"
-    raise ValueError(f"{matrix}{hint * ('square' in str(matrix) and len(first) > 2)}")
+    message = str(matrix)
+    if "square" in message and len(first) > 2:
+        message += ". If it is an edge list, head it 'from to rate' or pass format='edges'"
+    raise ValueError(message)
 
 
 def _attempt(read: Callable[[Table], Entries], table: Table) -> Entries | ValueError:
+    """The entries that ``read`` finds, or the error that it raises."""
     try:
         return read(table)
     except ValueError as error:
@@ -90,7 +94,7 @@ def _attempt(read: Callable[[Table], Entries], table: Table) -> Entries | ValueE
 
 
 def _is_plausible(listed: Entries) -> bool:
-    """Nobody lists a few edges with a zero among them, or with stray numbers for states."""
+    """Whether a short edge list is credible: it has no zero, and no stray numbers for states."""
     labels = listed.states.labels
     if labels and any(is_number(name) and not name.lstrip("-").isdigit() for name in labels):
         return False

@@ -36,8 +36,10 @@ class Axis(NamedTuple):
 
 
 class Labelled(NamedTuple):
+    """A table whose row names have been matched to its column names."""
+
     header: Row
-    #: Each from its name on, and as wide as the header, which begins with the corner.
+    #: Each row begins with its name, and is as wide as the header, which begins with the corner.
     rows: list[Row]
     down: Axis
     across: Axis
@@ -51,19 +53,20 @@ def is_total(name: str) -> bool:
 
 
 def find_labelled(table: Table) -> Labelled | None:
-    """The whole table decides: most rows must have a column of numbers under their own name."""
+    """Find the header and the names, if most rows have a column of numbers under their name."""
     for place, header in enumerate(table.rows[:_MOST_TITLES]):
         rows = table.rows[place + 1 :]
         if all(map(is_number, header.cells)) or not 2 <= len(rows) <= 2 * len(header.cells) + 2:
             continue
         for start in reversed(range(min(_MOST_INDICES, len(header.cells) - 1))):
-            for key in (_spelled, _loosely):
-                if found := _matched(header, rows, start, key):
+            for key in (_strict_key, _loose_key):
+                if found := _match_names(header, rows, start, key):
                     return found
     return None
 
 
 def read_labelled(table: Table, found: Labelled) -> Entries:
+    """Read the matrix, with its columns put in the order of its rows."""
     header, rows, down, across, key, corner = found
     kept_rows, kept_columns = _without_extras(table, found)
     rows, names = [rows[k] for k in kept_rows], [down.names[k] for k in kept_rows]
@@ -92,19 +95,19 @@ def read_labelled(table: Table, found: Labelled) -> Entries:
         for row, x in zip(rows, np.where(is_blank, "0", cells).tolist(), strict=True)
     ]
     values = table.numbers(filled, slice(None)).reshape(cells.shape)
-    states = replace(States.called(names), aliases=tuple(row.cells[0] for row in rows))
+    states = replace(States.from_names(names), aliases=tuple(row.cells[0] for row in rows))
     entries = Entries.from_matrix(table.file, values, states, [[row.line] for row in rows])
     # Sums show that nothing is missing. Without them, blanks must be the only way of writing zero.
-    is_vouched = np.diagonal(values).any() and could_be_chain(entries)
-    if lost is not None and not is_vouched:
+    sums_fit = np.diagonal(values).any() and could_be_chain(entries)
+    if lost is not None and not sums_fit:
         raise no_column
     is_gap = is_blank & ~np.eye(len(rows), dtype=bool)
-    is_style = np.diagonal(is_blank).all() and (values[~is_blank] != 0).all()
-    if is_gap.any() and not (is_vouched or is_style):
+    blank_means_zero = np.diagonal(is_blank).all() and (values[~is_blank] != 0).all()
+    if is_gap.any() and not (sums_fit or blank_means_zero):
         line = rows[int(is_gap.any(1).argmax())].line
         raise table.error("a cell is empty; write 0 for none", line)
-    is_turned = down.end == "to" or across.end == "from" or re.fullmatch(r"to\W+from", corner)
-    return replace(entries, sources="columns") if is_turned else entries
+    is_transposed = down.end == "to" or across.end == "from" or re.fullmatch(r"to\W+from", corner)
+    return replace(entries, sources="columns") if is_transposed else entries
 
 
 def refuse_repeats(table: Table, names: list[str], lines: list[int]) -> None:
@@ -116,20 +119,20 @@ def refuse_repeats(table: Table, names: list[str], lines: list[int]) -> None:
         seen.add(name)
 
 
-def _spelled(name: str) -> str:
-    """pandas may write 1 as 1.0 along one side."""
+def _strict_key(name: str) -> str:
+    """A name as it is compared, with 1.0 as 1: pandas may write either along one side."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(name.split()))
 
 
-def _loosely(name: str) -> str:
-    """R puts an X before a number, and a dot for any sign that it does not allow."""
-    return re.sub(r"\W", ".", _spelled(re.sub(r"^X(?=\W|\d)", "", name))).casefold()
+def _loose_key(name: str) -> str:
+    """A name as it is compared loosely: R puts an X before a number, and a dot for other signs."""
+    return re.sub(r"\W", ".", _strict_key(re.sub(r"^X(?=\W|\d)", "", name))).casefold()
 
 
-def _matched(
+def _match_names(
     header: Row, rows: list[Row], start: int, key: Callable[[str], str]
 ) -> Labelled | None:
-    """With the names of the rows in the column ``start``."""
+    """Match the names in the column ``start`` to the header; None if too few agree."""
     heads, width = header.cells, max(len(row.cells) for row in rows)
     corner = heads[start].lower()
     if len(rows[0].cells) == 1 and rows[0].cells[0] not in heads:  # pandas names the index here
@@ -146,7 +149,7 @@ def _matched(
         shared = [k + 1 for k, name in enumerate(across.names) if key(name) in names]
         needed = (
             max(2, len(rows) / 2 - 1)
-            if key is _loosely
+            if key is _loose_key
             else max(2, len(names) - 1 - len(names) // 3)
         )
         if len(shared) < needed or len(names) < len(set(down.names)) - 2:
@@ -181,6 +184,7 @@ def _without_extras(table: Table, found: Labelled) -> tuple[list[int], list[int]
 
 
 def _adds_up(table: Table, rows: list[Row], columns: set[int], total: int) -> bool:
+    """Whether the column ``total`` is the sum of ``columns``, to within 1%."""
     cells = [[row.cells[k + 1] for k in (*columns, total)] for row in rows]
     filled = [
         Row(row.line, [x if x not in _BLANKS else "0" for x in own])

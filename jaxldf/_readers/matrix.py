@@ -30,7 +30,7 @@ def read_matrix(table: Table) -> Entries:
     firsts = [row.cells[0] for row in rows]
     heads = header.cells if header else []
     named = not any(map(is_number, firsts))
-    labelled = named or (width == size + 1 and (_counts(firsts) or set(firsts) <= set(heads)))
+    labelled = named or (width == size + 1 and (_is_a_count(firsts) or set(firsts) <= set(heads)))
     values = table.numbers(rows, slice(labelled, None)).reshape(size, -1)
     if values.shape != (size, size):
         raise table.error(
@@ -48,7 +48,7 @@ def read_matrix(table: Table) -> Entries:
     elif header and columns and not named:
         refuse_repeats(table, columns, [header.line] * size)
         firsts, labelled = columns, True
-    states = States.called(firsts) if labelled else States(size)
+    states = States.from_names(firsts) if labelled else States(size)
     entries = Entries.from_matrix(table.file, values, states, [[row.line] for row in rows])
     corner = heads[0].lower() if len(heads) == size + 1 else ""
     if re.fullmatch(r"to\W+from", corner):
@@ -57,6 +57,7 @@ def read_matrix(table: Table) -> Entries:
 
 
 def _header_and_rows(table: Table) -> tuple[Row | None, list[Row]]:
+    """The row of column names, if there is one, and the rows of the matrix."""
     above, rows = table.parts
     header = above[-1] if above else None
     first, size = rows[0].cells, len(rows) - 1
@@ -64,7 +65,7 @@ def _header_and_rows(table: Table) -> tuple[Row | None, list[Row]]:
         return header, rows[1:]  # the size, as programs write it for themselves
     if size >= 2 and all(map(is_number, first)) and len(first) == size:
         firsts = {row.cells[0] for row in rows[1:]}
-        if _counts(first) if len(rows[-1].cells) == size else set(first) == firsts:
+        if _is_a_count(first) if len(rows[-1].cells) == size else set(first) == firsts:
             return rows[0], rows[1:]
     if header and any(map(is_number, header.cells)):
         labelled = not is_number(rows[-1].cells[0])
@@ -72,12 +73,12 @@ def _header_and_rows(table: Table) -> tuple[Row | None, list[Row]]:
         is_numeric = is_number(header.cells[0]) and sum(map(is_number, header.cells)) > 1
         is_row = is_missing_row or (is_numeric and len(header.cells) == len(first))
         if is_row and not {row.cells[0] for row in rows} <= set(header.cells):
-            return None, [header, *rows]  # a first row with a slip in it, which is then reported
+            return None, [header, *rows]  # a first row with a typo in it, which is then reported
     return header, rows
 
 
 def _without_margins(header: Row | None, rows: list[Row]) -> tuple[Row | None, list[Row]]:
-    """Without totals, and the index that pandas adds each time it saves a frame."""
+    """Drop the totals, and the index that pandas adds each time it saves a frame."""
     if header is None or len(rows) < 2:
         return header, rows
     rows = rows[:-1] if is_total(rows[-1].cells[0]) and len(rows) > 2 else rows
@@ -85,18 +86,19 @@ def _without_margins(header: Row | None, rows: list[Row]) -> tuple[Row | None, l
     first, last = 0, width - (is_total(heads[-1]) and width > len(rows))
     if any(len(row.cells) != width for row in rows) or len(heads) != width:
         return header, rows
-    while last - first > len(rows) + 1 and _counts([row.cells[first] for row in rows]):
+    while last - first > len(rows) + 1 and _is_a_count([row.cells[first] for row in rows]):
         first += 1
     header, *rows = (Row(line, cells[first:last]) for line, cells in [header, *rows])
     return header, rows
 
 
-def _counts(cells: list[str]) -> bool:
-    return States.called(cells).labels is None
+def _is_a_count(cells: list[str]) -> bool:
+    """Whether the cells count up from 0 or from 1."""
+    return States.from_names(cells).labels is None
 
 
 def _could_be_labels(words: list[str]) -> bool:
-    """False for a title, such as "Table 1", that happens to have a word for each column."""
+    """Whether these could name columns. A title such as "Table 1" mixes words and numbers."""
     return len(set(words)) == len(words) and len(set(map(is_number, words))) == 1
 
 

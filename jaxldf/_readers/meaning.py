@@ -1,4 +1,9 @@
-"""Rates or probabilities, and rows or columns as sources: what the sums say."""
+"""Rates or probabilities, and rows or columns as sources: what the sums say.
+
+The entries out of a state sum to 1 in a stochastic matrix, and to 0 in a generator, whose diagonal
+is negative. A sum may miss by as much as rounding to the printed digits explains. With a zero
+diagonal the entries are taken as rates, unless they also sum to 1, which is ambiguous.
+"""
 
 import warnings
 from dataclasses import replace
@@ -8,8 +13,10 @@ import numpy as np
 
 from jaxldf._readers.entries import Entries
 
-# Relative errors of a sum: that of 32-bit storage, one worth a warning, the most rounding explains.
-_EXACT, _NOTABLE, _LARGEST = 1e-5, 5e-3, 0.0201
+# Relative errors of a sum.
+_EXACT = 1e-5  # what storage in 32 bits explains
+_NOTABLE = 5e-3  # worth a warning
+_LARGEST = 0.0201  # the most that is put down to rounding
 _MAX_DIGITS = 12
 
 
@@ -27,6 +34,7 @@ class _Sums(NamedTuple):
 
 
 def could_be_chain(entries: Entries) -> bool:
+    """Whether the signs and the sums allow a chain, with either rows or columns as sources."""
     loops = entries.row == entries.column
     if (entries.value[~loops] < 0).any():
         return False
@@ -99,6 +107,7 @@ def _guess_kind(entries: Entries, diagonal: np.ndarray) -> str:
 
 
 def _refuse_if_stochastic(entries: Entries, sources: str | None) -> None:
+    """Refuse a matrix with a zero diagonal that could hold probabilities as well as rates."""
     for view in _views(entries, sources):
         sums = _sums(view, discrete=True)
         # A list of probabilities often leaves out the loop on an absorbing state.
@@ -126,7 +135,7 @@ def _sums(view: Entries, discrete: bool) -> _Sums:
 
 
 def _rounding(values: np.ndarray) -> np.ndarray:
-    """Half a unit in the last place, if all have the same decimals or significant digits."""
+    """The rounding error of each value: half a unit in the last digit that all are printed to."""
     sizes = np.clip(np.abs(values), 1e-200, 1e200) * (values != 0)
     leading = 10 ** np.floor(np.log10(np.where(sizes > 0, sizes, 1)))
     half_unit = np.zeros_like(sizes)

@@ -18,7 +18,7 @@ _NUMBER = re.compile(
     re.VERBOSE,
 )
 # Thousands in one country, three decimals in another.
-_TWO_FACED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # Typographic minus signs, and the full-width forms of East Asian keyboards.
 _PLAIN = {0x2212: ord("-"), 0x2013: ord("-")} | {k + 0xFEE0: k for k in range(0x21, 0x7F)}
 
@@ -37,7 +37,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks, point or comma, that some cell can only be using before its decimals."""
     marks = set()
     for cell in cells:
-        if not _TWO_FACED.fullmatch(cell) and (match := _match(cell)):
+        if not _AMBIGUOUS.fullmatch(cell) and (match := _match(cell)):
             marks |= {".", ","} & set(match["digits"]) - {match["group"]}
     return marks
 
@@ -50,7 +50,7 @@ def parse(cell: str, marks: Callable[[], set[str]]) -> float:
             f"{cell!r:.40} is not a finite number" if cell else "a cell is empty; write 0 for none"
         )
     group = match["group"]
-    if _TWO_FACED.fullmatch(cell):
+    if _AMBIGUOUS.fullmatch(cell):
         if "," in cell and marks() == {"."}:
             group = ","
         elif ("," in marks()) if "." in cell else (marks() != {","}):

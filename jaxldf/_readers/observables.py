@@ -103,9 +103,9 @@ def _read_state_values(file: File, chain: Entries, chain_table: Table | None) ->
     if width >= 2 and (pairs := _name_and_value(rows, states)):
         rows, width = pairs, 2
     if width == 2:
-        if len(rows) < states.size and len(header.cells) in (1, 2):
-            is_state = states.find(header.cells[0]) is not None
-            rows = [header] * is_state + rows  # a first row with a slip in it is then reported
+        may_lack_row = len(rows) < states.size and len(header.cells) in (1, 2)
+        if may_lack_row and states.find(header.cells[0]) is not None:
+            rows = [header, *rows]  # a first row with a typo in it is then reported
         if len(rows) == states.size + 1 and not rows[0].cells[0]:
             rows = rows[1:]  # pandas heads a nameless Series ",0"
         return _read_pairs(table, rows, states, complete=True)
@@ -153,7 +153,7 @@ def _read_pairs(table: Table, rows: list[Row], states: States, complete: bool) -
 
 
 def _read_rewards(table: Table, states: States) -> np.ndarray:
-    """PRISM's state rewards have counts and start from 0; MRMC's have none and start from 1."""
+    """Read state rewards. PRISM's have counts and start from 0; MRMC's start from 1."""
     rows, has_counts = table.rows, _REWARDS[table.file.suffix]
     if has_counts:
         head, *rows = rows

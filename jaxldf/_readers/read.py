@@ -1,4 +1,4 @@
-"""The entry point."""
+"""`read_chain`, which takes a file through all the stages of reading."""
 
 import os
 import warnings

@@ -22,7 +22,8 @@ _ENCLOSED = re.compile(r'"[^"]*"|\([^()]*\)')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _CELL = r'(?: *"(?:[^"]|"")*+" *|[^",;\t\n]*+)'
 _WHOLE_CELLS = re.compile(rf"{_CELL}(?:[,;\t]{_CELL})*+")
-_SAMPLE, _MOST_BREAKS = 200, 1000
+_SAMPLE = 200  # rows that decide the delimiter and the width
+_MOST_BREAKS = 1000  # lines searched for the end of a quoted cell
 
 
 class Row(NamedTuple):
@@ -57,7 +58,7 @@ class Table:
             self._drop_empty_columns()
 
     def _drop_empty_columns(self) -> None:
-        """Margins and padding. A title, alone on its row, does not make a column used."""
+        """Drop margins and padding. A title, alone on its row, does not make a column used."""
         gapped = [row.cells for row in self.rows if "" in row.cells]
         if not gapped:
             return
@@ -73,7 +74,7 @@ class Table:
 
     @cached_property
     def parts(self) -> tuple[list[Row], list[Row]]:
-        """Titles and headers, then the data. A row of numbers alone is always data."""
+        """The rows of titles and headers, and those of data. A row of numbers alone is data."""
         typical = [row.cells for row in _sample(self.rows)]
         width = _commonest([len(cells) for cells in typical])
         n_numbers = min(sum(map(is_number, cells)) for cells in typical if len(cells) == width)
@@ -101,6 +102,7 @@ class Table:
 
     @cached_property
     def decimal_marks(self) -> set[str]:
+        """The marks, point or comma, that this file uses before decimals."""
         marks = numerals.decimal_marks({cell for row in self.rows for cell in row.cells})
         # Semicolons are what spreadsheets use where the comma is the decimal mark.
         if not marks and self.delimiter == ";":
@@ -142,6 +144,7 @@ class Table:
 
 
 def show(row: Row) -> str:
+    """A row, quoted and shortened for an error message."""
     text = " ".join(row.cells)
     return repr(text if len(text) <= 50 else text[:47] + "...")
 

@@ -30,7 +30,7 @@ from jaxldf.exact._problem import Problem
 
 __all__ = ["rate_function", "scgf", "tilted_generator"]
 
-_MAX_MATRIX_STATES = 2**13
+_MAX_MATRIX_STATES = 2**13  # 512 MiB in 64 bits
 
 
 def scgf(model: Process, s: Any) -> Array:
@@ -51,9 +51,9 @@ def scgf(model: Process, s: Any) -> Array:
         -0.10774
     """
     s = _argument("s", s)
-    with _where_it_fits():
+    with _device_for_precision():
         problem = _problem_of(model)
-        return _require_numbers("s", s, _scgf(problem, s, is_traced(problem, s)))
+        return _refuse_nan("s", s, _scgf(problem, s, is_traced(problem, s)))
 
 
 def rate_function(model: Process, B: Any) -> Array:
@@ -70,8 +70,8 @@ def rate_function(model: Process, B: Any) -> Array:
         [0.0, 0.7, inf]
     """
     B = _argument("B", B)
-    with _where_it_fits():
-        return _require_numbers("B", B, _rate_function(_problem_of(model), B))
+    with _device_for_precision():
+        return _refuse_nan("B", B, _rate_function(_problem_of(model), B))
 
 
 def tilted_generator(model: Process, s: Any) -> Array:
@@ -90,17 +90,18 @@ def tilted_generator(model: Process, s: Any) -> Array:
          [ 0.75 -1.75]]
     """
     s = _argument("s", s)
-    with _where_it_fits():
+    with _device_for_precision():
         problem = Problem(require_process(model)._graph(_MAX_MATRIX_STATES), model.discrete)
     alive = np.ones(len(problem.b), bool) if is_traced(problem.alive) else problem.alive
     if alive.sum() > _MAX_MATRIX_STATES:
         raise TooManyStates(model, f"has more than the {_MAX_MATRIX_STATES:,} of a dense matrix")
     place = np.where(alive, np.cumsum(alive) - 1, len(alive))
-    with _where_it_fits():
+    with _device_for_precision():
         return _generator(problem, s, place, int(alive.sum()))
 
 
-def _where_it_fits() -> contextlib.AbstractContextManager[None]:
+def _device_for_precision() -> contextlib.AbstractContextManager[None]:
+    """A context that moves the work to the host if 64 bits are wanted on a TPU, which has 32."""
     lacks_bits = jax.enable_x64.value and platform.default_platform() == "tpu"
     return platform.on_the_host() if lacks_bits else contextlib.nullcontext()
 
@@ -113,6 +114,7 @@ def _problem_of(model: Process) -> Problem:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _scgf(problem: Problem, s: Array, differentiable: bool) -> Array:
+    """psi at each ``s``. At zero its value is exactly 0, and its derivatives are kept."""
     values = lax.map(lambda s: psi(problem, s, differentiable), s.ravel()).reshape(s.shape)
     return values - lax.stop_gradient(jnp.where(s == 0, values, 0))
 
@@ -125,12 +127,14 @@ def _rate_function(problem: Problem, B: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _generator(problem: Problem, s: Array, place: Array, size: int) -> Array:
+    """The dense tilted matrix. ``place`` gives each state's row; one beyond ``size`` is dropped."""
     rows, columns = place[problem.source], place[problem.target]
 
     def at(s: Array) -> Array:
         added = problem.a + problem.b[problem.source] if problem.discrete else problem.a
         exponent = tilt(s, added)
-        exponent = jnp.where(problem.rate > 0, exponent, jnp.minimum(exponent, 80))  # not 0 * inf
+        # A closed move must not give 0 * inf, and exp(80) still fits in 32 bits.
+        exponent = jnp.where(problem.rate > 0, exponent, jnp.minimum(exponent, 80))
         matrix = jnp.zeros((size, size), s.dtype)
         matrix = matrix.at[rows, columns].add(problem.rate * precise.exp(exponent), mode="drop")
         if problem.discrete:
@@ -142,13 +146,15 @@ def _generator(problem: Problem, s: Array, place: Array, size: int) -> Array:
 
 
 def _argument(name: str, value: Any) -> Numbers:
+    """``value`` as finite floats at JAX's precision setting."""
     array, dtype = _arguments.numbers(name, value), jnp.result_type(float)
     if not is_traced(array) and np.any(abs(array) > jnp.finfo(dtype).max):
         raise ValueError(f"{name} is too large for 32 bits; got {abs(array).max():g}")
     return array.astype(dtype)
 
 
-def _require_numbers(name: str, argument: Numbers, result: Array) -> Array:
+def _refuse_nan(name: str, argument: Numbers, result: Array) -> Array:
+    """Return ``result``, or raise an error if it is known and holds a NaN."""
     argument, values = known((argument, result))
     if not is_traced(argument, values) and np.isnan(values).any():
         raise FloatingPointError(

@@ -1,4 +1,11 @@
-"""The best cycle of a weighted graph: the limit of the eigenproblem as ``|s|`` grows."""
+"""The maximum cycle mean of a weighted graph, by Howard's policy iteration.
+
+    mean = max over the cycles of (sum of the weights) / (number of edges)
+
+This is the eigenvalue in max-plus algebra. With the logs of a matrix's entries as weights, it is
+the limit of the log of the leading eigenvalue as ``|s|`` grows. So it gives a scale and a gauge in
+which nothing overflows. With the increments of ``A`` as weights, it gives the range of ``B``.
+"""
 
 from typing import Any
 
@@ -14,8 +21,9 @@ def best_cycle(
 ) -> tuple[Array, Array]:
     """The largest mean weight of a cycle, or ``floor`` if that is larger, and a potential ``u``.
 
-    ``weight + u[target] - u[source]`` is at most that mean on every edge. This is policy iteration:
-    each state follows one edge or stops, and whenever the choices close a cycle the mean rises.
+    ``weight + u[target] - u[source]`` is at most that mean on every edge. Each state follows one
+    edge or stops, and whenever the choices close a cycle the mean rises. If ``needed`` is false,
+    it returns ``floor`` and zeros at once. The mean is NaN if the iteration does not end.
     """
     states, n_edges = jnp.arange(size, dtype=jnp.int32), len(source)
     stop, zero = jnp.full(size, n_edges, jnp.int32), jnp.zeros(size, weight.dtype)

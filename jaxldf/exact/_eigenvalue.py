@@ -1,4 +1,14 @@
-"""``psi(s)``, with a derivative rule that asks only that the leading eigenvalue be simple."""
+"""``psi(s)`` as the Perron-Frobenius eigenvalue of the tilted generator, and its derivatives.
+
+JAX does not differentiate the solver. With ``l`` and ``r`` the leading left and right vectors and
+``l . r = 1``, first-order perturbation theory gives
+
+    d value = l . (dH r)                     (the Hellmann-Feynman theorem)
+    (value - H) dr = (dH - d value) r        (with l . dr = 0, and likewise for dl)
+
+These rules call each other, so they hold to every order. They assume only that the leading
+eigenvalue is simple. In discrete time ``H`` is the tilted transition matrix, scaled, minus one.
+"""
 
 import functools
 from types import ModuleType
@@ -24,7 +34,7 @@ def psi(problem: Problem, s: Array, differentiable: bool = True) -> Array:
     found = backend.leading(*lax.stop_gradient((tilted, u)), differentiable)
     value = found.value
     if differentiable:
-        matrix = tilted.twisted(found.twist)
+        matrix = tilted.with_twist(found.twist)
         value = _value(matrix, found)
     if problem.discrete:
         value = offset + precise.log1p(value)
@@ -40,7 +50,7 @@ def _backend(vector: Array) -> ModuleType:
 
 
 def _tilt(problem: Problem, s: Array) -> tuple[Tilted, Array, Array]:
-    """The matrix, a gauge in which its entries are at most about one, and their common factor."""
+    """Return the matrix, a gauge in which no entry is much above one, and the log of its scale."""
     source, target, alive = problem.source, problem.target, problem.alive
     rate, size = jnp.where(alive[source], problem.rate, 0), len(alive)
     escape, b = sum_by(source, rate, size), jnp.where(alive, problem.b, 0)
@@ -49,6 +59,7 @@ def _tilt(problem: Problem, s: Array) -> tuple[Tilted, Array, Array]:
 
     live = (rate > 0) & alive[target]
     weight = lax.stop_gradient(jnp.where(live, precise.log(rate) + log_factor, -jnp.inf))
+    # A mild tilt needs no gauge, so the search for the best cycle is skipped.
     steep = jnp.any(live & (abs(log_factor) > (1 if problem.discrete else 8)))
     if problem.discrete:
         floor = jnp.where(steep, jnp.where(live, weight, jnp.inf).min(), 0)
@@ -70,6 +81,7 @@ def _tilt(problem: Problem, s: Array) -> tuple[Tilted, Array, Array]:
 
 @lasting_jvp
 def _value(matrix: Matrix, found: Leading) -> Array:
+    """The eigenvalue already ``found``, as a differentiable function of ``matrix``."""
     return found.value
 
 
@@ -82,12 +94,13 @@ def _value_jvp(primals: Any, tangents: Any) -> Any:
 
 @lasting_jvp
 def _vectors(matrix: Matrix, found: Leading) -> tuple[Array, Array]:
+    """The eigenvectors already ``found``, as differentiable functions of ``matrix``."""
     return found.right, found.left
 
 
 @_vectors.defjvp
 def _vectors_jvp(primals: Any, tangents: Any) -> Any:
-    """First-order perturbation theory. It calls itself, and so holds to every order."""
+    """Solve for ``dr`` and ``dl``. Adding the projector ``r l`` makes ``value - H`` invertible."""
     matrix, found = primals
     value, (right, left) = _value(matrix, found), _vectors(matrix, found)
     change = _change(matrix, tangents[0])
@@ -114,4 +127,5 @@ def _vectors_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _change(matrix: Matrix, tangent: Matrix) -> Matrix:
+    """``dH``: the tangent's numbers on the moves of ``matrix``."""
     return matrix._replace(w=tangent.w, v=tangent.v)

@@ -1,16 +1,25 @@
-"""``(1 / t) log <exp(-s A_t)>`` of a small graph, and two derivatives, from matrix products."""
+"""psi at a finite time and two derivatives, for a small graph, by the Feynman-Kac formula.
+
+    psi_t = (1 / t) log <exp(-s A_t)> = (1 / t) log [start . exp(t L_s) 1]
+
+The exponential is found by scaling and squaring. As in uniformization, a constant is first added
+to the diagonal, so that no entry is negative and nothing cancels. In discrete time it is the
+``t``-th power of the tilted transition matrix. Each matrix carries its first three Taylor
+coefficients in ``-s``, which give the mean and the variance of ``A_t``.
+"""
 
 import numpy as np
 
 from jaxldf._contract import StateGraph, reached, tilt
 from jaxldf.exact._solved import Solved
 
-_MOST_STATES, _TERMS = 512, 16
+_MOST_STATES = 512  # products are dense
+_TERMS = 16  # of the series of exp(X), which reach 64 bits where the norm of X is at most 1 / 2
 _EPS = float(np.finfo(float).eps)
 
 
 def propagated(graph: StateGraph, discrete: bool, s: float, t: float) -> Solved | None:
-    """None if the graph is too large, or the numbers are beyond this route."""
+    """Solve the graph at the time ``t``; None if it is too large, or 64 bits do not suffice."""
     alive = reached(graph.source, graph.target, graph.rate > 0, graph.start > 0)
     if alive.sum() > _MOST_STATES:
         return None
@@ -33,11 +42,14 @@ def propagated(graph: StateGraph, discrete: bool, s: float, t: float) -> Solved 
 def _power(
     graph: StateGraph, alive: np.ndarray, discrete: bool, s: float, t: float
 ) -> tuple[np.ndarray, float, int]:
-    """The propagator's Taylor terms in ``-s``, over ``exp(log_scale)``; and its factors' number."""
+    """Return the propagator's three Taylor coefficients, the log of their scale, and a count.
+
+    The coefficients are divided by that scale. The count is of the factors in the product.
+    """
     kept, place = (graph.rate > 0) & alive[graph.source], np.cumsum(alive) - 1
     source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
     b, size = graph.b[alive], alive.sum()
-    a = graph.a[kept] + discrete * b[source]
+    a = graph.a[kept] + b[source] if discrete else graph.a[kept]
     log_base = tilt(s, a).max() if discrete else 0.0
     base, identity = np.zeros((2, 3, size, size))
     identity[0] = np.eye(size)
@@ -61,4 +73,5 @@ def _power(
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The product of two series of matrices, up to the second order."""
     return np.array([sum(left[j] @ right[k - j] for j in range(k + 1)) for k in range(3)])

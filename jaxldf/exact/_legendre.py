@@ -1,4 +1,12 @@
-"""``I(B) = -min_s g(s)``, where ``g = s B + psi`` is the ``psi`` of the observable less ``B``."""
+"""The rate function, as the Legendre-Fenchel transform of psi.
+
+    I(B) = -min_s g(s),    g(s) = s B + psi(s)
+
+``g`` is itself the psi of the observable less ``B``, and is computed so, without cancellation. It
+is convex, so its minimum is where its slope changes sign. That root is bracketed, and then found by
+Chandrupatla's method: inverse quadratic interpolation where it is safe, and bisection elsewhere.
+Derivatives of ``I`` come from the envelope theorem and the implicit function theorem.
+"""
 
 from typing import Any, NamedTuple
 
@@ -47,7 +55,7 @@ def observable_range(problem: Problem) -> Array:
 
 
 def rate(problem: Problem, B: Array, ends: Array) -> Array:
-    """``I`` at one ``B``."""
+    """``I`` at one ``B``; infinite outside ``ends``, which `observable_range` gives."""
     # The mean of a cycle is rounded; the ends in continuous time are entries of b.
     slack = 4 * jnp.finfo(B.dtype).eps * (abs(problem.a).max() + abs(B)) * problem.discrete
     inside = (ends[0] - slack <= B) & (ends[1] + slack >= B)
@@ -62,6 +70,7 @@ def rate(problem: Problem, B: Array, ends: Array) -> Array:
 
 
 def _at(problem: Problem, s: Array) -> _Point:
+    """``g`` and its slope at ``s``, for a problem whose observable is already less ``B``."""
     return _Point(s, *jax.jvp(lambda s: psi(problem, s), (s,), (jnp.ones_like(s),)))
 
 
@@ -73,8 +82,8 @@ def _minimise(problem: Problem, B: Array, needed: Array) -> _Minimum:
     """Walk downhill in growing steps until the slope turns, then close in on where it vanishes."""
     eps = jnp.finfo(B.dtype).eps
     largest_a, largest_b = abs(problem.a).max(), jnp.where(problem.alive, abs(problem.b), 0).max()
-    pace = 1 if problem.discrete else problem.rate.max()
-    unit = 1 / (largest_a + largest_b / pace)
+    fastest = 1 if problem.discrete else problem.rate.max()
+    unit = 1 / (largest_a + largest_b / fastest)
     unit = jnp.where(jnp.isfinite(unit) & (unit > 0), unit, 1)
 
     def iterate(carry: Any) -> Any:
@@ -109,12 +118,12 @@ def _minimise(problem: Problem, B: Array, needed: Array) -> _Minimum:
     jump = one.slope - other.slope
     weight = jnp.where(jump == 0, 0, one.slope / jump)
     g = jnp.where(done, jnp.minimum(jnp.minimum(one.g, other.g), 0), jnp.nan)
-    is_kink = abs(jump) > jnp.sqrt(eps) * (abs(B) + largest_b + largest_a * pace)
+    is_kink = abs(jump) > jnp.sqrt(eps) * (abs(B) + largest_b + largest_a * fastest)
     return _Minimum(g, jnp.stack([one.s, other.s]), jnp.stack([1 - weight, weight]), is_kink)
 
 
 def _interpolate(new: _Point, opposite: _Point, old: _Point) -> Array:
-    """How far towards ``opposite`` a parabola puts the root; a half where it is not monotonic."""
+    """The root's place, as a fraction of the way to ``opposite``; a half if the fit is unsafe."""
     f, g, h = new.slope, opposite.slope, old.slope
     along, up = (new.s - opposite.s) / (old.s - opposite.s), (f - g) / (h - g)
     ratio = (old.s - new.s) / (opposite.s - new.s)
@@ -124,6 +133,7 @@ def _interpolate(new: _Point, opposite: _Point, old: _Point) -> Array:
 
 @lasting_jvp
 def _least(problem: Problem, minimum: _Minimum) -> Array:
+    """The minimum already found, as a differentiable function of ``problem``."""
     return minimum.g
 
 
@@ -141,11 +151,13 @@ def _least_jvp(primals: Any, tangents: Any) -> Any:
 
 @lasting_jvp
 def _argmin(problem: Problem, minimum: _Minimum) -> Array:
+    """The two values of ``s`` at the minimum, as differentiable functions of ``problem``."""
     return minimum.s
 
 
 @_argmin.defjvp
 def _argmin_jvp(primals: Any, tangents: Any) -> Any:
+    """The slope stays zero, so ``ds = -d slope / curvature``. A kink is taken to stay in place."""
     problem, minimum = primals
     s = _argmin(problem, minimum)
 

@@ -1,8 +1,14 @@
 """The leading eigenvalue by Noda's inverse iteration, on the device or on the host.
 
-``max(v)`` is an upper bound. With it as the shift, ``x = (shift - H)^-1 1`` is positive, and the
-gauge ``log x`` lowers the bound, in the end quadratically. So no other eigenvalue can be found in
-its place, and since each step starts from a fresh gauge, non-normal matrices cost no digits.
+In any gauge (see `_matrix`), ``min(v) <= eigenvalue <= max(v)``: the Collatz-Wielandt bounds. For
+a shift above the eigenvalue, such as ``max(v)``,
+
+    x = (shift - H)^-1 1
+
+is positive, and in the gauge ``log x`` the potential is ``v = shift - 1 / x``. So the upper bound
+falls, in the end quadratically. It assumes only that no weight is negative. No other eigenvalue
+can be found in its place, and since each step starts from a fresh gauge, non-normal matrices cost
+no digits.
 """
 
 from collections.abc import Callable
@@ -32,38 +38,44 @@ def approach(tilted: Tilted, u: Numbers, factor: Factor) -> Numbers:
 
     def iterate(carry: Any) -> Any:
         u, lead, distance, _ = carry
-        matrix = tilted.gauged(u)
+        matrix = tilted.in_gauge(u)
         noise = 4 * eps * (matrix.escape() * (1 + abs(u)) + abs(matrix.v)) + eps**4
         gaps = xp.maximum((matrix.v - noise).max() - matrix.v, noise)
         step = _step(matrix, gaps - lead, factor)
         moved = u + precise.log(step.x / step.x[step.share.argmax()])
         close = step.distance < 8 * (step.share * noise).sum()
-        # Along a long chain the bound creeps, so try shifts below it: a positive x vouches for one.
-        bolder = xp.where(step.distance > distance / 2, xp.maximum(2 * lead, step.distance), 0)
-        humbler = xp.where(lead > distance, lead / 4, 0)
+        # Along a long chain the bound falls slowly, so try a shift that is `lead` below it. If x
+        # is positive, that shift was still above the eigenvalue.
+        further = xp.where(step.distance > distance / 2, xp.maximum(2 * lead, step.distance), 0)
+        nearer = xp.where(lead > distance, lead / 4, 0)
         return (
             xp.where(step.positive, moved - moved[step.share.argmax()], u),
-            xp.where(step.positive, bolder, humbler),
+            xp.where(step.positive, further, nearer),
             xp.where(step.positive, step.distance, distance),
             xp.where(step.positive, close, lead == 0),
         )
 
     found = _repeat(iterate, (u, xp.zeros_like(u[0]), xp.full_like(u[0], xp.inf)))[0]
     # Fast rates amplify the rounding of a gauge, which may then be worse than the first one.
-    return xp.where(abs(tilted.gauged(found).v).max() > 8 * abs(tilted.gauged(u).v).max(), u, found)
+    return xp.where(
+        abs(tilted.in_gauge(found).v).max() > 8 * abs(tilted.in_gauge(u).v).max(), u, found
+    )
 
 
 def finish(tilted: Tilted, u: Numbers, factor: Factor, blur: float = 0.0) -> Leading:
-    """Converge from the gauge ``u``, or give NaN. ``factor`` may blur escape rates by ``blur``."""
+    """Converge on the leading eigenvalue and its vectors from the gauge ``u``; NaN if that fails.
+
+    ``blur`` is the relative error that ``factor`` may put into the escape rates.
+    """
     xp, eps = library(u), library(u).finfo(u.dtype).eps
-    matrix, twist = tilted.gauged(u), u[tilted.target] - u[tilted.source]
+    matrix, twist = tilted.in_gauge(u), u[tilted.target] - u[tilted.source]
 
     def margin(matrix: Matrix, bound: Numbers, share: Numbers) -> Numbers:
         return eps * abs(bound) + eps**4 + blur * (share * matrix.escape()).sum()
 
     def iterate(carry: Any) -> Any:
         twist, bound, gaps, share, _ = carry
-        matrix = tilted.twisted(twist)
+        matrix = tilted.with_twist(twist)
         shift = margin(matrix, bound, share)
         step = _step(matrix, gaps + shift, factor)
         # In the new gauge the gaps are 1 / x: no subtraction of rates is needed to find them.
@@ -76,10 +88,10 @@ def finish(tilted: Tilted, u: Numbers, factor: Factor, blur: float = 0.0) -> Lea
     bound = matrix.v.max()
     start = twist, bound, bound - matrix.v, xp.ones_like(u) / len(u)
     twist, bound, gaps, share, done = _repeat(iterate, start)
-    matrix = tilted.twisted(twist)
+    matrix = tilted.with_twist(twist)
     gaps = gaps + eps * (eps * abs(bound) + eps**3) + blur * matrix.escape()  # ties stay solvable
     pin = xp.arange(len(u)) == share.argmax()
-    solve = _pinned(matrix._replace(v=-gaps), pin, factor)
+    solve = _pinned_solver(matrix._replace(v=-gaps), pin, factor)
     right = solve(sum_by(matrix.source, matrix.w * pin[matrix.target], len(u)), False) + pin
     left = solve(sum_by(matrix.target, matrix.w * pin[matrix.source], len(u)), True) + pin
     return Leading(xp.where(done, bound, xp.nan), twist, gaps, right, left / (left * right).sum())
@@ -88,12 +100,14 @@ def finish(tilted: Tilted, u: Numbers, factor: Factor, blur: float = 0.0) -> Lea
 def solve_singular(
     matrix: Matrix, right: Numbers, left: Numbers, y: Numbers, transpose: bool, factor: Factor
 ) -> Numbers:
-    """Some ``x`` with ``-H x = y``, where the leading eigenvalue of ``H`` is zero."""
+    """Find a solution of ``-H x = y``, where the leading eigenvalue of ``H`` is zero."""
     pin = library(y).arange(len(y)) == (left * right).argmax()
-    return _pinned(matrix, pin, factor)(y, transpose)
+    return _pinned_solver(matrix, pin, factor)(y, transpose)
 
 
-def _pinned(matrix: Matrix, pin: Numbers, factor: Factor) -> Callable[[Numbers, bool], Numbers]:
+def _pinned_solver(
+    matrix: Matrix, pin: Numbers, factor: Factor
+) -> Callable[[Numbers, bool], Numbers]:
     """The solver for ``-H`` without the row and column of the pinned state."""
     xp, into, out_of = library(pin), pin[matrix.target], pin[matrix.source]
     v = xp.where(pin, -1, matrix.v - sum_by(matrix.source, matrix.w * into, len(pin)))
@@ -102,6 +116,7 @@ def _pinned(matrix: Matrix, pin: Numbers, factor: Factor) -> Callable[[Numbers, 
 
 
 def _step(matrix: Matrix, gaps: Numbers, factor: Factor) -> _Step:
+    """One inverse iteration, at the shift that lies ``gaps`` above ``v``."""
     xp = library(gaps)
     solve = factor(matrix._replace(v=-gaps))
     x, y = (solve(xp.ones_like(gaps), transpose) for transpose in (False, True))

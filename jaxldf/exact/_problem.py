@@ -13,6 +13,7 @@ from jaxldf._tree import Node, Numbers, is_traced, known, namespace
 from jaxldf.exact import _dense
 from jaxldf.exact._matrix import sum_by
 
+#: Beside a rate so much faster, a slow one keeps only three of the seven digits of 32 bits.
 _WIDEST_SPAN = 1e4
 
 
@@ -40,11 +41,12 @@ class Problem(Node):
         self.rate, self.a, self.b = (_at_precision(x) for x in (rate, a, b))
 
     def valid(self) -> Array:
-        """Traced numbers escape the checks of the constructors."""
+        """Whether no rate is negative or NaN. Traced rates escape the constructors' checks."""
         return jnp.all(self.rate >= 0)
 
 
 def _spans_widely(rate: Numbers) -> bool:
+    """Whether the rates are known, and the slowest open one is too far below the fastest."""
     if is_traced(rate) or not np.any(rate > 0):
         return False
     rate = np.asarray(rate)
@@ -52,6 +54,7 @@ def _spans_widely(rate: Numbers) -> bool:
 
 
 def _at_precision(values: Numbers) -> Numbers:
+    """``values`` at JAX's precision setting; an error if they would overflow there."""
     dtype = jnp.result_type(float)
     if not is_traced(values) and abs(values).max() > jnp.finfo(dtype).max:
         raise ValueError(
@@ -62,6 +65,7 @@ def _at_precision(values: Numbers) -> Numbers:
 
 
 def _reached(source: Numbers, target: Numbers, live: Numbers, start: Numbers) -> Numbers:
+    """Which states the ``live`` moves lead to from ``start``. ``live`` may be traced."""
     if start.all():
         return start
     if not is_traced(live):

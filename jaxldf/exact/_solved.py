@@ -1,4 +1,15 @@
-"""psi, two derivatives and the eigenvector of a graph, on the host and with nothing to compile."""
+"""psi, two derivatives and the eigenvector of a graph, on the host and with nothing to compile.
+
+The derivatives come from the Doob transform. With ``h`` the leading right eigenvector, it is the
+process ``L'`` with rates ``k = rate exp(-s a) h(y) / h(x)`` and stationary law ``p``. Then
+
+    -psi'  = sum_x p(x) gain(x),    gain = b + sum_y k a
+    psi''  = sum_xy p(x) k (a + phi(y) - phi(x))^2
+
+where ``phi`` solves the Poisson equation ``-L' phi = gain + psi'``. In discrete time ``k`` is also
+divided by ``exp(psi)``, and each step's ``a`` is taken about its mean. The leading eigenvalue
+must be simple.
+"""
 
 import contextlib
 from typing import Any, NamedTuple
@@ -16,6 +27,8 @@ _EPS = float(np.finfo(float).eps)
 
 
 class Solved(NamedTuple):
+    """psi at one ``s``, with ``mean = -psi'``, ``variance = psi''`` and the log of ``h``."""
+
     psi: float
     mean: float
     variance: float
@@ -25,7 +38,7 @@ class Solved(NamedTuple):
 
 
 def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
-    """None if the numbers are beyond this route."""
+    """Solve the graph on the states that its start can reach; None if that fails in 64 bits."""
     alive = reached(graph.source, graph.target, graph.rate > 0, graph.start > 0)
     kept, place = (graph.rate > 0) & alive[graph.source], np.cumsum(alive, dtype=np.int32) - 1
     source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
@@ -35,13 +48,13 @@ def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
         return None
     with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
         # In discrete time the eigenvalue is exp(psi - offset) - 1, which should not be near -1.
-        offset = discrete * tilt(s, a).max()
+        offset = tilt(s, a).max() if discrete else 0.0
         for _ in range(8):
             tilted = Tilted(source, target, rate, tilt(s, a) - offset, tilt(s, b), np.float64(0))
             found = _sparse.host_leading(tilted, np.zeros(len(b)), vectors=True)
             if not (discrete and found.value < -0.5):
                 log_h = np.zeros(len(alive))
-                result = _derived(tilted, found, a, b, discrete)
+                result = _with_derivatives(tilted, found, a, b, discrete)
                 log_h[alive] = result.log_h
                 is_sound = np.isfinite(result[:4]).all()
                 return result._replace(psi=result.psi + offset, log_h=log_h) if is_sound else None
@@ -79,32 +92,39 @@ def _observable(graph: StateGraph, discrete: bool) -> tuple[np.ndarray, np.ndarr
     return (graph.a + graph.b[graph.source], 0 * graph.b) if discrete else (graph.a, graph.b)
 
 
-def _derived(
+def _with_derivatives(
     tilted: Tilted, found: Leading, a: np.ndarray, b: np.ndarray, discrete: bool
 ) -> Solved:
-    """The derivatives are the mean and the variance of ``A`` under the Doob transform."""
+    """Complete the eigenvalue ``found`` with the mean and variance under the Doob transform."""
     source, target, size = tilted.source, tilted.target, len(b)
     right, share = np.maximum(found.right, 1e-300), found.left * found.right
-    twist, scale = found.twist + np.log(right[target] / right[source]), 1 + discrete * found.value
+    twist = found.twist + np.log(right[target] / right[source])
+    scale = 1 + found.value if discrete else 1.0
     rate = tilted.rate * np.exp(tilted.log_factor + twist) / scale
     gain = b + sum_by(source, rate * a, size)
     mean = share @ gain
-    matrix = tilted.twisted(found.twist)._replace(v=-found.gaps)
-    ahead = scale * _sparse.host_solve_singular(
+    matrix = tilted.with_twist(found.twist)._replace(v=-found.gaps)
+    poisson = scale * _sparse.host_solve_singular(
         matrix, right, found.left, right * (gain - mean), False
     )
-    jumps = a - discrete * mean + (ahead / right)[target] - (ahead / right)[source]
+    jumps = (a - mean if discrete else a) + (poisson / right)[target] - (poisson / right)[source]
     flow = share[source] * rate
     terms = flow @ abs(tilted.log_factor) + share @ abs(tilted.potential)
-    blur = 1e3 * _EPS * terms + (size > _dense.MAX_STATES) * 1e-10 * flow.sum()
+    blur = 1e3 * _EPS * terms
+    if size > _dense.MAX_STATES:
+        blur += 1e-10 * flow.sum()  # the tolerance of the sparse solvers
     psi = np.log1p(found.value) if discrete else found.value
     error = 1e-11 + blur / max(abs(psi), terms / 1e3, 1e-300)
     return Solved(
-        psi, mean, flow @ jumps**2, error, _integrated(source, target, twist, share.argmax(), size)
+        psi,
+        mean,
+        flow @ jumps**2,
+        error,
+        _gauge_from_twist(source, target, twist, share.argmax(), size),
     )
 
 
-def _integrated(
+def _gauge_from_twist(
     source: np.ndarray, target: np.ndarray, twist: np.ndarray, root: Any, size: int
 ) -> np.ndarray:
     """The values whose differences along the moves are ``twist``, summed along a tree."""
@@ -115,4 +135,4 @@ def _integrated(
     values = np.where(parent == states, 0, np.r_[twist, -twist][numbers[parent, states] - 1])
     for _ in range(size.bit_length()):
         values, parent = values + values[parent], parent[parent]
-    return np.clip(values, -80, 80)
+    return np.clip(values, -80, 80)  # so that h fits in 32 bits

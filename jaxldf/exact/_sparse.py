@@ -1,4 +1,13 @@
-"""Large or stiff matrices, by SciPy on the host, always in 64 bits."""
+"""The leading eigenvalue of large or stiff matrices, by SciPy on the host, always in 64 bits.
+
+Where a sparse LU factorisation is cheap, it is found by Noda's iteration. Elsewhere the Arnoldi
+method (ARPACK) is tried first, and LGMRES for the linear solves behind derivatives. Above
+`_dense.MAX_STATES`, vectors ``l`` and ``r`` are accepted only if the weighted residual
+
+    sum_i |l_i| |(H r - value r)_i|,    value = l . H r,    l . r = 1
+
+is small beside the rates that tilted trajectories meet. Moves must be sorted by source.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +29,7 @@ _CHEAP, _BEARABLE = 1e9, 1e12
 
 
 def leading(tilted: Tilted, u: Array, vectors: bool) -> Leading:
-    """Without ``vectors``, only the value need be right."""
+    """`host_leading`, called from JAX."""
     like = Leading(tilted.log_unit, tilted.rate, u, u, u)
     return on_host(functools.partial(host_leading, vectors=vectors), like, tilted, u)
 
@@ -31,15 +40,19 @@ def solve_singular(matrix: Matrix, right: Array, left: Array, y: Array, transpos
 
 
 def host_leading(tilted: Tilted, u: np.ndarray, vectors: bool) -> Leading:
+    """The leading eigenvalue and its vectors, starting from the gauge ``u``.
+
+    If ``vectors`` is false, only the value need be right. It is NaN if an entry is not finite.
+    """
     failed = Leading(np.nan, np.zeros_like(tilted.rate), u, u, u)
-    matrix = _csr(tilted.gauged(u))
+    matrix = _csr(tilted.in_gauge(u))
     if not np.isfinite(matrix.data).all():
         return failed
     if len(u) <= _dense.MAX_STATES:
         return _noda.finish(tilted, _noda.approach(tilted, u, _factor), _dense.subtraction_free)
     cost = _lu_cost(matrix)
     del matrix
-    found = _by_arnoldi(tilted, u, vectors, patient=cost > _BEARABLE) if cost > _CHEAP else None
+    found = by_arnoldi(tilted, u, vectors, patient=cost > _BEARABLE) if cost > _CHEAP else None
     if found is None and cost <= _BEARABLE:
         found = _by_lu(tilted, u)
     if found is None:
@@ -59,7 +72,7 @@ def _csr(matrix: Matrix) -> Any:
 
 
 def _lu_cost(matrix: Any) -> float:
-    """The sum of squared row widths, after an ordering that makes them narrow."""
+    """Estimate the operations of an LU: the squared row widths, in an order that narrows them."""
     size = matrix.shape[0]
     if matrix.nnz > 2**23 and size > 2**13:
         return np.inf
@@ -76,6 +89,7 @@ def _lu_cost(matrix: Any) -> float:
 
 
 def _factor(matrix: Matrix) -> Callable[[np.ndarray, bool], np.ndarray]:
+    """A solver for ``-H`` by sparse LU. It returns NaN if the matrix is singular."""
     try:
         # With pivots on the diagonal, the factors do not depend on the gauge.
         lu = linalg.splu(-_csr(matrix).T, "COLAMD", diag_pivot_thresh=0)
@@ -85,14 +99,15 @@ def _factor(matrix: Matrix) -> Callable[[np.ndarray, bool], np.ndarray]:
 
 
 def _by_lu(tilted: Tilted, u: np.ndarray) -> Leading | None:
-    u = min(u, u + _symmetrising(tilted.gauged(u)), key=lambda u: tilted.gauged(u).v.max())
+    """Noda's iteration with sparse factors; None if the result fails the residual check."""
+    u = min(u, u + _symmetric_gauge(tilted.in_gauge(u)), key=lambda u: tilted.in_gauge(u).v.max())
     found = _noda.finish(tilted, _noda.approach(tilted, u, _factor), _factor, blur=4 * _EPS)
-    matrix = tilted.twisted(found.twist)
-    value, passed = _checked(matrix, found.right, found.left)
+    matrix = tilted.with_twist(found.twist)
+    value, passed = _rayleigh_quotient(matrix, found.right, found.left)
     return found._replace(value=value) if passed and np.isfinite(found.value) else None
 
 
-def _symmetrising(matrix: Matrix) -> np.ndarray:
+def _symmetric_gauge(matrix: Matrix) -> np.ndarray:
     """The gauge that makes the weights symmetric along a spanning tree of two-way moves."""
     weights, states = _csr(matrix), np.arange(len(matrix.v))
     two_way = (weights > 0).multiply(weights.T > 0)
@@ -105,7 +120,7 @@ def _symmetrising(matrix: Matrix) -> np.ndarray:
     return u
 
 
-def _checked(matrix: Matrix, right: np.ndarray, left: np.ndarray) -> tuple[float, bool]:
+def _rayleigh_quotient(matrix: Matrix, right: np.ndarray, left: np.ndarray) -> tuple[float, bool]:
     """The Rayleigh quotient, and whether the residual, weighted by ``left``, is small."""
     image = matrix @ right
     value = left @ image
@@ -113,10 +128,11 @@ def _checked(matrix: Matrix, right: np.ndarray, left: np.ndarray) -> tuple[float
     return value, bool(abs(left) @ abs(image - value * right) <= _TOLERANCE * scale + _EPS**4)
 
 
-def _by_arnoldi(tilted: Tilted, u: np.ndarray, vectors: bool, patient: bool) -> Leading | None:
+def by_arnoldi(tilted: Tilted, u: np.ndarray, vectors: bool, patient: bool) -> Leading | None:
+    """The Arnoldi method; None if it fails. ``patient`` allows ten times as many restarts."""
     right = left = np.ones_like(u)
     for _ in range(8):
-        matrix = tilted.gauged(u)
+        matrix = tilted.in_gauge(u)
         square = _csr(matrix)
         try:
             right = _perron_vector(square, right, patient)
@@ -128,7 +144,7 @@ def _by_arnoldi(tilted: Tilted, u: np.ndarray, vectors: bool, patient: bool) -> 
             left = _perron_vector(square.T, right, patient)
         except linalg.ArpackError:
             return None
-        value, passed = _checked(matrix, right, left / (left @ right))
+        value, passed = _rayleigh_quotient(matrix, right, left / (left @ right))
         if passed:
             return Leading(value, matrix.twist(u), value - matrix.v, right, left / (left @ right))
         # Left and right vectors that live on different states lose digits: make them alike.
@@ -138,6 +154,7 @@ def _by_arnoldi(tilted: Tilted, u: np.ndarray, vectors: bool, patient: bool) -> 
 
 
 def _perron_vector(square: Any, guess: np.ndarray, patient: bool) -> np.ndarray:
+    """The positive eigenvector of ``square``, by ARPACK unless ``guess`` is one already."""
     # ARPACK's tolerance is relative to the eigenvalue, so move that away from zero.
     shift = 2 * abs(square.diagonal()).max()
     if np.ptp(square @ guess / guess) <= 8 * _EPS * shift:
@@ -151,6 +168,7 @@ def _perron_vector(square: Any, guess: np.ndarray, patient: bool) -> np.ndarray:
 def host_solve_singular(
     matrix: Matrix, right: np.ndarray, left: np.ndarray, y: np.ndarray, transpose: bool
 ) -> np.ndarray:
+    """As `_noda.solve_singular`, by whichever method suits the size of the matrix."""
     square = _csr(matrix)
     if not y.any() or not np.isfinite(y).all() or not np.isfinite(square.data).all():
         return y

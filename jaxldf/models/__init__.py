@@ -53,7 +53,7 @@ __all__ = [
 _Factory = TypeVar("_Factory", bound=Callable[..., Any])
 
 
-def _named(factory: _Factory) -> _Factory:
+def _remembers_call(factory: _Factory) -> _Factory:
     """Let tables and saved results show the call that built the model."""
 
     def shown(value: Any) -> str:
@@ -80,7 +80,7 @@ def _named(factory: _Factory) -> _Factory:
     return cast(_Factory, build)
 
 
-@_named
+@_remembers_call
 def two_state(c: float, d: float, b: Any = (0, 1), observable: str = "b") -> FiniteChain:
     """Two states: 0 to 1 at rate c, back at d. Observable: b, or "activity"."""
     c, d = _rates(c=c, d=d)
@@ -89,7 +89,7 @@ def two_state(c: float, d: float, b: Any = (0, 1), observable: str = "b") -> Fin
     return FiniteChain([[0, c], [d, 0]], b=b)
 
 
-@_named
+@_remembers_call
 def ssep(
     n_sites: int | Geometry, n_particles: int, observable: str = "activity"
 ) -> Lattice | SiteProcess:
@@ -100,7 +100,7 @@ def ssep(
     return asep(n_sites, n_particles, 1.0, 1.0, observable)
 
 
-@_named
+@_remembers_call
 def asep(
     n_sites: int | Geometry, n_particles: int, p: float, q: float, observable: str = "current"
 ) -> Lattice | SiteProcess:
@@ -117,7 +117,7 @@ def asep(
     return Lattice(n_sites, rules, n_particles=n_particles)
 
 
-@_named
+@_remembers_call
 def open_asep(
     n_sites: int | Geometry,
     p: float,
@@ -150,7 +150,7 @@ def open_asep(
     return Lattice(n_sites, bulk + ends, ring=False)
 
 
-@_named
+@_remembers_call
 def east(n_sites: int | Geometry, c: float) -> Lattice | SiteProcess:
     """East model: up at c, down at 1 - c, times n_left. Observable: activity.
 
@@ -163,7 +163,7 @@ def east(n_sites: int | Geometry, c: float) -> Lattice | SiteProcess:
     return Lattice(n_sites, [Rule("10", "11", c, a=1), Rule("11", "10", 1 - c, a=1)], density=c)
 
 
-@_named
+@_remembers_call
 def fa(n_sites: int | Geometry, c: float) -> Lattice | SiteProcess:
     """Fredrickson-Andersen model: as east, times all up neighbours. Observable: activity."""
     c = _arguments.scalar("c", c, 0, 1)
@@ -174,7 +174,7 @@ def fa(n_sites: int | Geometry, c: float) -> Lattice | SiteProcess:
     return Lattice(n_sites, rules, density=c)
 
 
-@_named
+@_remembers_call
 def contact(n_sites: int | Geometry, lam: float, h: float) -> Lattice | SiteProcess:
     """Contact process: down at 1, up at lam (up neighbours) + h. Observable: activity."""
     lam, h = _rates(lam=lam, h=h)
@@ -184,7 +184,7 @@ def contact(n_sites: int | Geometry, lam: float, h: float) -> Lattice | SiteProc
     return Lattice(n_sites, [Rule(*move, a=1) for move in moves], density=0.5)
 
 
-@_named
+@_remembers_call
 def glauber(n_sites: int | Geometry, g: float) -> Lattice | SiteProcess:
     """Ising ring: flips at [1 - g s_i (s_left + s_right) / 2] / 2. Observable: activity."""
     g = _arguments.scalar("g", g, -1, 1)
@@ -203,7 +203,7 @@ def glauber(n_sites: int | Geometry, g: float) -> Lattice | SiteProcess:
     return Lattice(n_sites, rules, density=0.5)
 
 
-@_named
+@_remembers_call
 def ising(
     geometry: int | Geometry, beta: float, field: float = 0.0, observable: str = "activity"
 ) -> SiteProcess:
@@ -219,7 +219,7 @@ def ising(
     return _sites.ising(geometry, beta, field, observable)
 
 
-@_named
+@_remembers_call
 def ornstein_uhlenbeck(
     gamma: float = 1.0, sigma: float = 1.0, power: int = 1, step: float = 0.01
 ) -> Diffusion:
@@ -229,7 +229,7 @@ def ornstein_uhlenbeck(
     return Diffusion(lambda key: 0.0, lambda x: -gamma * x, sigma, step, b=lambda x: x**power)
 
 
-@_named
+@_remembers_call
 def ring_diffusion(
     force: float = 1.0, amplitude: float = 1.0, sigma: float = 1.0, step: float = 0.01
 ) -> Diffusion:
@@ -245,7 +245,7 @@ def ring_diffusion(
     )
 
 
-@_named
+@_remembers_call
 def active_rotors(
     n_rotors: int = 4,
     force: float = 1.0,
@@ -276,7 +276,7 @@ def active_rotors(
     )
 
 
-@_named
+@_remembers_call
 def zero_range(
     n_sites: int | Geometry,
     p: float = 1.0,
@@ -319,7 +319,7 @@ def zero_range(
     return JumpProcess(lambda key: jnp.zeros(n_sites, int), rates, jump, a=lambda n: current)
 
 
-@_named
+@_remembers_call
 def tent_map(peak: float = 0.3, noise: float = 1e-4) -> DiscreteProcess:
     """Skew tent map with a little noise. Observable: log |slope|, the Lyapunov exponent.
 
@@ -338,9 +338,9 @@ def tent_map(peak: float = 0.3, noise: float = 1e-4) -> DiscreteProcess:
     return DiscreteProcess(jax.random.uniform, step)
 
 
-reactions = _named(_reactions.reactions)
-free_rotors = _named(_particles.free_rotors)
-active_particles = _named(_particles.active_particles)
+reactions = _remembers_call(_reactions.reactions)
+free_rotors = _remembers_call(_particles.free_rotors)
+active_particles = _remembers_call(_particles.active_particles)
 
 
 def _is_current(observable: str) -> bool:

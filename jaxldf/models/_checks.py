@@ -12,12 +12,14 @@ from jaxldf._kinds import Diffusion, FiniteChain, Grid
 
 
 class Check(NamedTuple):
+    """A model, a value of ``s``, and the psi that `run` must find there."""
+
     name: str
     model: Process
     s: float
     #: A closed form, or None where the model is diagonalised.
     psi: float | None = None
-    #: For `run`.
+    #: Keyword arguments of `run`.
     options: tuple[tuple[str, Any], ...] = ()
 
 
@@ -40,7 +42,10 @@ def checks() -> Iterator[Check]:
 
 
 def _linear_drift(s: float, noise: float) -> Check:
-    """Its matrix loses digits in TF32 and in bfloat16. Euler's steps leave its psi exact."""
+    """An Ornstein-Uhlenbeck process whose drift matrix loses digits in TF32 and in bfloat16.
+
+    Euler-Maruyama steps leave its psi exact, so any error that shows is the device's.
+    """
     matrix = np.array([[1.003, 0.3], [-0.2, 1.0]])
     response = np.linalg.inv(matrix)[0]
     model = Diffusion(

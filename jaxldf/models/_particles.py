@@ -11,7 +11,7 @@ from jaxldf import _arguments
 from jaxldf._kinds.diffusion.model import Diffusion
 from jaxldf._tree import is_traced
 
-_MOST_PARTICLES = 1024
+_MOST_PARTICLES = 1024  # the force is summed over all pairs
 #: The slope of the force at the deepest overlap that is common, near a distance of 0.88.
 _STIFFNESS = 3300
 
@@ -79,6 +79,7 @@ def active_particles(
 
 
 def _require_stable(step: Any, mobility: Any) -> None:
+    """Refuse a step longer than the time in which two overlapping particles relax."""
     if not is_traced(step, mobility) and step > (longest := 1 / (mobility * _STIFFNESS)):
         raise ValueError(
             f"step = {step:g} is too large for the force between particles, which would throw them "
@@ -87,11 +88,17 @@ def _require_stable(step: Any, mobility: Any) -> None:
 
 
 def _far_apart(n: int, side: Any) -> np.ndarray:
-    """``(n, 2)`` sites of the widest lattice on the unit torus that has about so many."""
+    """``(n, 2)`` starting points on the unit torus, as far apart as a lattice allows.
+
+    It tries the sheared lattices of ``n`` to ``n + 3`` points. If even the best would make
+    particles overlap in a box of this ``side``, it raises an error.
+    """
     widest, best = 0.0, np.zeros((1, 2))
     for count, rows in itertools.product(range(n, n + 4), range(1, n + 4)):
         row, column = np.divmod(np.arange(count), max(count // rows, 1))
-        for shift in range(rows * (count % rows == 0)):
+        if count % rows:
+            continue
+        for shift in range(rows):
             sites = np.stack([(column * rows + row * shift) / count % 1, row / rows], axis=1)
             distance = np.hypot(*np.minimum(sites, 1 - sites)[1:].T).min(initial=1)
             widest, best = (distance, sites[:n]) if distance > widest else (widest, best)

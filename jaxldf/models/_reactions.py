@@ -1,4 +1,11 @@
-"""Reaction networks, as jump processes on named counts."""
+"""Reaction networks, as jump processes on named counts, with stochastic mass-action kinetics.
+
+A reaction with the constant ``c`` that takes ``k_x`` molecules of each species ``x`` fires at
+
+    propensity = c prod_x binomial(n_x, k_x).
+
+This assumes a well-mixed volume, whose size is part of ``c``.
+"""
 
 import difflib
 import functools
@@ -20,6 +27,8 @@ _MOST_REACTIONS, _MOST_ORDER, _MOST_COUNT = 1024, 100, 2**30
 
 
 class Reactions(JumpProcess):
+    """A jump process whose states are dicts of counts."""
+
     def _as_state(self, state: Any, name: str) -> Any:
         return super()._as_state(_counts(name, state, list(self._state)), name)
 
@@ -83,6 +92,7 @@ def reactions(
 
 
 def _channels(text: str, values: Any, what: str) -> list[tuple[str, Reaction, Any]]:
+    """``(text, reaction, value)`` for each direction of an equation."""
     found = reactions_in(text)
     is_pair = isinstance(values, list | tuple) or np.ndim(values) > 0
     if is_pair != (len(found) == 2) or (is_pair and len(values) != 2):
@@ -92,6 +102,7 @@ def _channels(text: str, values: Any, what: str) -> list[tuple[str, Reaction, An
 
 
 def _propensity(text: str, reaction: Reaction, law: Any, species: list[str]) -> Callable[..., Any]:
+    """The rate of a reaction as a function of the counts. ``law`` is a constant or a function."""
     needs = reaction.reactants
     if (order := sum(number for _, number in needs)) > _MOST_ORDER:
         raise ValueError(f"{text!r:.200} has {order} reactants; the limit is {_MOST_ORDER}")
@@ -117,7 +128,10 @@ def _propensity(text: str, reaction: Reaction, law: Any, species: list[str]) -> 
 
 
 def _of_counts(name: str, function: Callable[..., Any], species: list[str]) -> Callable[..., Any]:
-    """It gets floats, whose products do not overflow, unless it needs whole numbers."""
+    """Check a user's function of the counts, and return it ready to be called on a state.
+
+    It gets floats, whose products do not overflow, unless it needs whole numbers.
+    """
 
     def of_floats(n: Any) -> Any:
         return function({x: jnp.asarray(count, float) for x, count in n.items()})
@@ -141,6 +155,7 @@ def _of_counts(name: str, function: Callable[..., Any], species: list[str]) -> C
 
 
 def _gains(a: Any, channels: list[tuple[str, Reaction, Any]]) -> list[Any]:
+    """What each reaction adds to ``A``."""
     if a is None:
         return [1.0] * len(channels)
     if not isinstance(a, Mapping | str):
@@ -169,13 +184,14 @@ def _gains(a: Any, channels: list[tuple[str, Reaction, Any]]) -> list[Any]:
 
 
 def _integrand(b: Any, species: list[str]) -> Callable[..., Any]:
+    """``b`` as a function of the counts."""
     if callable(b):
         return _of_counts("b", b, species)
     if not isinstance(b, Mapping | str) or not b:
         raise TypeError(
             f"b must be a species, a map from species to weights, or a function; got {b!r:.80}"
         )
-    given = _known("b", {b: 1} if isinstance(b, str) else b, species)
+    given = _require_species("b", {b: 1} if isinstance(b, str) else b, species)
     weights = {name: _arguments.scalar(f"b[{name!r}]", x) for name, x in given.items()}
     return lambda n: sum(weight * jnp.asarray(n[name], float) for name, weight in weights.items())
 
@@ -183,17 +199,17 @@ def _integrand(b: Any, species: list[str]) -> Callable[..., Any]:
 def _counts(name: str, given: Any, species: list[str]) -> dict[str, int]:
     if not isinstance(given, Mapping):
         raise TypeError(f"{name} must map species to counts; got {given!r:.80}")
-    _known(name, given, species)
+    _require_species(name, given, species)
     return {x: _arguments.whole(f"{name}[{x!r}]", given.get(x, 0), 0, _MOST_COUNT) for x in species}
 
 
-def _known(name: str, given: Mapping[str, Any], species: list[str]) -> Mapping[str, Any]:
-    if strangers := [x for x in given if x not in species]:
-        raise _unknown(name, strangers[0], species)
+def _require_species(name: str, given: Mapping[str, Any], species: list[str]) -> Mapping[str, Any]:
+    if unknown := [x for x in given if x not in species]:
+        raise _unknown(name, unknown[0], species)
     return given
 
 
-def _unknown(name: str, stranger: Any, species: list[str]) -> ValueError:
+def _unknown(name: str, key: Any, species: list[str]) -> ValueError:
     return ValueError(
-        f"{name} has {stranger!r:.80}, which is no species. They are {', '.join(species):.200}"
+        f"{name} has {key!r:.80}, which is no species. They are {', '.join(species):.200}"
     )

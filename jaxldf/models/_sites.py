@@ -1,4 +1,8 @@
-"""The catalogue's lattice models on a `Grid` or a `Graph`. Their numbers are already checked."""
+"""The catalogue's lattice models on a `Grid` or a `Graph`.
+
+A `Move` has a table with a row of sites for each place where it can happen. Its functions get
+``v``, the values on one row: the two ends of an edge, or a site and then its neighbours.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +24,7 @@ _MOST_NEIGHBOURS = 8
 
 
 def exclusion(geometry: Geometry, n_particles: int, hops: list[Move]) -> SiteProcess:
+    """An exclusion process with these ``hops``, whose particles start at uniformly random sites."""
     count, n_sites = (
         _arguments.whole("n_particles", n_particles, 0, geometry.n_sites),
         geometry.n_sites,
@@ -44,7 +49,11 @@ def ssep_hops(geometry: Geometry, is_current: bool) -> list[Move]:
 
 
 def asep_hops(geometry: Geometry, p: Any, q: Any, current: int | None) -> list[Move]:
-    """``current`` is what a hop along the first axis adds; with None, each hop adds 1."""
+    """One move for each axis: a particle hops forward at ``p`` and back at ``q``.
+
+    A hop adds 1 to ``A`` if ``current`` is None, and nothing if it is 0. If it is 1, ``A`` is the
+    current along the first axis.
+    """
 
     def hop(axis: int, edges: np.ndarray, p: Any, q: Any) -> Move:
         a = 1 if current is None else (lambda v: v[0] - v[1]) if current and not axis else 0
@@ -134,6 +143,10 @@ def ising(geometry: Geometry, beta: Any, field: Any, observable: str) -> SitePro
 
 
 def _facilitated(geometry: Geometry, rows: np.ndarray, c: Any) -> SiteProcess:
+    """A kinetically constrained model: a row's first site flips if others in the row are up.
+
+    On a grid with no periodic axis, site 0 is held up.
+    """
     holds_first = isinstance(geometry, Grid) and not any(geometry.periodic)
     rows = rows[rows[:, 0] > 0] if holds_first and geometry.n_sites > 1 else rows
     flip = _flip(rows, lambda v: jnp.where(v[0], 1 - c, c) * v[1:].sum())
@@ -141,7 +154,11 @@ def _facilitated(geometry: Geometry, rows: np.ndarray, c: Any) -> SiteProcess:
 
 
 def _independent(geometry: Geometry, density: Any, holds_first: bool) -> Callable[[Array], Array]:
-    """Given that one site at least is up: the first that is follows a truncated geometric law."""
+    """An ``init`` that draws independent sites, given that at least one is up.
+
+    The first site that is up then follows a truncated geometric law. With ``holds_first`` it is
+    site 0.
+    """
     n_sites = geometry.n_sites
     log_down = precise.log1p(-namespace(density).clip(density, 1e-12, 1 - 1e-7))
     some_up = -precise.expm1(n_sites * log_down)
@@ -149,13 +166,14 @@ def _independent(geometry: Geometry, density: Any, holds_first: bool) -> Callabl
     def init(key: Array) -> Array:
         draws, sites = jax.random.uniform(key, (n_sites + 1,)), jnp.arange(n_sites)
         first = jnp.floor(jnp.log1p(-draws[-1] * some_up) / log_down).clip(0, n_sites - 1)
-        first *= not holds_first
+        first *= not holds_first  # an `if` would change the operations, and so stored hashes
         return (sites == first) | ((sites > first) & (draws[:-1] < density))
 
     return init
 
 
 def _near(geometry: Geometry) -> np.ndarray:
+    """Rows of a site and all its neighbours; or of a site and one, if some site has too many."""
     is_sparse = geometry._adjacency().sum(1).max() <= _MOST_NEIGHBOURS
     return geometry.neighbourhoods() if is_sparse else geometry.bonds()
 
@@ -179,6 +197,7 @@ def _edges(geometry: Geometry) -> np.ndarray:
 
 
 def _by_axis(geometry: Geometry, p: Any, q: Any) -> list[tuple[Any, ...]]:
+    """``(axis, edges, p, q)`` for each axis that is longer than one site."""
     grid = _require_grid(geometry, "a current or a drive")
     rates = [_arguments.nonnegative(f"the rate {name}", x) for name, x in (("p", p), ("q", q))]
     if any(x.shape not in ((), (len(grid.shape),)) for x in rates):
@@ -191,6 +210,7 @@ def _by_axis(geometry: Geometry, p: Any, q: Any) -> list[tuple[Any, ...]]:
 
 
 def _end_layers(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """The sites at each end of the first axis, one to a row."""
     grid = _require_grid(geometry, "a pair of reservoirs")
     if grid.periodic[0]:
         raise ValueError(

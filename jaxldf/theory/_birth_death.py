@@ -1,4 +1,12 @@
-"""The population of clones as a Markov process."""
+"""The population of clones as a Markov process: a birth-death process of occupation numbers.
+
+`BirthDeath` gives its rates. The estimator of psi is a time average along it, so its mean follows
+from the stationary law, and its own large deviations from a second tilt:
+
+    G(h) = leading eigenvalue of [generator of the population + h diag(-n . f / N_c)].
+
+Every population is listed, so this is exact at any ``N_c``, but only for few clones or states.
+"""
 
 import warnings
 from functools import cached_property
@@ -150,6 +158,7 @@ class BirthDeath:
         return _step.step(self.states, mutate(self._mutation, dt), -dt * self._f)
 
     def _as_chain(self) -> Process:
+        """The population process as a model for `exact`, with the estimator as its observable."""
         moves, size = self._rates.tocsr().tocoo(), len(self._estimator)
         edges = moves.row, moves.col, moves.data, 0 * moves.data
         return _Listed(StateGraph(*edges, self._estimator, np.full(size, 1 / size)))
@@ -163,6 +172,7 @@ class BirthDeath:
         return value, share @ values
 
     def _rate(self, psi: float, eps: float) -> float:
+        """The rate function at one ``psi``, which is known to the relative precision ``eps``."""
         low, high = self._estimator.min(), self._estimator.max()
         rounding = 4 * eps * max(abs(low), abs(high))
         if not low - rounding <= psi <= high + rounding:
@@ -186,7 +196,7 @@ class BirthDeath:
         return max(0.0, -min(value for value, _ in seen.values()))
 
     def _cost_of_staying(self, inside: np.ndarray) -> float:
-        """At an end of its range, the estimator needs the population never to leave some states."""
+        """``I`` at an end of its range: the decay rate of the chance to stay ``inside``."""
         kept = np.flatnonzero(inside)
         leak = (self._rates @ (1.0 - inside))[kept]
         return max(0.0, -_spectrum.leading(_clone.restrict(self._rates, kept), -leak)[0])

@@ -1,4 +1,9 @@
-"""One clone at a given ``s``: it jumps at rates ``w``, and its weight decays at the rate ``f``."""
+"""One clone at a given ``s``: it jumps at rates ``w``, and its weight decays at the rate ``f``.
+
+This is the Feynman-Kac form of the tilted generator: the generator of ``w``, minus ``f``, with
+
+    w_ij = rate_ij exp(-s a_ij),    f_i = s b_i + sum_j (rate_ij - w_ij).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +19,7 @@ from jaxldf._tree import Numbers, is_traced, namespace
 
 
 def chain_graph(chain: Any, max_states: int) -> StateGraph:
+    """The states and moves of ``chain``, which must run in continuous time."""
     if require_process(chain).discrete:
         raise ValueError(
             "chain must run in continuous time, where the birth-death theory holds; this one "
@@ -23,7 +29,7 @@ def chain_graph(chain: Any, max_states: int) -> StateGraph:
 
 
 def rates_and_decay(graph: StateGraph, s: Numbers) -> tuple[Numbers, Numbers]:
-    """``w`` by move and ``f`` by state. What jumps add to ``A`` goes into their rates."""
+    """Return ``w`` for each move and ``f`` for each state."""
     xp = namespace(graph, s)
     exponent = tilt(s, graph.a)
     exponent = xp.where(graph.rate > 0, exponent, xp.minimum(exponent, 80))  # not 0 * inf
@@ -38,7 +44,7 @@ def rates_and_decay(graph: StateGraph, s: Numbers) -> tuple[Numbers, Numbers]:
 
 
 def host_rates_and_decay(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
-    """`rates_and_decay`, with ``w`` as a sparse matrix that has neither a diagonal nor stored zeros."""
+    """`rates_and_decay`, with ``w`` as a sparse matrix without a diagonal or stored zeros."""
     w, f = rates_and_decay(graph, s)
     kept = (w > 0) & (graph.source != graph.target)
     ends = graph.source[kept], graph.target[kept]
@@ -46,7 +52,7 @@ def host_rates_and_decay(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
 
 
 def on_host(graph: StateGraph) -> StateGraph:
-    """The graph with float64 numbers, as it has unless its model went through JAX."""
+    """The graph with its numbers as float64 NumPy arrays."""
     numbers = {name: np.asarray(getattr(graph, name), float) for name in ("rate", "a", "b")}
     return graph._replace(**numbers)
 
@@ -58,6 +64,7 @@ def from_the_start(rates: Any, first: np.ndarray) -> np.ndarray:
 
 
 def restrict(rates: Any, kept: np.ndarray) -> Any:
+    """The rates among the states ``kept``."""
     return rates if len(kept) == rates.shape[0] else rates[kept][:, kept]
 
 

@@ -1,4 +1,12 @@
-"""Large populations: the coefficients of the bias and variance, and the error of a finite dt."""
+"""Large populations: the coefficients of the bias and variance, and the error of a finite dt.
+
+The system-size expansion of `BirthDeath` about its mean field gives, for large ``N_c`` and ``t``,
+
+    mean of the estimator = psi + bias_coefficient / N_c,    its variance = kappa / (N_c t).
+
+Both coefficients need only the leading eigenvectors of one clone's tilted generator. The chain
+must be irreducible, and run in continuous time.
+"""
 
 from typing import Any
 
@@ -89,11 +97,12 @@ def interval_psi(chain: Process, s: Any, dt: float, scheme: str) -> Array:
 
 
 def _coefficient(chain: Process, s: Any, bias: bool) -> Array:
+    """The bias coefficient if ``bias``, or else kappa: on the host unless something is traced."""
     s = _arguments.numbers("s", s)
     traced = is_traced(chain, s)
     graph = _clone.chain_graph(chain, _step.MAX_DENSE if traced else MAX_STATES)
     if traced:
-        return _traced(graph, s, exact.scgf(chain, s), bias)
+        return _traced_coefficient(graph, s, exact.scgf(chain, s), bias)
     graph = _clone.on_host(graph)
 
     def at(s: float) -> float:
@@ -116,7 +125,10 @@ def _coefficient(chain: Process, s: Any, bias: bool) -> Array:
 def _formula(
     source: Numbers, target: Numbers, w: Numbers, f: Numbers, p: Numbers, g: Numbers, bias: bool
 ) -> Numbers:
-    """``g`` is ``h - 1``, whose mean under ``p`` is zero: so the sums over pairs factorise."""
+    """Evaluate the bias coefficient or kappa, given ``g = h - 1``.
+
+    The mean of ``g`` under ``p`` is zero, so the sums over pairs of states factorise.
+    """
     turnover = p * abs((p * f).sum() - f)
     mutation = (p[source] * w * (g[target] - g[source]) ** 2).sum()
     kappa = mutation + (turnover * (g**2 + (p * g**2).sum())).sum()
@@ -124,7 +136,7 @@ def _formula(
 
 
 def _irreducible_tilt(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
-    """``w`` and ``f`` on the states that the start can reach."""
+    """``w`` and ``f`` on the states that the start can reach, which must form one class."""
     w, f = _clone.host_rates_and_decay(graph, s)
     kept = _clone.from_the_start(w, graph.start > 0)
     w = _clone.restrict(w, kept)
@@ -136,8 +148,8 @@ def _irreducible_tilt(graph: StateGraph, s: float) -> tuple[Any, np.ndarray]:
     return w, f[kept]
 
 
-def _traced(graph: StateGraph, s: Numbers, psi: Array, bias: bool) -> Array:
-    """Given ``psi``, the eigenvectors solve linear systems, which JAX can differentiate."""
+def _traced_coefficient(graph: StateGraph, s: Numbers, psi: Array, bias: bool) -> Array:
+    """The coefficient in JAX. Given ``psi``, the eigenvectors come from linear solves."""
     size, source, target = len(graph.start), graph.source, graph.target
     if size > _step.MAX_DENSE:
         raise ValueError(

@@ -1,4 +1,12 @@
-"""The ways to share ``N_c`` clones among ``M`` states, and the rates between them."""
+"""The ways to share ``N_c`` clones among ``M`` states, and the rates between them.
+
+A population is a row of occupation numbers. There are ``binomial(N_c + M - 1, M - 1)`` of them, in
+lexicographic order. The combinatorial number system gives a row's place without a search:
+
+    rank = count - 1 - sum_k binomial(r_k + M - k - 2, M - k - 1),    k = 0, ..., M - 2
+
+where the tail ``r_k`` is the number of clones in the states after ``k``.
+"""
 
 import math
 from typing import Any
@@ -41,7 +49,7 @@ def require_room(n_states: int, n_clones: int, n_jumps: int) -> None:
 
 
 def _skips(n_states: int, n_clones: int) -> np.ndarray:
-    """``[k, r]``: the populations passed over when states after ``k`` hold ``r`` clones, not 0."""
+    """The terms of the sum in the rank, as a table indexed by ``k`` and the tail ``r_k``."""
     table = np.empty((n_states - 1, n_clones + 2), np.int64)
     row = np.arange(n_clones + 2)
     for k in reversed(range(n_states - 1)):
@@ -63,6 +71,7 @@ def occupations(n_states: int, n_clones: int) -> np.ndarray:
 
 
 def _tails(populations: np.ndarray) -> np.ndarray:
+    """For each state but the last, the number of clones in the states after it."""
     return np.cumsum(populations[:, :0:-1], axis=1)[:, ::-1]
 
 

@@ -1,4 +1,12 @@
-"""Leading eigenvalues and stationary laws of sparse rate matrices, on the host."""
+"""Leading eigenvalues and stationary laws of sparse rate matrices, on the host.
+
+``rates`` has no diagonal, and its rows are sources. The eigenproblem is that of
+
+    (H x)_i = sum_j rates_ij (x_j - x_i) + potential_i x_i.
+
+A population on two states gives a tridiagonal matrix, which obeys detailed balance and is solved
+as a symmetric one. All others go to the solvers of `exact`.
+"""
 
 from typing import Any
 
@@ -23,7 +31,7 @@ def leading(rates: Any, potential: np.ndarray) -> tuple[float, np.ndarray]:
 def _leading_tridiagonal(
     up: np.ndarray, down: np.ndarray, potential: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """Such a matrix is similar to a symmetric one."""
+    """`leading` for a tridiagonal matrix, from the symmetric one that is similar to it."""
     diagonal = potential - np.append(up, 0) - np.append(0, down)
     last = (len(potential) - 1,) * 2
     up, down = np.sqrt(up), np.sqrt(down)
@@ -69,6 +77,7 @@ def stationary(rates: Any) -> np.ndarray:
 
 
 def _detailed_balance(log_ratios: np.ndarray) -> np.ndarray:
+    """The law, up to a factor, with ``log(p[k + 1] / p[k]) = log_ratios[k]``."""
     # Summing outwards from the peak keeps the sums small where they matter.
     peak = np.argmax(np.append(0, np.cumsum(log_ratios)))
     below = -np.cumsum(log_ratios[:peak][::-1])[::-1]
@@ -80,12 +89,13 @@ def _is_tridiagonal(rates: Any) -> bool:
 
 
 def _solve(rates: Any, potential: np.ndarray, iterate_first: bool = False) -> Leading:
+    """Call the host solver of `exact`; with ``iterate_first``, try the Arnoldi method before it."""
     moves = rates.tocoo()
     unit = max(rates.sum(axis=1).max(), abs(potential).max())
     flat, zero = np.zeros(moves.nnz), np.float64(0)
     tilted = Tilted(moves.row, moves.col, moves.data / unit, flat, potential / unit, zero)
     with np.errstate(all="ignore"):
         gauge = np.zeros(len(potential))
-        found = _sparse._by_arnoldi(tilted, gauge, True, patient=False) if iterate_first else None
+        found = _sparse.by_arnoldi(tilted, gauge, True, patient=False) if iterate_first else None
         found = found or _sparse.host_leading(tilted, gauge, vectors=True)
     return found._replace(value=found.value * unit)

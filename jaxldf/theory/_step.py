@@ -1,4 +1,11 @@
-"""One step of finite length: mutate (T), clone (C), maintain (K). Rows are sources."""
+"""The transition matrix of a population over one cloning step of finite length ``dt``.
+
+    product = T C K,    with rows as sources
+
+Mutation, T, moves the clones independently. Cloning, C, gives state ``i`` its expected number
+``N_c n_i w_i / sum_j n_j w_j`` of clones, rounded up or down at random, where ``w = exp(-dt f)``.
+Maintaining, K, removes or copies clones at random until there are ``N_c`` again.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +16,7 @@ from scipy.special import gammaln, xlogy
 
 from jaxldf.theory._occupations import MAX_ENTRIES, count, occupations, rank
 
+#: The most rows of a dense matrix, whose exponential or inverse costs the cube of that.
 MAX_DENSE = 2**11
 
 
@@ -60,7 +68,7 @@ def shares(populations: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray
 
 
 def _cloning(populations: np.ndarray, log_weights: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Each state's due, ``nu_i``, is rounded up or down so as to be right on average."""
+    """Return C and the populations it leads to. Each state's due is rounded without bias."""
     (size, n_states), n_clones = populations.shape, int(populations[0].sum())
     _require_room(size * n_states * 2 ** min(n_states, n_clones))
     due = n_clones * shares(populations, log_weights)[0]
@@ -77,7 +85,7 @@ def _cloning(populations: np.ndarray, log_weights: np.ndarray) -> tuple[Any, np.
 
 
 def _maintenance(between: np.ndarray, n_clones: int) -> Any:
-    """Remove the excess, drawn without replacement; or copy the lack, drawn with replacement."""
+    """Return K: an excess is removed without replacement, and a lack copied with replacement."""
     n_states, totals, parts = between.shape[1], between.sum(axis=1), []
     for total in np.unique(totals).tolist():
         rows, gap = np.flatnonzero(totals == total), abs(total - n_clones)

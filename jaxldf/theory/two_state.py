@@ -56,13 +56,13 @@ def psi(c: Any, d: Any, s: Any, b: Any = (0, 1)) -> Array:
 
 def kappa(c: Any, d: Any, s: Any, b: Any = (0, 1)) -> Array:
     """``kappa_s = 2 c x* D^2 / R^2``: the estimator's variance is ``kappa_s / (N_c t)``."""
-    c, d, D = _oriented(*_parameters(c, d, s, b)[:3])
+    c, d, D = _orient(*_parameters(c, d, s, b)[:3])
     return result(2 * c * _root(c, d, D) * (D / _gap(c, d, D)) ** 2)
 
 
 def bias_coefficient(c: Any, d: Any, s: Any, b: Any = (0, 1)) -> Array:
     """``lim N_c (psi_Nc - psi) = D^2 x* (1 - x*) (2 x* - 1) / R - kappa_s / 2``."""
-    c, d, D = _oriented(*_parameters(c, d, s, b)[:3])
+    c, d, D = _orient(*_parameters(c, d, s, b)[:3])
     x, y, R = _root(c, d, D), _root(d, c, -D), _gap(c, d, D)
     return result(D**2 * x / R * (y * (x - y) - c / R))
 
@@ -116,7 +116,7 @@ def G_tilde(h: Any, c: Any, d: Any, s: Any, b: Any = (0, 1)) -> Array:
     h = _arguments.numbers("h", h)
     c, d, D, f0 = _parameters(c, d, s, b)
     least = f0 + namespace(D).where(D < 0, D, 0)
-    return _supremum(*map(result, (h, *_oriented(c, d, D)))) - result(h * least)
+    return _supremum(*map(result, (h, *_orient(c, d, D)))) - result(h * least)
 
 
 def printed_delta_I(x: Any, c: Any, d: Any, s: Any, b: Any = (0, 1)) -> Array:
@@ -130,7 +130,7 @@ def printed_delta_I(x: Any, c: Any, d: Any, s: Any, b: Any = (0, 1)) -> Array:
 
 def printed_systematic_error(c: Any, d: Any, s: Any, n_clones: Any, b: Any = (0, 1)) -> Array:
     """``|c D [d + D x* (1 - x*) (1 + 2 x*)] / ((d + D x*) R N_c)|``, as printed. It is ``O(s)``."""
-    c, d, D = _oriented(*_parameters(c, d, s, b)[:3])
+    c, d, D = _orient(*_parameters(c, d, s, b)[:3])
     x, n_clones = _root(c, d, D), _positive("n_clones", n_clones)
     shift = c * (d + D * x * (1 - x) * (1 + 2 * x)) / ((d + D * x) * _gap(c, d, D))
     return result(D * shift / n_clones)
@@ -144,6 +144,7 @@ def _positive(name: str, value: Any) -> Numbers:
 
 
 def _fraction(x: Any, closed: bool) -> Numbers:
+    """``x``, checked to lie between 0 and 1; the ends are allowed if ``closed``."""
     x = _arguments.numbers("x", x)
     if not is_traced(x) and (bad := (x < 0) | (x > 1) if closed else (x <= 0) | (x >= 1)).any():
         raise ValueError(
@@ -160,19 +161,21 @@ def _parameters(c: Any, d: Any, s: Any, b: Any) -> tuple[Numbers, Numbers, Numbe
     return _positive("c", c), _positive("d", d), (b[1] - b[0]) * s, b[0] * s
 
 
-def _oriented(c: Numbers, d: Numbers, D: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+def _orient(c: Numbers, d: Numbers, D: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    """``c``, ``d`` and ``D``, with the two states exchanged where that makes ``D`` positive."""
     where = namespace(c, d, D).where
     return where(D < 0, d, c), where(D < 0, c, d), where(D < 0, -D, D)
 
 
 def _at_fraction(x: Any, c: Any, d: Any, s: Any, b: Any, closed: bool) -> tuple[Numbers, ...]:
+    """The checked ``x``, ``c``, ``d`` and ``D``, with the states exchanged where ``D < 0``."""
     x = _fraction(x, closed)
     c, d, D, _ = _parameters(c, d, s, b)
-    return namespace(x, D).where(D < 0, 1 - x, x), *_oriented(c, d, D)
+    return namespace(x, D).where(D < 0, 1 - x, x), *_orient(c, d, D)
 
 
 def _gap(c: Numbers, d: Numbers, D: Numbers) -> Numbers:
-    """``R``, as a sum of squares."""
+    """``R``, the gap between the two eigenvalues, from a sum of squares that cannot cancel."""
     return ((c - d - D) ** 2 + 4 * c * d) ** 0.5
 
 
@@ -196,7 +199,10 @@ def _log_remainder(z: Numbers) -> Numbers:
 @jax.jit
 @jnp.vectorize
 def _supremum(h: Array, c: Array, d: Array, D: Array) -> Array:
-    """There can be two maxima, so each cell of a grid in ``t = logit(x)`` is searched."""
+    """The largest value in `G_tilde`, for ``D >= 0`` and ``b[0] = 0``.
+
+    There can be two maxima, so each cell of a grid in ``t = logit(x)`` is searched by bisection.
+    """
 
     def gain(t: Array) -> Array:
         x, y = jax.nn.sigmoid(t), jax.nn.sigmoid(-t)
