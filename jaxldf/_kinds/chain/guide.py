@@ -7,9 +7,9 @@ import scipy.sparse
 from jax import Array
 
 from jaxldf import _arguments
-from jaxldf._contract import Ansatz, FitProblem, LogH, reached, tilt
+from jaxldf._contract import Ansatz, FitProblem, LogH, tilt
 from jaxldf._kinds._shared.moves import MoveProblem, rows_of
-from jaxldf._kinds.chain.matrix import Chain
+from jaxldf._kinds.chain.matrix import Chain, reachable_states
 from jaxldf._tree import Numbers
 
 
@@ -38,8 +38,7 @@ class StateTables(Ansatz):
     def problem(self, model: Chain, s: float, states: np.ndarray) -> FitProblem:
         """Every state that the start reaches counts, whether it was sampled or not."""
         source, target, rate, a = model._edges()
-        alive = reached(source, target, rate > 0, model._start.array > 0)
-        states = np.concatenate([states, np.flatnonzero(alive)])
+        states = np.concatenate([states, reachable_states(model)])
         live = np.flatnonzero(rate > 0)
         numbers = scipy.sparse.csr_array((live + 1, (source[live], target[live])), (self.size,) * 2)
         moves = numbers[states].tocoo()

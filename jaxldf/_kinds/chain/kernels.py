@@ -42,6 +42,12 @@ class Stepped(Kernel):
         # The matrix is exponentiated in 64 bits.
         self.blur = 1.2e-15 * (s != 0) * chain._edges().rate.max(initial=0)
 
+    def _set_exact_step(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> Any:
+        log_weight, probability, flux = propagator(chain, s, dt, log_h)
+        self.clock = Clock(dt, log_weight.max() / dt)
+        self.log_weight = float32(log_weight - log_weight.max())
+        return probability, flux / namespace(probability).where(probability > 0, probability, 1)
+
     def rounding(self) -> float:
         return self.blur
 
@@ -57,21 +63,15 @@ class Occupation(Stepped):
 
     def __init__(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> None:
         super().__init__(chain, s, log_h)
-        log_weight, probability, flux = propagator(chain, s, dt, log_h)
-        xp = namespace(probability)
-        self.clock = Clock(dt, log_weight.max() / dt)
-        self.log_weight = float32(log_weight - log_weight.max())
-        self.probability = float32(probability.T)
-        self.flux = float32((flux / xp.where(probability > 0, probability, 1)).T)
+        probability, flux = self._set_exact_step(chain, s, dt, log_h)
+        self.probability, self.flux = float32(probability.T), float32(flux.T)
 
     @staticmethod
     def suits(chain: Chain, n_clones: int) -> bool:
         """Whether ``M^2`` draws a step beat one draw per clone."""
         size = chain.n_states
-        is_few = size <= _ALWAYS_GROUPED_STATES or (
-            size <= MOST_DENSE_STATES and size**2 <= n_clones
-        )
-        return is_few and n_clones > 0
+        is_quicker = size <= MOST_DENSE_STATES and size**2 <= n_clones
+        return n_clones > 0 and (size <= _ALWAYS_GROUPED_STATES or is_quicker)
 
     def capacity(self, n_clones: int) -> int:
         return len(self.first)
@@ -127,47 +127,38 @@ class Indexed(Stepped):
     _static = (*Kernel._static, "depth", "counts_steps", "averages_paths")
 
     def __init__(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> None:
-        xp = namespace(chain, s, dt, log_h)
         super().__init__(chain, s, log_h)
         self.b, self.counts_steps = None, chain.discrete
         self.averages_paths = chain.n_states <= MOST_DENSE_STATES
         if self.averages_paths:
-            log_weight, probability, flux = propagator(chain, s, dt, log_h)
+            entries, a = self._set_exact_step(chain, s, dt, log_h)
             source, target = np.divmod(np.arange(chain.n_states**2), chain.n_states)
-            entries, a = probability.ravel(), (flux / xp.where(probability > 0, probability, 1))
-            self.clock, self.turns = Clock(dt, log_weight.max() / dt), np.int32(1)
-            log_weight = log_weight - log_weight.max()
+            self.turns = np.int32(1)
+            self._store_rows(source, target, entries.ravel(), a.ravel())
         else:
-            source, target, entries, a, log_weight = self._sparse_matrix(chain, s, dt, log_h)
-        self._store_rows(source, target, entries, a.ravel())
-        self.log_weight = float32(log_weight)
+            self._set_sparse_step(chain, s, dt, log_h)
 
-    def _sparse_matrix(
-        self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers
-    ) -> tuple[Any, ...]:
+    def _set_sparse_step(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> None:
         xp = namespace(chain, s, dt, log_h)
         source, target, rate, a = chain._edges()
-        entries = rate * precise.exp(
-            xp.where(rate > 0, log_h[target] - log_h[source] + tilt(s, a), 0)
-        )
+        exponent = xp.where(rate > 0, log_h[target] - log_h[source] + tilt(s, a), 0)
+        entries = rate * precise.exp(exponent)
         local = local_eigenvalues(chain, s, log_h)
         shift = precise.matmul(local, chain._start.array)
         self.b = float32(chain.b)
         if chain.discrete:
             self.clock, self.turns = Clock(dt, shift), np.int32(round(dt))
-            return source, target, entries, a, local - shift
+            self.log_weight = float32(local - shift)
+            self._store_rows(source, target, entries, a)
+            return
         escape = chain._sum_by_source(rate)
         decay = escape - tilt(s, chain.b) + shift
         attempts = xp.ceil(dt * (xp.maximum(decay.max(), 0) + 0.1 * escape.max() + 1 / dt))
         self.clock, self.turns = Clock(dt, shift, attempts), attempts.astype(np.int32)
+        self.log_weight = float32(precise.log1p((local - shift) * dt / attempts))
         stay = np.arange(chain.n_states)
-        return (
-            np.append(source, stay),
-            np.append(target, stay),
-            xp.append(entries, attempts / dt - decay),
-            xp.append(a, 0 * decay),
-            precise.log1p((local - shift) * dt / attempts),
-        )
+        entries, a = xp.append(entries, attempts / dt - decay), xp.append(a, 0 * decay)
+        self._store_rows(np.append(source, stay), np.append(target, stay), entries, a)
 
     def _store_rows(
         self, source: np.ndarray, target: np.ndarray, entries: Numbers, a: Numbers

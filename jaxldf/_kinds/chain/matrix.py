@@ -66,25 +66,25 @@ def local_eigenvalues(chain: Chain, s: Numbers, log_h: Numbers) -> Numbers:
     return chain._sum_by_source(rate * precise.expm1(exponent)) + tilt(s, chain.b)
 
 
+def reachable_states(chain: Chain) -> np.ndarray:
+    source, target, rate, _ = chain._edges()
+    return np.flatnonzero(reached(source, target, rate > 0, chain._start.array > 0))
+
+
 def best_states(chain: Chain, s: float) -> list[ExtremeState]:
     source, target, rate, a = chain._edges()
     tilted = tilted_rate(rate, s, np.where(rate > 0, a, 0))
     if chain.discrete:
-        floor, local = (
-            np.log(chain._sum_by_source(x)) for x in (tilted * (source == target), tilted)
-        )
+        floor = np.log(chain._sum_by_source(tilted * (source == target)))
+        local = np.log(chain._sum_by_source(tilted))
     else:
         floor, local = -chain._sum_by_source(rate), chain._sum_by_source(tilted - rate)
-    found = np.flatnonzero(reached(source, target, rate > 0, chain._start.array > 0))
-    states = np.arange(chain.n_states)
+    found = reachable_states(chain)
     floor, local = floor + tilt(s, chain.b), local + tilt(s, chain.b)
-    return [
-        ExtremeState(
-            f"state {chain.labels[i] if chain.labels else i}",
-            chain._replace(_start=Frozen(1.0 * (states == i))),
-            floor[i],
-            local[i],
-            np.int32(i),
-        )
-        for i in sorted({found[values[found].argmax()] for values in (floor, local)})
-    ]
+
+    def extreme(i: int) -> ExtremeState:
+        name = f"state {chain.labels[i] if chain.labels else i}"
+        started = chain._replace(_start=Frozen(1.0 * (np.arange(chain.n_states) == i)))
+        return ExtremeState(name, started, floor[i], local[i], np.int32(i))
+
+    return [extreme(i) for i in sorted({found[x[found].argmax()] for x in (floor, local)})]

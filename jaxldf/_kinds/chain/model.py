@@ -177,11 +177,9 @@ class FiniteChain(Chain):
         return StateGraph(*self._edges(), self.b, self._start.array)
 
     def _listed(self) -> tuple[StateGraph, Callable[[np.ndarray], LogH]] | None:
-        return (
-            (self._graph(self.n_states), StateTable)
-            if self.n_states <= _MOST_SOLVED_STATES
-            else None
-        )
+        if self.n_states > _MOST_SOLVED_STATES:
+            return None
+        return self._graph(self.n_states), StateTable
 
     def _is_valid(self) -> Any:
         return (self._edges().rate >= 0).all()

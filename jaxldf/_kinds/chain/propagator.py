@@ -23,13 +23,9 @@ class Propagator(NamedTuple):
     flux: Numbers
 
     def then(self, other: "Propagator") -> "Propagator":
-        first = self.reweighted(other.log_weight)
-        flux = precise.matmul(first.flux, other.probability) + precise.matmul(
-            first.probability, other.flux
-        )
-        return Propagator(
-            first.log_weight, precise.matmul(first.probability, other.probability), flux
-        )
+        log_weight, probability, flux = self.reweighted(other.log_weight)
+        flux = precise.matmul(flux, other.probability) + precise.matmul(probability, other.flux)
+        return Propagator(log_weight, precise.matmul(probability, other.probability), flux)
 
     def reweighted(self, log_factor: Numbers) -> "Propagator":
         """Each entry multiplied by ``exp(log_factor)``, a row vector or a matrix."""
@@ -71,9 +67,8 @@ def _exponential(chain: Chain, s: Numbers, dt: Numbers) -> Propagator:
     decay = rates.sum(axis=1) - tilt(s, chain.b)
     generator = tilted + xp.diag(decay.max() - decay)
     slope = tilted * a + xp.diag(chain.b)
-    squarings = xp.ceil(
-        precise.log(xp.maximum(2 * dt * generator.sum(axis=1).max(), 1)) / np.log(2)
-    )
+    norm = dt * generator.sum(axis=1).max()
+    squarings = xp.ceil(precise.log(xp.maximum(2 * norm, 1)) / np.log(2))
     interval = xp.ldexp(dt * 1.0, -squarings.astype(np.int32))
 
     identity = xp.eye(chain.n_states)
@@ -83,13 +78,11 @@ def _exponential(chain: Chain, s: Numbers, dt: Numbers) -> Propagator:
         matrix = identity + precise.matmul(generator, matrix) * (interval / k)
     result = Propagator(0 * decay - interval * decay.max(), matrix, flux).reweighted(0 * decay)
 
+    def square_if_due(k: int, half: Propagator) -> Propagator:
+        return jax.lax.cond(k < squarings, lambda: half.then(half), lambda: half)
+
     if is_traced(result):
-        return jax.lax.fori_loop(
-            0,
-            _MOST_TRACED_SQUARINGS,
-            lambda k, half: jax.lax.cond(k < squarings, lambda: half.then(half), lambda: half),
-            result,
-        )
+        return jax.lax.fori_loop(0, _MOST_TRACED_SQUARINGS, square_if_due, result)
     for _ in range(int(squarings)):
         result = result.then(result)
     return result

@@ -68,13 +68,13 @@ class EntryScore(Score):
 def _derivatives(
     score: Score, chain: Chain, s: Array, clock: Clock, growth: Array, seen: Any, steps: int
 ) -> list[Array]:
-    def log_weight(chain: Chain, s: Array) -> Array:
-        return _log_weight(chain, s, clock, clock.steps_per_time(growth), seen, steps)
-
+    log_weight = functools.partial(_log_weight, clock=clock, growth=growth, seen=seen, steps=steps)
     return jax.grad(score.of_varied(log_weight, chain, s))(score.values(chain, s))
 
 
-def _log_weight(chain: Chain, s: Array, clock: Clock, pace: Array, seen: Any, steps: int) -> Array:
+def _log_weight(
+    chain: Chain, s: Array, clock: Clock, growth: Array, seen: Any, steps: int
+) -> Array:
     """``seen`` holds how often lines used each entry of the matrix, and where they ended."""
     size, (entries, ends) = chain.n_states, seen
     is_open = chain._rates > 0
@@ -91,7 +91,7 @@ def _log_weight(chain: Chain, s: Array, clock: Clock, pace: Array, seen: Any, st
     else:
         moves = entries[: len(source)]
         held = opened._sum_by_source(moves) + (0 if chain.discrete else entries[len(source) :])
-        moves *= 1 if chain.discrete else clock.attempts * pace
+        moves *= 1 if chain.discrete else clock.attempts * clock.steps_per_time(growth)
         decay = (0 if chain.discrete else opened._sum_by_source(rate)) - tilt(s, chain.b)
         total = jnp.sum(moves * (_log(rate) + tilt(s, a))) - jnp.sum(held * decay)
     # No path takes a jump of rate zero. Its effect follows from h: lines over the population.

@@ -16,8 +16,8 @@ from jaxldf._kinds.lattice.packed import (
     FluxCounter,
     LatticeKernel,
     LatticeShape,
-    growth_rates,
-    start_density,
+    decay_rates,
+    typical_growth,
     weighted_sum,
 )
 from jaxldf._kinds.lattice.rules import Rules
@@ -49,15 +49,9 @@ class AllMoves(LatticeKernel):
     @staticmethod
     def pace(lattice: Rules, s: Numbers, guide: LogH | None) -> tuple[Numbers, Numbers]:
         """A typical local eigenvalue, and a rate of attempts that keeps the diagonal positive."""
-        xp, shape, (rates, _, b) = (
-            namespace(lattice, s, guide),
-            LatticeShape(lattice),
-            lattice._vectors(),
-        )
-        shift = shape.moments(growth_rates(lattice, s), start_density(lattice).mean())[0]
-        if guide is not None and guide.psi is not None:
-            shift = guide.psi
-        decay = xp.concatenate([rates, -tilt(s, b)])
+        xp, shape = namespace(lattice, s, guide), LatticeShape(lattice)
+        shift = typical_growth(lattice, s) if guide is None or guide.psi is None else guide.psi
+        decay, rates = decay_rates(lattice, s), lattice._vectors()[0]
         fastest, slowest = shape.upper_bound(decay), -shape.upper_bound(-decay)
         return shift, xp.maximum(fastest + shift, 0) + 0.05 * (fastest - slowest + rates.max())
 
@@ -103,9 +97,8 @@ class AllMoves(LatticeKernel):
     def _moved(self, held: Any, rates: Array, moves: Array, words: Any) -> tuple[Any, Any]:
         """After a move of the clones that make one; and whether each rule was taken."""
         lattice = self.shape.lattice
-        rule, site = jnp.divmod(
-            kept(map_lanes(random.pick, rates, words[2:], words[0])), lattice.n_sites
-        )
+        index = kept(map_lanes(random.pick, rates, words[2:], words[0]))
+        rule, site = jnp.divmod(index, lattice.n_sites)
         taken = [moves & (rule == k) for k in range(len(self.a))]
         shape = weighted_sum([*map(flips.shape_of_flip, lattice._patterns)], taken)
         return (map_lanes(flips.flipped, held[0], *kept((jnp.int32(shape), site))),), taken
@@ -125,12 +118,9 @@ def move_rates(
 ) -> tuple[Array, Array]:
     """The ``(rules, L)`` tilted and guided rates out of one configuration, and ``(L_s h) / h``."""
     rates, a, b = numbers
-    ratios = {
-        shape: 1.0
-        if guide is None
-        else precise.exp(jnp.float32(flip_log_ratios(guide, sites, shape)))
-        for shape in flips.flip_shapes(lattice)
-    }
+    ratios: dict[int, Any] = dict.fromkeys(flips.flip_shapes(lattice), 1.0)
+    if guide is not None:
+        ratios = {x: precise.exp(jnp.float32(flip_log_ratios(guide, sites, x))) for x in ratios}
     guided, local, tilted = [], jnp.zeros((), rates.dtype), tilted_rate(rates, s, a)
     for k, found in enumerate(flips.matches(lattice, lattice._patterns, sites)):
         ratio = ratios[flips.shape_of_flip(lattice._patterns[k])]

@@ -14,12 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import tilted_rate
 from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import either, float32, loop, take
 from jaxldf._jax.compiler import kept
 from jaxldf._kinds.lattice import bits
-from jaxldf._kinds.lattice.packed import LatticeKernel, LatticeShape
+from jaxldf._kinds.lattice.packed import LatticeKernel, LatticeShape, tilted_rates
 from jaxldf._kinds.lattice.rules import Pattern, Rules
 from jaxldf._population.kernel import Clock, Mutation
 from jaxldf._tree import Numbers, is_traced, namespace
@@ -59,16 +58,15 @@ class Attempts(LatticeKernel):
         """What ``flip`` adds to ``Y``."""
         raise NotImplementedError
 
-    def _set_clock(self, dt: Numbers, shift: Numbers, rate: Numbers) -> Numbers:
+    def _set_clock(self, tilted: Numbers, dt: Numbers, shift: Numbers, rate: Numbers) -> Numbers:
         """Fit whole turns into ``dt``, and return the time per attempt."""
         xp = namespace(dt, shift, rate)
         turns = xp.maximum(xp.ceil(rate * dt / ATTEMPTS_PER_TURN), 1)
         self.clock = Clock(dt, shift, turns * ATTEMPTS_PER_TURN)
         self.turns = xp.minimum(turns, 2**24).astype(np.int32)
-        return dt / self.clock.attempts
-
-    def _thresholds(self, rates: Numbers, interval: Numbers) -> Numbers:
-        return float32(rates * interval * self.shape.words.n_places * 2.0**31)
+        interval = dt / self.clock.attempts
+        self.thresholds = float32(tilted * interval * self.shape.words.n_places * 2.0**31)
+        return interval
 
     def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         size, keys = len(clones), random.subkeys(key, 0, 2)
@@ -89,7 +87,8 @@ class Attempts(LatticeKernel):
             cursor, chance = self._aim(kept(random.bits(key, clone, index)[0]), dither)
             window, flipped = storage.window(words, cursor)
             flip, new = self._attempt(window, cursor, jnp.where(due, chance, jnp.inf), old)
-            log_weight = old.log_weight + _only(due, precise.quick_log1p(old.excess))
+            log_y = jnp.where(due, precise.quick_log1p(old.excess), np.float32(0))
+            log_weight = old.log_weight + log_y
             return flipped(flip), new._replace(log_weight=log_weight)
 
         attempts = self._loop_length() * ATTEMPTS_PER_TURN
@@ -160,11 +159,6 @@ def attempt_rate(shape: LatticeShape, busiest: Numbers, deficit: Numbers) -> Num
     return xp.maximum(shape.words.n_places * busiest + deficit, 2 * deficit)
 
 
-def tilted_rates(lattice: Rules, s: Numbers) -> Numbers:
-    rates, a, _ = lattice._vectors()
-    return tilted_rate(rates, s, a)
-
-
 def _exclusive_sets(rules: Sequence[Pattern], begins: list[int]) -> list[list[int]]:
     """Rules that can be found together keep their order, on which `_swamps_a_rate` relies."""
     placed = [(x.care << begin, x.value << begin) for x, begin in zip(rules, begins, strict=True)]
@@ -174,10 +168,6 @@ def _exclusive_sets(rules: Sequence[Pattern], begins: list[int]) -> list[list[in
         met = [depth for depth, other in earlier if not (value ^ other[1]) & care & other[0]]
         depths.append(max(met, default=-1) + 1)
     return [[k for k, x in enumerate(depths) if x == depth] for depth in sorted(set(depths))]
-
-
-def _only(condition: Any, value: Array) -> Array:
-    return jnp.where(condition, value, value.dtype.type(0))
 
 
 def _swamps_a_rate(lattice: Rules, s: Numbers) -> bool:

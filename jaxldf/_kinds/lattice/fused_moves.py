@@ -13,6 +13,7 @@ from jaxldf._jax.arrays import fused_loop
 from jaxldf._kinds.lattice.attempts import ATTEMPTS_PER_TURN, AttemptState
 from jaxldf._kinds.lattice.local_moves import LocalMoves
 from jaxldf._kinds.lattice.packed import LatticeShape
+from jaxldf._kinds.lattice.rules import particles_born
 
 MOST_FUSED_WORDS = 4
 #: The bits that count a rule's moves in one turn, and those for a change in particles.
@@ -37,9 +38,8 @@ class FusedMoves(LocalMoves):
 
         def turn(index: Array, old: tuple[list[Array], AttemptState]) -> Any:
             (words, (excess, log_weight, flux)), gain, taken = old, jnp.float32(0), []
-            for draw in random.cheap_words(
-                key, index, ATTEMPTS_PER_TURN, random.lanes(len(clones))
-            ):
+            draws = random.cheap_words(key, index, ATTEMPTS_PER_TURN, random.lanes(len(clones)))
+            for draw in draws:
                 gain = gain + excess + gain * excess  # the product of Y, less 1
                 words, excess, marks = attempt(draw, words, excess)
                 taken.append(marks)
@@ -66,8 +66,7 @@ def _outcomes(shape: LatticeShape) -> tuple[int, list[tuple[int, int]], list[lis
     room += [divmod(32 + _COUNT_BITS * k, 32) for k in range(len(rules))]
     places, outcomes = room[: len(rules)], []
     for rule, (word, bit) in zip(rules, places, strict=True):
-        born = (rule.flip & ~rule.value).bit_count() - (rule.flip & rule.value).bit_count()
-        words = [0] * (places[-1][0] + 1)
+        born, words = particles_born(rule), [0] * (places[-1][0] + 1)
         words[0] = rule.flip << shape.width - 1 | born % 2**_BORN_BITS << 32 - _BORN_BITS
         words[word] |= 1 << bit
         outcomes.append(list(map(np.uint32, words)))

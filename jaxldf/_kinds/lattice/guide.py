@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from jaxldf import _arguments
-from jaxldf._contract import Ansatz, AnsatzOptions, FitProblem, LogH, tilt, tilted_rate
+from jaxldf._contract import Ansatz, AnsatzOptions, FitProblem, LogH
 from jaxldf._kinds._shared.moves import MoveProblem, rows_of
 from jaxldf._kinds.lattice import flips, guided_moves
-from jaxldf._kinds.lattice.packed import LatticeShape
+from jaxldf._kinds.lattice.packed import LatticeShape, decay_rates, tilted_rates
 from jaxldf._kinds.lattice.rules import MAX_WIDTH, Rules
 from jaxldf._kinds.lattice.windows import Windows
 from jaxldf._tree import Numbers
@@ -37,9 +37,8 @@ class WindowTables(Ansatz):
             # Moves feel the curvature of the coupling, so that is what is learned.
             length, rows = (n_sites // 2 + 1, 1) if self.shape.is_uniform else (2 * n_sites, 2)
             sums = np.triu(np.ones((length, length))) / 2
-            self.bases["pairs"] = scipy.sparse.block_diag(
-                [scipy.sparse.coo_array(sums @ sums)] * rows
-            )
+            block = scipy.sparse.coo_array(sums @ sums)
+            self.bases["pairs"] = scipy.sparse.block_diag([block] * rows)
         if has_count:  # its slope is a broken line
             knots = np.linspace(0, n_sites, min(n_sites + 1, _COUNT_KNOTS))
             slopes = [np.interp(np.arange(n_sites + 1), knots, x) for x in np.eye(len(knots))]
@@ -50,21 +49,15 @@ class WindowTables(Ansatz):
     def can_be_polished(self) -> bool:  # type: ignore[override]
         return self.size <= _MOST_POLISHED
 
-    @property
-    def _rows(self) -> int:
-        return 1 if self.shape.is_uniform else self.shape.lattice.n_sites
-
     def _table_basis(self) -> Any:
-        lattice, parts = self.shape.lattice, []
-        site, code = np.divmod(np.arange(self._rows << self.width), 2**self.width)
+        lattice, n_rows, parts = self.shape.lattice, self.shape.n_rows, []
+        site, code = np.divmod(np.arange(n_rows << self.width), 2**self.width)
         for k in range(self.width):
             inside = (lattice.ring | (site + k < lattice.n_sites))[:, None]
             own = code[:, None] % (2 << k)
             parts.append(rows_of(own, inside, 2 << k))
-            if self._rows > 1:
-                parts.append(
-                    rows_of(own + (site[:, None] << k + 1), inside / 2, self._rows << k + 1)
-                )
+            if n_rows > 1:
+                parts.append(rows_of(own + (site[:, None] << k + 1), inside / 2, n_rows << k + 1))
         return scipy.sparse.hstack(parts, "csr")
 
     def guide(self, theta: Numbers) -> LogH:
@@ -73,17 +66,17 @@ class WindowTables(Ansatz):
             name: basis @ own
             for (name, basis), own in zip(self.bases.items(), np.split(theta, ends), strict=False)
         }
-        arrays["table"] = arrays["table"].reshape(self._rows, -1)
+        arrays["table"] = arrays["table"].reshape(self.shape.n_rows, -1)
         if "pairs" in arrays:
-            arrays["pairs"] = arrays["pairs"].reshape(min(self._rows, 2), -1)
+            arrays["pairs"] = arrays["pairs"].reshape(min(self.shape.n_rows, 2), -1)
         return Windows(**arrays)
 
     def problem(self, model: Rules, s: float, states: np.ndarray) -> FitProblem:
-        states, (rates, a, b) = states.astype(np.int8), model._vectors()
+        states = states.astype(np.int8)
         found = [flips.found(model, p, states) for p in (*model._patterns, *model._b_patterns)]
-        decay = -np.concatenate([rates, -tilt(s, b)]) @ [x.sum(1) for x in found]
+        decay = -decay_rates(model, s) @ [x.sum(1) for x in found]
         by_shape: dict[int, Any] = collections.defaultdict(float)
-        for rule, here, rate in zip(model._patterns, found, tilted_rate(rates, s, a), strict=False):
+        for rule, here, rate in zip(model._patterns, found, tilted_rates(model, s), strict=False):
             by_shape[flips.shape_of_flip(rule)] += rate * np.roll(here, flips.first_flip(rule), 1)
         moves = {shape: np.nonzero(tilted) for shape, tilted in by_shape.items()}
         codes = sum(np.roll(states, -j, axis=1).astype(np.int32) << j for j in range(self.width))
@@ -105,9 +98,9 @@ class WindowTables(Ansatz):
         begins = np.unique(np.arange(1 - width, shape.bit_length()) % n_sites)
         seen = sum((1 << np.minimum((j - begins) % n_sites, width)) % 2**width for j in offsets)
         places = (site[:, None] + begins) % n_sites
-        before = codes[sample[:, None], places] + (places % self._rows << width)
+        before = codes[sample[:, None], places] + (places % self.shape.n_rows << width)
         signs = np.repeat([1, -1], len(begins))
-        parts = [rows_of(np.hstack([before ^ seen, before]), signs, self._rows << width)]
+        parts = [rows_of(np.hstack([before ^ seen, before]), signs, self.shape.n_rows << width)]
         flipped = [(site + j) % n_sites for j in offsets]
         steps = [1 - 2 * states[sample, at] for at in flipped]
         if "pairs" in self.bases:
@@ -127,23 +120,20 @@ class WindowTables(Ansatz):
         other = (site[:, None] + np.arange(1, n_sites)) % n_sites
         products, gap = np.take_along_axis(products, other, 1), abs(other - site[:, None])
         size = self.bases["pairs"].shape[0]
-        if self._rows == 1:
+        if self.shape.n_rows == 1:
             return rows_of(np.minimum(gap, n_sites - gap), products, size)
-        return rows_of(
-            np.hstack([gap, size // 2 + other + site[:, None]]), np.tile(products, 2), size
-        )
+        mirrored = size // 2 + other + site[:, None]
+        return rows_of(np.hstack([gap, mirrored]), np.tile(products, 2), size)
 
     def _counts(self, states: np.ndarray, codes: Any) -> Any:
         n_sites, spins = states.shape[1], states - 0.5
-        entries = codes + (np.arange(n_sites) % self._rows << self.width)
-        parts = [rows_of(entries, 1, self._rows << self.width)]
+        entries = codes + (np.arange(n_sites) % self.shape.n_rows << self.width)
+        parts = [rows_of(entries, 1, self.shape.n_rows << self.width)]
         if "pairs" in self.bases:
-            parts.append(
-                sum(
-                    self._pair_counts(spins * spins[:, [i]] / 2, np.full(len(spins), i))
-                    for i in range(n_sites)
-                )
-            )
+            total = 0
+            for i in range(n_sites):
+                total += self._pair_counts(spins * spins[:, [i]] / 2, np.full(len(spins), i))
+            parts.append(total)
         if "by_count" in self.bases:
             parts.append(rows_of(states.sum(1)[:, None], 1, n_sites + 1))
         return scipy.sparse.hstack(parts, "csr")
@@ -171,14 +161,11 @@ def window_ladder(lattice: Rules, options: AnsatzOptions) -> list[Ansatz]:
     ansatzes: list[Ansatz] = [WindowTables(lattice, width, bool(options.pairs))]
     if options.stands_alone or n_sites > _MOST_SITES_OFF_THE_FAST_PATH:
         return ansatzes
-    widest = (
-        min(n_sites - 1, MAX_WIDTH if LatticeShape(lattice).is_uniform else _WIDTH_BY_SITE) or 1
-    )
-    wanted = [_WIDTH_WITH_PAIRS, 6] if lattice._conserves_particles else [max(width, 6)]
-    widths = sorted({min(x, widest) for x in wanted})
-    return ansatzes + [
-        WindowTables(lattice, x, True, not lattice._conserves_particles) for x in widths
-    ]
+    widest = MAX_WIDTH if LatticeShape(lattice).is_uniform else _WIDTH_BY_SITE
+    has_count = not lattice._conserves_particles
+    wanted = [max(width, 6)] if has_count else [_WIDTH_WITH_PAIRS, 6]
+    widths = sorted({min(x, widest, max(n_sites - 1, 1)) for x in wanted})
+    return ansatzes + [WindowTables(lattice, x, True, has_count) for x in widths]
 
 
 def _fastest_width(lattice: Rules) -> int:

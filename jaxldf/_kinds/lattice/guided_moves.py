@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import tilt
 from jaxldf._jax import precise
 from jaxldf._jax.arrays import float32, take
 from jaxldf._jax.compiler import kept
 from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.lattice import bits, flips
-from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate, suits, tilted_rates
-from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape
+from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate, suits
+from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape, decay_rates, tilted_rates
 from jaxldf._kinds.lattice.rules import Pattern, Rules
 from jaxldf._kinds.lattice.windows import Windows
 from jaxldf._tree import Numbers, namespace
@@ -66,8 +65,7 @@ class GuidedMoves(Attempts):
         ratios, rates, local = tables(lattice, s, guide)
         xp, reach = namespace(rates, ratios), self._reach
         shift, rate = _pace(self.shape, guide, rates, local)
-        interval = self._set_clock(dt, shift, rate)
-        self.thresholds = self._thresholds(tilted_rates(lattice, s), interval)
+        interval = self._set_clock(tilted_rates(lattice, s), dt, shift, rate)
         local = (local - shift / lattice.n_sites) * interval
         # ByWord past the end spare the loop a remainder.
         rows = np.arange(lattice.n_sites + reach.window) % len(local) if len(local) > 1 else [0]
@@ -138,31 +136,26 @@ class GuidedMoves(Attempts):
 def has_room(lattice: Rules, width: int) -> bool:
     """Whether a guide of this width fits in two words, and its tables in memory."""
     shape = LatticeShape(lattice)
-    reach, rows = Reach.of(shape, width), 1 if shape.is_uniform else lattice.n_sites
-    entries = (len(shape.patterns) + reach.size) * rows << reach.size
+    reach = Reach.of(shape, width)
+    entries = (len(shape.patterns) + reach.size) * shape.n_rows << reach.size
     return reach.window <= min(shape.words.widest_window, 32) and entries <= _MOST_ENTRIES
 
 
 def tables(lattice: Rules, s: Numbers, guide: Windows) -> tuple[Numbers, Numbers, Numbers]:
     """Over ``(rows, codes)``: the ratio of ``h`` for each shape of flip, the sum of the guided
     rates, and the share of ``(L_s h) / h``."""
-    xp, shape, ratios = (
-        namespace(lattice, s, guide),
-        LatticeShape(lattice),
-        ratio_tables(lattice, guide),
-    )
+    shape, ratios = LatticeShape(lattice), ratio_tables(lattice, guide)
     reach, (_, rows, count) = Reach.of(shape, guide.width), ratios.shape
 
     def found(pattern: Any) -> np.ndarray:
         allowed, matches = reach.finds(lattice, pattern, np.arange(count))
         return 1.0 * np.outer(allowed[:rows], matches)
 
-    (rates, _, b), shapes = lattice._vectors(), flips.flip_shapes(lattice)
+    shapes, decay = flips.flip_shapes(lattice), decay_rates(lattice, s)
     guided = sum(
         found(rule) * rate * ratios[shapes.index(flips.shape_of_flip(rule))]
         for rule, rate in zip(lattice._patterns, tilted_rates(lattice, s), strict=True)
     )
-    decay = xp.concatenate([rates, -tilt(s, b)])
     plain = sum(decay[k] * found(pattern) for k, pattern in enumerate(shape.patterns))
     return ratios, guided, guided - plain
 
@@ -170,11 +163,11 @@ def tables(lattice: Rules, s: Numbers, guide: Windows) -> tuple[Numbers, Numbers
 def ratio_tables(lattice: Rules, guide: Windows) -> Numbers:
     """``(shapes, rows, codes)``: the ratio of the windows' part of ``h``."""
     xp, shape = namespace(guide.table), LatticeShape(lattice)
-    reach, rows = Reach.of(shape, guide.width), 1 if shape.is_uniform else lattice.n_sites
+    reach, rows = Reach.of(shape, guide.width), max(shape.n_rows, len(guide.table))
     codes, shapes = np.arange(2**reach.size), flips.flip_shapes(lattice)
     log_h = _sliding_sums(xp.asarray(guide.table, dtype=float), reach.size)
     ratios = xp.stack([precise.exp(log_h[:, codes ^ x << reach.left] - log_h) for x in shapes])
-    return xp.broadcast_to(ratios, (len(shapes), max(rows, len(guide.table)), len(codes)))
+    return xp.broadcast_to(ratios, (len(shapes), rows, len(codes)))
 
 
 def _pace(

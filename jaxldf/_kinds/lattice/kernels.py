@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import LogH, tilt, tilted_rate
+from jaxldf._contract import LogH, tilt
 from jaxldf._jax.arrays import float32, take
 from jaxldf._kinds.lattice import flips
 from jaxldf._kinds.lattice.all_moves import AllMoves, move_rates
@@ -12,7 +12,14 @@ from jaxldf._kinds.lattice.attempts import suits
 from jaxldf._kinds.lattice.fused_moves import MOST_FUSED_WORDS, FusedMoves
 from jaxldf._kinds.lattice.guided_moves import GuidedMoves
 from jaxldf._kinds.lattice.local_moves import LocalMoves
-from jaxldf._kinds.lattice.packed import FluxCounter, LatticeKernel, LatticeShape, growth_rates
+from jaxldf._kinds.lattice.packed import (
+    FluxCounter,
+    LatticeKernel,
+    LatticeShape,
+    decay_rates,
+    growth_rates,
+    tilted_rates,
+)
 from jaxldf._kinds.lattice.paired_moves import PairedMoves
 from jaxldf._kinds.lattice.rules import Rules
 from jaxldf._kinds.lattice.windows import Windows
@@ -37,15 +44,15 @@ def fastest_kernel(
 class LatticeMoves(LatticeKernel, Moves):
     def __init__(self, lattice: Rules, s: Numbers) -> None:
         super().__init__(lattice, None, FluxCounter(lattice))
-        xp, (rates, a, b) = namespace(lattice, s), lattice._vectors()
+        xp, (rates, _, b) = namespace(lattice, s), lattice._vectors()
         growth, bound = growth_rates(lattice, s), self.shape.upper_bound
         self.s = float32(s)
         self.bounds = Bounds(
-            bound(xp.concatenate([tilted_rate(rates, s, a), 0 * b])),
+            bound(xp.concatenate([tilted_rates(lattice, s), 0 * b])),
             -bound(-growth),
             bound(growth),
             bound(xp.concatenate([0 * rates, tilt(s, b)])),
-            bound(xp.concatenate([rates, -tilt(s, b)])),
+            bound(decay_rates(lattice, s)),
         )
 
     def exits(self, words: Array) -> tuple[Array, Array]:

@@ -11,12 +11,13 @@ from jax import Array
 from jaxldf._jax import precise
 from jaxldf._jax.arrays import float32
 from jaxldf._kinds.lattice import bits, flips
-from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate, tilted_rates
+from jaxldf._kinds.lattice.attempts import Attempts, attempt_rate
 from jaxldf._kinds.lattice.packed import (
     FluxCounter,
     LatticeShape,
     growth_rates,
-    start_density,
+    tilted_rates,
+    typical_growth,
     weighted_sum,
 )
 from jaxldf._kinds.lattice.rules import Pattern, Rules
@@ -29,8 +30,7 @@ class LocalMoves(Attempts):
     def __init__(self, lattice: Rules, s: Numbers, dt: Numbers, counter: FluxCounter) -> None:
         super().__init__(lattice, None, counter)
         shift, rate = self.pace(lattice, s)
-        interval = self._set_clock(dt, shift, rate)
-        self.thresholds = self._thresholds(tilted_rates(lattice, s), interval)
+        interval = self._set_clock(tilted_rates(lattice, s), dt, shift, rate)
         coefficients = precise.matmul(_terms(self.shape)[1], growth_rates(lattice, s))
         self.coefficients = float32(coefficients * interval)
         self.offset = float32(-shift * interval)
@@ -38,10 +38,10 @@ class LocalMoves(Attempts):
     @staticmethod
     def pace(lattice: Rules, s: Numbers) -> tuple[Numbers, Numbers]:
         """A typical ``V``, and a rate of attempts at which no acceptance exceeds 1."""
-        shape, growth, xp = LatticeShape(lattice), growth_rates(lattice, s), namespace(lattice, s)
-        shift = shape.moments(growth, start_density(lattice).mean())[0]
+        shape, shift, xp = LatticeShape(lattice), typical_growth(lattice, s), namespace(lattice, s)
         busiest = shape.site_values(xp.pad(tilted_rates(lattice, s), (0, len(lattice.b))))[1].max()
-        return shift, attempt_rate(shape, busiest, shift + shape.upper_bound(-growth))
+        deficit = shift + shape.upper_bound(-growth_rates(lattice, s))
+        return shift, attempt_rate(shape, busiest, deficit)
 
     def _begin(self, rule: Pattern) -> int:
         return self.shape.width - 1

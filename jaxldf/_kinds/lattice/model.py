@@ -76,15 +76,11 @@ class Lattice(Rules):
         if b is not None and not isinstance(b, Mapping):
             raise TypeError(f'b must map patterns to values, such as {{"1": 1.0}}; got {b!r:.80}')
         b = b or {}
-        self._patterns = tuple(self._move(f"rules[{k}]", rule) for k, rule in enumerate(listed))
+        named = [(f"rules[{k}]", rule) for k, rule in enumerate(listed)]
+        self._patterns = tuple(self._move(name, rule) for name, rule in named)
         self._b_patterns = tuple(self._pattern("a pattern of b", text, None) for text in b)
-        self.rates = tuple(
-            _arguments.scalar(f"the rate of rules[{k}]", rule.rate, 0)
-            for k, rule in enumerate(listed)
-        )
-        self.a = tuple(
-            _arguments.scalar(f"a of rules[{k}]", rule.a) for k, rule in enumerate(listed)
-        )
+        self.rates = tuple(_arguments.scalar(f"the rate of {name}", x.rate, 0) for name, x in named)
+        self.a = tuple(_arguments.scalar(f"a of {name}", x.a) for name, x in named)
         self.b = tuple(_arguments.scalar(f"b[{text!r}]", value) for text, value in b.items())
         if not is_traced(self.a) and not any(self.a) and not b:
             raise ValueError("the model has no observable: give some rule an a, or give b")
@@ -132,13 +128,10 @@ class Lattice(Rules):
         return pattern._replace(flip=flip)
 
     def _time_scales(self, s: Numbers) -> TimeScales:
-        rates, variance = (
-            self._vectors()[0],
-            LatticeShape(self).moments(growth_rates(self, s), 0.5)[1],
-        )
-        return TimeScales(
-            namespace(variance).sqrt(variance), typical_time(rates), longest_time(rates)
-        )
+        rates = self._vectors()[0]
+        variance = LatticeShape(self).moments(growth_rates(self, s), 0.5)[1]
+        spread = namespace(variance).sqrt(variance)
+        return TimeScales(spread, typical_time(rates), longest_time(rates))
 
     def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         return fastest_kernel(self, s, dt, guide, FluxCounter(self))

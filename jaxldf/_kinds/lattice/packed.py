@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxldf._contract import LogH, tilt, tilted_excess
+from jaxldf._contract import LogH, tilt, tilted_excess, tilted_rate
 from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import float32
 from jaxldf._kinds.lattice import bits, flips
@@ -44,7 +44,7 @@ class LatticeKernel(Kernel):
             return (packed.at[word].add(jnp.uint32(occupied) << bit), placed + occupied), None
 
         left = np.arange(words.n_sites, 0, -1, dtype=np.int32)
-        places = words.word_of_site.astype(np.int32), words.bit_of_site
+        places = words.word_of_site, words.bit_of_site
         sites: Any = (left, self.density, self.density_of_first, *places)
         empty = (jnp.zeros((words.count, capacity), jnp.uint32), jnp.zeros(capacity, jnp.int32))
         return lax.scan(fill, empty, sites)[0][0].T
@@ -92,6 +92,10 @@ class LatticeShape:
     @property
     def is_uniform(self) -> bool:
         return self.lattice.ring and all(pattern.at is None for pattern in self.patterns)
+
+    @property
+    def n_rows(self) -> int:
+        return 1 if self.is_uniform else self.lattice.n_sites
 
     def is_everywhere(self, pattern: Pattern) -> bool:
         return pattern.at is None and (self.lattice.ring or pattern.width == 1)
@@ -185,11 +189,23 @@ def _density_of_first(lattice: Rules) -> Numbers:
     return xp.where((left == 1) | (lattice._density == 1), 2, chance)  # above every draw
 
 
+def tilted_rates(lattice: Rules, s: Numbers) -> Numbers:
+    rates, a, _ = lattice._vectors()
+    return tilted_rate(rates, s, a)
+
+
+def decay_rates(lattice: Rules, s: Numbers) -> Numbers:
+    rates, _, b = lattice._vectors()
+    return namespace(lattice, s).concatenate([rates, -tilt(s, b)])
+
+
 def growth_rates(lattice: Rules, s: Numbers) -> Numbers:
-    """What each occurrence of a pattern adds to the unguided local eigenvalue."""
     rates, a, b = lattice._vectors()
-    xp = namespace(lattice, s)
-    return xp.concatenate([tilted_excess(rates, s, a), tilt(s, b)])
+    return namespace(lattice, s).concatenate([tilted_excess(rates, s, a), tilt(s, b)])
+
+
+def typical_growth(lattice: Rules, s: Numbers) -> Numbers:
+    return LatticeShape(lattice).moments(growth_rates(lattice, s), start_density(lattice).mean())[0]
 
 
 def weighted_sum(coefficients: Any, terms: list[Array]) -> Any:

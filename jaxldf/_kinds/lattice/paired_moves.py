@@ -44,8 +44,8 @@ class PairedMoves(AllMoves):
     @staticmethod
     def takes(lattice: Rules, guide: Windows) -> bool:
         shape = LatticeShape(lattice)
-        size, rows = Reach.of(shape, guide.width).size, 1 if shape.is_uniform else lattice.n_sites
-        return size <= lattice.n_sites and max(rows, len(guide.table)) << size <= _MOST_ENTRIES
+        size, rows = Reach.of(shape, guide.width).size, max(shape.n_rows, len(guide.table))
+        return size <= lattice.n_sites and rows << size <= _MOST_ENTRIES
 
     def cost(self) -> float:
         return 40 + self.shape.lattice.n_sites * (4 + 2 * len(self.ratios))
@@ -74,7 +74,8 @@ class PairedMoves(AllMoves):
             rates.append(kept(jnp.where(tilted > 0, tilted * ratio, 0)))
         decay = weighted_sum(jnp.concatenate([self.rates, -tilt(self.s, self.b)]), found)
         guided = sum(rates)
-        return jnp.concatenate(rates), _down(guided), _down(guided - decay)
+        moves, total = jnp.concatenate(rates), map_lanes(jnp.sum, guided)
+        return moves, total, map_lanes(jnp.sum, guided - decay)
 
     def _found(self, codes: Array, at: Any) -> list[Any]:
         """For each pattern. ``at`` reads a value of each site for these codes."""
@@ -134,7 +135,3 @@ class PairedMoves(AllMoves):
                 field += jnp.float32(sign) * kept(take(self.couplings.ravel(), first + rows))
         taken = [moves & (rule == k) for k in range(len(own))]
         return (codes ^ seen & 2**reach.size - 1, field, count), taken
-
-
-def _down(values: Any) -> Array:
-    return map_lanes(jnp.sum, values)

@@ -76,7 +76,7 @@ class Rules(Transitions):
 
     @property
     def _conserves_particles(self) -> bool:
-        return all(map(conserves_particles, self._patterns))
+        return not any(map(particles_born, self._patterns))
 
     def _vectors(self) -> tuple[Numbers, Numbers, Numbers]:
         """The rates, ``a`` and ``b`` as arrays, in the order of their patterns."""
@@ -89,8 +89,8 @@ class Rules(Transitions):
         return _placed(patterns, self.n_sites, self.ring)
 
 
-def conserves_particles(pattern: Pattern) -> bool:
-    return 2 * (pattern.flip & pattern.value).bit_count() == pattern.flip.bit_count()
+def particles_born(rule: Pattern) -> int:
+    return (rule.flip & ~rule.value).bit_count() - (rule.flip & rule.value).bit_count()
 
 
 @functools.lru_cache(maxsize=16)
