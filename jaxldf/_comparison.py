@@ -33,12 +33,12 @@ class Comparison(NamedTuple):
     def __repr__(self) -> str:
         B, I, B_error, I_error = self.simulated
         columns = {
-            "s": [f"{s:g}" for s in self.s.flat],
-            "N_c": list(map(str, self.n_clones.flat)),
-            "B": list(map(tables.with_error, B.flat, B_error.flat)),
-            "exact B": [f"{x:.6g}" for x in self.exact_B.flat],
-            "I(B)": list(map(tables.with_error, I.flat, I_error.flat)),
-            "exact I(B)": [f"{x:.6g}" for x in self.exact_I.flat],
+            "s": tables.formatted(self.s),
+            "N_c": tables.formatted(self.n_clones, "d"),
+            "B": tables.with_errors(B, B_error),
+            "exact B": tables.formatted(self.exact_B),
+            "I(B)": tables.with_errors(I, I_error),
+            "exact I(B)": tables.formatted(self.exact_I),
             "agrees": ["yes" if flag else "NO" for flag in self.agrees.flat],
         }
         return "\n".join(tables.aligned(columns))

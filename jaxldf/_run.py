@@ -1,26 +1,16 @@
 """`run`: the sweep, under the user's control."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 
+from jaxldf._analysis.doubts import with_advice
 from jaxldf._analysis.extrapolation import alarms
 from jaxldf._auto.choice import Refusals, run_automatically
 from jaxldf._auto.cross_checks import deferred_checks
 from jaxldf._auto.job import Choice, Job
-from jaxldf._contract import (
-    AnsatzOptions,
-    Function,
-    Process,
-    build,
-    numeric,
-    refusal_for,
-    require_known,
-    warn_of,
-)
-from jaxldf._doubts import ConvergenceWarning, in_words
+from jaxldf._contract import AnsatzOptions, Function, Process, build, numeric, require_known
 from jaxldf._executor import interrupts
 from jaxldf._executor.hosts import make_hosts
 from jaxldf._guiding.guide import Guide, is_word
@@ -149,25 +139,23 @@ def _checked(job: Job, refusals: Refusals | None) -> Result:
     model, visited = job.model, joined(sweep.visited) if sweep.visited else None
     mistakes, about = [] if visited is None else model._mistakes(visited), dict(job.about)
     if refusals is not None:
-        fatal = dict.fromkeys(sweep.settings.s.ravel().tolist(), refusal_for(mistakes))
-        refused = {s: why for s, why in fatal.items() if why} | refusals.psi
-        for name, own in [("refused", refused), ("mean_refused", refusals.mean)]:
-            about |= {name: [[s, why] for s, why in sorted(own.items())]} if own else {}
+        fatal = build.refusal_for(mistakes)
+        refused = dict.fromkeys(sweep.settings.s.ravel().tolist(), fatal) if fatal else {}
+        for name, own in [("refused", refused | refusals.psi), ("mean_refused", refusals.mean)]:
+            if own:
+                about[name] = [[s, why] for s, why in sorted(own.items())]
     try:
         result = collect(sweep, about, job.identities, deferred_checks(sweep), visited)
     except SimulationError as error:
         error.args = (". Also, ".join([*error.args, *mistakes]),)
         raise
-    warn_of(mistakes, stacklevel=3)
+    build.warn_of(mistakes, stacklevel=3)
     troubles = {
         "this run cannot give these values, so they are NaN:": result._refusals(),
-        "the error bars of this run cannot be trusted:": [
-            in_words(x, True) for x in alarms(result._record)
-        ],
+        "the error bars of this run cannot be trusted:": with_advice(alarms(result._record)),
     }
     for heading, texts in troubles.items():
-        if remarks := tables.remarks(result.s, texts, 3):
-            warnings.warn("\n".join([heading, *remarks]), ConvergenceWarning, stacklevel=3)
+        tables.warn_of_remarks(heading, result.s, texts, stacklevel=3)
     return result
 
 

@@ -116,5 +116,12 @@ def chosen(states: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
+def with_leaves(tree: Any, places: Sequence[int], values: Sequence[Any]) -> Any:
+    """``tree`` with ``values`` in place of the leaves at these places in its flattened order."""
+    leaves, structure = jax.tree.flatten(tree)
+    changes = dict(zip(places, values, strict=True))
+    return jax.tree.unflatten(structure, [changes.get(k, x) for k, x in enumerate(leaves)])
+
+
 def joined(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

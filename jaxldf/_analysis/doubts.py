@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxldf._analysis.fit import FALSE_ALARMS, Line, chance_above, combined, first_fitted_mark
+from jaxldf._analysis import fit
+from jaxldf._analysis.fit import FALSE_ALARMS, Line
 from jaxldf._analysis.record import Measured, RunRecord, over_realizations
 from jaxldf._controller.diagnostics import far_paths
-from jaxldf._doubts import Code, Doubt
+from jaxldf._doubts import Code, Doubt, in_words
 
 #: A list for each ``s``.
 Doubts = list[list[Doubt]]
@@ -48,6 +49,11 @@ def joined(*tests: Doubts) -> Doubts:
     return [list(itertools.chain(*found)) for found in zip(*tests, strict=True)]
 
 
+def with_advice(found: Doubts) -> list[str]:
+    """For each ``s``, its doubts and their remedies in words; or "" if it has none."""
+    return [in_words(own, with_advice=True) for own in found]
+
+
 def _where(holds: Iterable[Any], code: Code, *details: Any) -> Doubts:
     """A doubt at each ``s`` where a condition holds. ``details`` broadcast against that."""
     return [[code(*own)] if is_so else [] for is_so, *own in np.broadcast(list(holds), *details)]
@@ -71,7 +77,7 @@ def collapsed_weights(record: RunRecord, size: int) -> Doubts:
 
 def drift_of(record: RunRecord) -> Measured:
     """``(S, N)``: the estimate from the first third of the fitted time, less that from the rest."""
-    cuts = record.windows(first_fitted_mark(record), 3)
+    cuts = record.windows(fit.first_fitted_mark(record), 3)
     if len(cuts) < 3:
         return over_realizations(np.full(record.observable.shape, np.nan))
     return over_realizations(record.samples(cuts[0], cuts[1]) - record.samples(cuts[1]))
@@ -79,34 +85,28 @@ def drift_of(record: RunRecord) -> Measured:
 
 def drifting(record: RunRecord) -> Doubts:
     sizes = record.n_clones.ravel()
-    if len(record.windows(first_fitted_mark(record), 3)) < 3:
+    if len(record.windows(fit.first_fitted_mark(record), 3)) < 3:
         return [[Code.FEW_STEPS()] for _ in range(record.s.size)]
-    drift = combined(sizes / sizes.sum(), drift_of(record))
-    excess = drift._replace(value=abs(drift.value) - 2 * record.rounding)
-    return _where(chance_above(excess) < FALSE_ALARMS / 2, Code.DRIFT, -drift.value)
+    drift = fit.combined(sizes / sizes.sum(), drift_of(record))
+    size = fit.clear_size(drift, FALSE_ALARMS / 2, 2 * record.rounding)
+    return _where(size > 0, Code.DRIFT, -drift.value)
 
 
 def lag_bias(record: RunRecord) -> np.ndarray:
     """``(S, N)``: by how much a longer lag changes the observable, where that is beyond doubt."""
-    revision = over_realizations(record.revision)
-    size = abs(revision.value)
-    excess = revision._replace(value=size - 1e-6 * abs(record.observable.mean(-1)))
-    return np.where(chance_above(excess) < FALSE_ALARMS / 2, size, 0)
+    rounding = 1e-6 * abs(record.observable.mean(-1))
+    return fit.clear_size(over_realizations(record.revision), FALSE_ALARMS / 2, rounding)
 
 
 def short_lag(record: RunRecord) -> Doubts:
-    largest = record.n_clones.argmax()
-    bias, error = (
-        lag_bias(record)[:, largest],
-        over_realizations(record.observable[:, largest]).error,
-    )
+    bias = lag_bias(record)[:, record.largest]
+    error = over_realizations(record.observable[:, record.largest]).error
     return _where(bias > error, Code.SHORT_LAG, bias)
 
 
 def below_resting_bound(record: RunRecord, psi: Measured) -> Doubts:
-    return _where(
-        _is_below(record.resting_bound, psi, record), Code.BELOW_RESTING, record.resting_bound
-    )
+    bound = record.resting_bound
+    return _where(_is_below(bound, psi, record), Code.BELOW_RESTING, bound)
 
 
 def below_far_bound(record: RunRecord, psi: Measured, checks: CrossChecks) -> Doubts:
@@ -115,15 +115,15 @@ def below_far_bound(record: RunRecord, psi: Measured, checks: CrossChecks) -> Do
 
 
 def _is_below(bound: Any, psi: Measured, record: RunRecord) -> np.ndarray:
-    return chance_above(psi._replace(value=bound - psi.value - record.rounding)) < FALSE_ALARMS
+    return fit.chance_below(psi, bound - record.rounding) < FALSE_ALARMS
 
 
 def missed_phase(record: RunRecord, psi: Measured, checks: CrossChecks) -> Doubts:
     """Few clones err low, so only a higher value from another start is evidence."""
     dof = np.broadcast_to(psi.dof, checks.dof.shape)
     both = Measured(*(np.stack(x, -1) for x in zip(checks[1:4], (*psi[:2], dof), strict=True)))
-    gain = combined(np.array([1, -1]), both)
-    is_higher = chance_above(gain._replace(value=gain.value - 2 * record.rounding)) < FALSE_ALARMS
+    gain = fit.combined(np.array([1, -1]), both)
+    is_higher = fit.chance_above(gain, 2 * record.rounding) < FALSE_ALARMS
     return _where(is_higher & (checks.start != ""), Code.MISSED_PHASE, checks.start, checks.psi)
 
 
@@ -146,17 +146,20 @@ def not_convex(s: np.ndarray, psi: Measured, rounding: np.ndarray) -> Doubts:
     for k in range(len(places) - 2):
         trio, (low, middle, high) = slice(k, k + 3), places[k : k + 3]
         weights = np.array([middle - high, high - low, low - middle]) / (high - low)
-        excess = combined(weights, Measured(value[trio], error[trio], dof[trio]))
-        if chance_above(excess._replace(value=excess.value - slack[trio].sum())) < FALSE_ALARMS / 4:
+        excess = fit.combined(weights, Measured(value[trio], error[trio], dof[trio]))
+        if fit.chance_above(excess, slack[trio].sum()) < FALSE_ALARMS / 4:
             doubted.update(places[trio])
     return _where([place and place in doubted for place in s.ravel()], Code.NOT_CONVEX)
 
 
-def biased(record: RunRecord) -> Doubts:
-    """The bias is about ``-kappa / (2 N_c)``, and the variance ``kappa / (N_c t)``."""
-    _, error, dof = over_realizations(record.samples()[:, record.n_clones.argmax()])
-    bias = record.duration(record.burn_mark) * (dof + 1) * error**2 / 2
-    return _where(bias > 2 * error, Code.BIASED, -bias)
+def size_bias(record: RunRecord, psi: Measured) -> np.ndarray:
+    """``kappa / (2 N_c)``, by which psi is too low, from its variance ``kappa / (N_c t)``."""
+    return record.duration(record.burn_mark) * (psi.dof + 1) * psi.error**2 / 2
+
+
+def biased(record: RunRecord, psi: Measured) -> Doubts:
+    bias = size_bias(record, psi)
+    return _where(bias > 2 * psi.error, Code.BIASED, -bias)
 
 
 def failed_law(record: RunRecord, lines: Sequence[Line]) -> Doubts:
@@ -172,7 +175,7 @@ def slow_variance(record: RunRecord, lines: Sequence[Line]) -> Doubts:
     if len(set(sizes)) < 2 or n_realizations < 2:
         return found
     # Variance times time, from short windows, which give many more degrees of freedom.
-    cuts = record.windows(first_fitted_mark(record), _WINDOWS)
+    cuts = record.windows(fit.first_fitted_mark(record), _WINDOWS)
     spreads = [
         record.samples(*ends).var(-1, ddof=1) * record.duration(*ends)
         for ends in itertools.pairwise(cuts)
@@ -181,10 +184,7 @@ def slow_variance(record: RunRecord, lines: Sequence[Line]) -> Doubts:
         if not spread[line.used].min() > record.rounding[i] ** 2 * record.duration(cuts[0]):
             continue
         power = _exponent(sizes[line.used], spread[line.used], len(spreads) * (n_realizations - 1))
-        low, below_one = (
-            chance_above(power._replace(value=bound - power.value))
-            for bound in (_LEAST_EXPONENT, 1)
-        )
+        low, below_one = fit.chance_below(power, _LEAST_EXPONENT), fit.chance_below(power, 1)
         is_clear = low < 0.1 and below_one < FALSE_ALARMS / 10
         if is_clear or (low < 0.5 and _lines_thin_out(record, i, line.used)):
             found[i] = [Code.SLOW_VARIANCE(-float(power.value))]
@@ -203,4 +203,4 @@ def _lines_thin_out(record: RunRecord, i: int, used: np.ndarray) -> bool:
 def _exponent(sizes: np.ndarray, variances: np.ndarray, dof: int) -> Measured:
     x = np.log(sizes) - np.log(sizes).mean()
     logs = Measured(-np.log(variances), np.full(len(x), np.sqrt(2 / dof)), dof)
-    return combined(x / (x**2).sum(), logs)
+    return fit.combined(x / (x**2).sum(), logs)

@@ -7,7 +7,6 @@ import numpy as np
 from jaxldf._analysis import doubts, fit
 from jaxldf._analysis.doubts import CrossChecks, Doubts
 from jaxldf._analysis.record import Measured, RunRecord, over_realizations
-from jaxldf._controller.policy import POLICY
 
 
 class Extrapolation(NamedTuple):
@@ -19,9 +18,8 @@ class Extrapolation(NamedTuple):
     p_value: np.ndarray
     limit: Measured
     points: Measured
-    #: The doubts by their remedy: more realizations, a longer run, or more clones.
-    sampling: Doubts
-    time: Doubts
+    #: All doubts, and those among them that more clones or a guide may cure.
+    doubts: Doubts
     size: Doubts
 
 
@@ -34,45 +32,46 @@ def extrapolate(record: RunRecord, checks: CrossChecks) -> Extrapolation:
     limit = Measured(*map(np.array, zip(*(line.limit for line in lines), strict=True)))
     smallest = [np.flatnonzero(line.used)[sizes[line.used].argmin()] for line in lines]
     collapsed = {size: doubts.collapsed_weights(record, size) for size in set(smallest)}
-    slope = np.array([line.slope.value for line in lines])
-    bend, step_error = POLICY.residual_bias * slope / sizes.max(), checks.step_error + 0 * slope
-    errors = fit.as_normal(limit), record.rounding, bend, step_error
+    step_errors = np.broadcast_to(checks.step_error, len(lines))
+    of_size = doubts.joined(
+        doubts.coarse_states(record, limit),
+        doubts.below_resting_bound(record, limit),
+        doubts.below_far_bound(record, limit, checks),
+        [collapsed[size][i] for i, size in enumerate(smallest)],
+        doubts.failed_law(record, lines),
+        doubts.slow_variance(record, lines),
+        doubts.not_convex(record.s, limit, record.rounding),
+    )
+    of_sampling = doubts.joined(doubts.remarks(record, checks), doubts.few_realizations(record))
+    of_time = doubts.joined(doubts.missed_phase(record, limit, checks), doubts.drifting(record))
     return Extrapolation(
         psi=limit.value - checks.step_bias,
-        stderr=np.linalg.norm(errors, axis=0),
-        slope=slope,
+        stderr=np.array(list(map(fit.Line.stderr, lines, record.rounding, step_errors))),
+        slope=np.array([line.slope.value for line in lines]),
         p_value=np.array([line.p_value for line in lines]),
         limit=limit,
         points=over_realizations(samples),
-        sampling=doubts.joined(doubts.remarks(record, checks), doubts.few_realizations(record)),
-        time=doubts.joined(doubts.missed_phase(record, limit, checks), doubts.drifting(record)),
-        size=doubts.joined(
-            doubts.coarse_states(record, limit),
-            doubts.below_resting_bound(record, limit),
-            doubts.below_far_bound(record, limit, checks),
-            [collapsed[size][i] for i, size in enumerate(smallest)],
-            doubts.failed_law(record, lines),
-            doubts.slow_variance(record, lines),
-            doubts.not_convex(record.s, limit, record.rounding),
-        ),
+        doubts=doubts.joined(of_sampling, of_time, of_size),
+        size=of_size,
     )
 
 
 def alarms(record: RunRecord) -> Doubts:
     """What is plainly wrong with the largest populations of a sweep."""
+    psi = record.psi_at_largest()
     return doubts.joined(
         doubts.few_realizations(record, fewest=2),
-        doubts.coarse_states(record, _largest(record)),
-        doubts.below_resting_bound(record, _largest(record)),
-        doubts.collapsed_weights(record, int(record.n_clones.argmax())),
+        doubts.coarse_states(record, psi),
+        doubts.below_resting_bound(record, psi),
+        doubts.collapsed_weights(record, record.largest),
     )
 
 
 def notes(record: RunRecord, checks: CrossChecks) -> Doubts:
     """All that should be said beside the largest populations of a sweep."""
-    psi = _largest(record)
+    psi = record.psi_at_largest()
     # The checks may have more clones, and so less bias: that alone is no missed phase.
-    allowance = record.duration(record.burn_mark) * (psi.dof + 1) * psi.error**2
+    allowance = 2 * doubts.size_bias(record, psi)
     return doubts.joined(
         doubts.remarks(record, checks),
         doubts.missed_phase(record, psi._replace(value=psi.value + allowance), checks),
@@ -80,11 +79,7 @@ def notes(record: RunRecord, checks: CrossChecks) -> Doubts:
         alarms(record),
         doubts.drifting(record),
         doubts.not_convex(record.s, psi, record.rounding + allowance),
-        doubts.biased(record),
+        doubts.biased(record, psi),
         doubts.long_step(psi, checks),
         doubts.short_lag(record),
     )
-
-
-def _largest(record: RunRecord) -> Measured:
-    return over_realizations(record.samples()[:, record.n_clones.argmax()])

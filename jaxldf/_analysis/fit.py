@@ -4,12 +4,15 @@ The estimator is ``psi_Nc + c / t`` plus a random walk over ``t``. For such erro
 fit of ``1 / t`` is the growth between the ends of the fitted range, divided by its length.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy import special
 
 from jaxldf._analysis.record import Measured, RunRecord, over_realizations
+from jaxldf._controller.policy import POLICY
 
 #: How often a test may reject a sound run.
 FALSE_ALARMS = 0.002
@@ -25,6 +28,12 @@ class Line(NamedTuple):
     #: The chance that points on a line would scatter as much; 1 where two points decide it.
     p_value: float
     used: np.ndarray
+    #: The bias that the extrapolation is taken to leave, from terms beyond ``1 / N_c``.
+    residual_bias: float
+
+    def stderr(self, *other_errors: float) -> float:
+        """The whole error of the limit: its noise, the residual bias, and ``other_errors``."""
+        return math.hypot(float(as_normal(self.limit)), self.residual_bias, *other_errors)
 
 
 def first_fitted_mark(record: RunRecord) -> int:
@@ -41,9 +50,23 @@ def combined(weights: np.ndarray, parts: Measured) -> Measured:
     return Measured((weights * parts.value).sum(-1), np.sqrt(total), dof)
 
 
-def chance_above(excess: Measured) -> np.ndarray:
-    """The chance of so large a value if its mean were zero."""
-    return special.stdtr(excess.dof, -excess.value / np.maximum(excess.error, _TINY))
+def chance_above(measured: Measured, level: Any = 0.0) -> np.ndarray:
+    """The chance of so large a value if its mean were ``level``: Student's one-sided test."""
+    return special.stdtr(measured.dof, (level - measured.value) / np.maximum(measured.error, _TINY))
+
+
+def chance_below(measured: Measured, level: Any) -> np.ndarray:
+    """The chance of so small a value if its mean were ``level``."""
+    return chance_above(measured._replace(value=level), measured.value)
+
+
+def clear_size(change: Measured, false_alarms: float, slack: Any = 0.0) -> np.ndarray:
+    """The absolute value of a change where it clearly exceeds ``slack``, and zero elsewhere.
+
+    Noise alone passes this test with the chance ``false_alarms`` for each sign.
+    """
+    size = change._replace(value=abs(change.value))
+    return np.where(chance_above(size, slack) < false_alarms, size.value, 0)
 
 
 def as_normal(measured: Measured) -> np.ndarray:
@@ -80,4 +103,21 @@ def _line(points: Measured, sizes: np.ndarray, used: np.ndarray, rounding: float
         ratio = (residuals**2).sum() / spare / (expected.error**2 + rounding**2 + _TINY)
         p_value = float(special.fdtrc(spare, expected.dof, ratio))
         limit = limit._replace(error=limit.error * np.sqrt(np.fmax(ratio, 1)))
-    return Line(limit, slope, p_value, used)
+    residual_bias = float(POLICY.residual_bias * slope.value / sizes.max())
+    return Line(limit, slope, p_value, used, residual_bias)
+
+
+def fit_polynomial(
+    x: np.ndarray, values: np.ndarray, errors: np.ndarray, degree: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Fit a polynomial to a function and its derivatives, by weighted least squares.
+
+    ``values[n]`` is the n-th derivative at the points ``x``. Returns the coefficients, a matrix
+    ``M`` such that ``M M^T`` is their covariance, and chi-squared.
+    """
+    powers = np.eye(degree + 1)
+    design = np.vstack([polyval(x, polyder(powers, n)).T for n in range(len(values))])
+    design, scaled = design / errors.reshape(-1, 1), (values / errors).ravel()
+    solver = np.linalg.pinv(design)
+    coefficients = solver @ scaled
+    return coefficients, solver, ((design @ coefficients - scaled) ** 2).sum()

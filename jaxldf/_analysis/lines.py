@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from jaxldf._analysis.fit import as_normal, chance_above, fit_sizes
+from jaxldf._analysis.fit import clear_size, fit_sizes
 from jaxldf._analysis.record import Measured, over_realizations
 from jaxldf._controller.measurement import Derivatives
-from jaxldf._controller.policy import POLICY
 
 #: Lines are cut into blocks of 1, 2, 4 and 8 chunks.
 N_LEVELS = 4
@@ -73,8 +72,7 @@ def derivatives(sums: np.ndarray, sizes: np.ndarray, chunk: float) -> Derivative
 
     def differs(level: int, longer: int) -> bool:
         change = pooled(variance[longer] - variance[level])
-        is_clear = chance_above(change._replace(value=abs(change.value))) < _RISES
-        return bool(is_clear and abs(change.value) > 0.01 * abs(pooled(variance[longer]).value))
+        return bool(clear_size(change, _RISES) > 0.01 * abs(pooled(variance[longer]).value))
 
     top = len(mean) - 1
     enough = next(k for k in range(top + 1) if not any(differs(k, j + 1) for j in range(k, top)))
@@ -87,10 +85,8 @@ def derivatives(sums: np.ndarray, sizes: np.ndarray, chunk: float) -> Derivative
     below, above = (pooled(variance[min(k + 1, top)] - variance[k]) for k in (enough, level))
     lost = max(abs(float(below.value)) / 2, float(above.value - above.error))
     if enough == top > 0:  # more may lie beyond the longest blocks
-        lag_error, lost = (
-            2 * abs(lag.value),
-            2 * float(pooled(variance[top] - variance[top - 1]).value),
-        )
+        lag_error = 2 * abs(lag.value)
+        lost = 2 * float(pooled(variance[top] - variance[top - 1]).value)
     # The variance is a difference of squares of sums that were rounded to 32 bits.
     rounding = _ROUNDING * value**2 * times[level].item()
     errors = np.hypot(error, lag_error), math.hypot(spread_error, lost, rounding)
@@ -99,7 +95,6 @@ def derivatives(sums: np.ndarray, sizes: np.ndarray, chunk: float) -> Derivative
 
 def size_limit(samples: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
     """Of ``(sizes, realizations)``: the value for infinitely many clones, and its error."""
-    rounding = 1e-7 * abs(samples).mean()
+    rounding = _ROUNDING * abs(samples).mean()
     line = fit_sizes(samples, sizes, rounding)
-    bend = POLICY.residual_bias * line.slope.value / sizes.max()
-    return float(line.limit.value), float(np.linalg.norm([as_normal(line.limit), bend, rounding]))
+    return float(line.limit.value), line.stderr(rounding)

@@ -1,12 +1,12 @@
 """What the points of a curve say about each other."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 
+from jaxldf._analysis.fit import fit_polynomial
 from jaxldf._controller.measurement import Derivatives
 from jaxldf._tree import chosen
 
@@ -89,15 +89,11 @@ def sharpened(points: Points) -> dict[float, Derivatives]:
 
 def _fitted(own: Points, degree: int) -> tuple[np.ndarray, np.ndarray, float]:
     """The two derivatives at the middle point, their errors, and the sum of squared misfits."""
-    width, powers = np.ptp(own.s), np.arange(degree + 1)
-    x, units = (own.s - own.s[1])[:, None] / width, width ** np.arange(3)[:, None]
-    design = np.vstack(
-        [[math.perm(p, n) for p in powers] * x ** np.maximum(powers - n, 0) for n in range(3)]
-    )
+    width = np.ptp(own.s)
+    x, units = (own.s - own.s[1]) / width, width ** np.arange(3)[:, None]
     errors = own.errors * units
-    errors = np.maximum(errors, 1e-6 * errors.max()).ravel()
+    errors = np.maximum(errors, 1e-6 * errors.max())
     values = (own.values - [[own.psi[1]], [0], [0]]) * units
-    solver = np.linalg.pinv(design / errors[:, None])
-    numbers, scale = solver @ (values.ravel() / errors), np.array([1 / width, 2 / width**2])
-    misfit = (((design @ numbers - values.ravel()) / errors) ** 2).sum()
-    return numbers[1:3] * scale, np.linalg.norm(solver[1:3], axis=1) * scale, misfit
+    coefficients, solver, misfit = fit_polynomial(x, values, errors, degree)
+    scale = np.array([1 / width, 2 / width**2])
+    return coefficients[1:3] * scale, np.linalg.norm(solver[1:3], axis=1) * scale, misfit

@@ -1,6 +1,7 @@
 """What a finished sweep recorded, and the estimators that follow from it."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -58,6 +59,11 @@ class RunRecord:
     def burn_mark(self) -> int:
         return int(np.searchsorted(self.marks, self.burn_steps))
 
+    @property
+    def largest(self) -> int:
+        """The index of the largest population size."""
+        return int(self.n_clones.argmax())
+
     def clock(self, ndim: int = 3) -> Clock:
         shape = (-1,) + (1,) * (ndim - 1)
         return Clock(self.dt, self.shift.reshape(shape), self.attempts.reshape(shape))
@@ -70,6 +76,15 @@ class RunRecord:
         """``(S, N, R)``: each realization's estimate between two marks."""
         first = self.burn_mark if first is None else first
         return self.clock().psi(self.growth_per_step(first, last))
+
+    def psi_at_largest(self, first: int | None = None) -> Measured:
+        """``(S,)``: psi from the largest populations, after the burn-in or the mark ``first``."""
+        return over_realizations(self.samples(first)[:, self.largest])
+
+    def samples_in_windows(self, first: int, count: int) -> np.ndarray:
+        """``(windows, S, N, R)``: the `samples` between each two marks of `windows`."""
+        cuts = self.windows(first, count)
+        return np.array([self.samples(*ends) for ends in itertools.pairwise(cuts)])
 
     def log_of_mean(self) -> np.ndarray:
         """``(S, N)``: the paper's second estimator."""

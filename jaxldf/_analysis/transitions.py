@@ -17,6 +17,7 @@ import numpy as np
 import scipy.optimize
 from numpy.polynomial.polynomial import polyder, polyval
 
+from jaxldf._analysis.fit import fit_polynomial
 from jaxldf._analysis.neighbours import Points
 from jaxldf._tree import chosen
 
@@ -81,11 +82,9 @@ def jumps(points: Points) -> np.ndarray:
     slope, error = _steepness(points)
     beside = np.pad(slope + 2 * error, 1, constant_values=np.inf)
     own = points.susceptibility + 2 * points.susceptibility_error
-    ends = (
-        np.where(np.isfinite(own[:-1]), own[:-1], beside[:-2]),
-        np.where(np.isfinite(own[1:]), own[1:], beside[2:]),
-    )
-    return slope - 3 * error > _JUMP * np.maximum(np.maximum(*ends), 0)
+    left = np.where(np.isfinite(own[:-1]), own[:-1], beside[:-2])
+    right = np.where(np.isfinite(own[1:]), own[1:], beside[2:])
+    return slope - 3 * error > _JUMP * np.maximum(np.maximum(left, right), 0)
 
 
 def peaks(points: Points) -> Iterator[Peak]:
@@ -93,15 +92,10 @@ def peaks(points: Points) -> Iterator[Peak]:
     if len(points.s) < 2:
         return
     slope, slope_error = _steepness(points)
-    place, value, error = (
-        np.insert(x, np.arange(1, len(x)), y)
-        for x, y in [
-            (points.s, (points.s[1:] + points.s[:-1]) / 2),
-            (points.susceptibility, slope),
-            (points.susceptibility_error, slope_error),
-        ]
-    )
-    is_jump = np.insert(np.zeros(len(points.s), bool), np.arange(1, len(points.s)), jumps(points))
+    place = _interleaved(points.s, (points.s[1:] + points.s[:-1]) / 2)
+    value = _interleaved(points.susceptibility, slope)
+    error = _interleaved(points.susceptibility_error, slope_error)
+    is_jump = _interleaved(np.zeros(len(points.s), bool), jumps(points))
     low, high = value - 2 * error, value + 2 * error
     for k in np.flatnonzero(low > 0).tolist():
         widths, depths = [], []
@@ -141,6 +135,10 @@ def _steepness(points: Points) -> tuple[np.ndarray, np.ndarray]:
     return -np.diff(points.mean) / widths, errors / widths
 
 
+def _interleaved(at_points: np.ndarray, at_intervals: np.ndarray) -> np.ndarray:
+    return np.insert(at_points, np.arange(1, len(at_points)), at_intervals)
+
+
 def _half_width(place: np.ndarray, value: np.ndarray, k: int, side: np.ndarray) -> float:
     path = np.append(k, side)
     if not (is_below := value[path] < value[k] / 2).any():
@@ -163,7 +161,7 @@ def _located(points: Points, peak: Peak) -> Transition:
     if not (low <= s <= high and error < (high - low) / 2):
         s, error = peak.s, (high - low) / 4
     if not peak.is_jump and error > peak.width / 4:  # it is not the crossing of two parabolas
-        (top, noise), (rougher, _) = (_top(nearest(1, 2), peak, x) for x in (5, 4))
+        (top, noise), (rougher, _) = (_top(nearest(1, 2), peak, x) for x in (4, 3))
         if low <= top <= high and (own := np.hypot(noise, top - rougher)) < error:
             s, error = top, own
     below, above = np.clip([below, above], points.mean.min(), points.mean.max())
@@ -172,16 +170,13 @@ def _located(points: Points, peak: Peak) -> Transition:
 
 def _top(points: Points, peak: Peak, degree: int) -> tuple[float, float]:
     """Where a polynomial through the mean and the susceptibility peaks, and the error of that."""
-    x, powers = (points.s - peak.s) / peak.width, np.eye(degree)
-    errors = np.hypot(points.errors[1:], 1e-3 * peak.height * np.array([[peak.width], [1]])).ravel()
-    rows = [polyval(x, polyder(powers, k, 1 / peak.width)).T for k in (0, 1)]
-    design, values = np.vstack(rows) / errors[:, None], points.values[1:].ravel() / errors
-    inverse = np.linalg.pinv(design)
-    numbers = inverse @ values
-    spread = max(((design @ numbers - values) ** 2).sum() / max(len(values) - degree, 1), 1) ** 0.5
+    x, units = (points.s - peak.s) / peak.width, np.array([[1], [peak.width]])
+    errors = np.hypot(points.errors[1:] * units, 1e-3 * peak.height * peak.width)
+    numbers, solver, misfit = fit_polynomial(x, points.values[1:] * units, errors, degree)
+    spread = max(misfit / max(errors.size - len(numbers), 1), 1) ** 0.5
     near = np.linspace(x[0], x[-1], 1001)
     top = near[polyval(near, polyder(numbers)).argmax()]
-    error = np.linalg.norm(polyval(top, polyder(powers, 2)) @ inverse)
+    error = np.linalg.norm(polyval(top, polyder(solver, 2)))
     bend = abs(polyval(top, polyder(numbers, 3))) + 1e-300
     return peak.s + top * peak.width, spread * error / bend * peak.width
 
@@ -194,35 +189,28 @@ def _fitted(points: Points, peak: Peak) -> tuple[float, float, float, float]:
     values = points.values + np.array([centre * (points.s - peak.s), centre + 0 * x, 0 * x])
     values = (values - [[values[0].min()], [0], [0]]) / units
     # No such model is exact, however small the errors.
-    errors = np.hypot(
-        points.errors / units, [1e-4 + 0 * x, 2e-3 + 0 * x, 0.02 + 0.02 * abs(values[2])]
-    )
+    model_errors = np.broadcast_arrays(1e-4, 2e-3, 0.02 + 0.02 * abs(values[2]))
+    errors = np.hypot(points.errors / units, model_errors)
 
     def curve(numbers: np.ndarray, x: np.ndarray) -> np.ndarray:
         place, height, slope, bend, apart, skew, rate = numbers
         y = x - place
         gap, gap_slope = apart * y + skew * y**2 / 2, apart + skew * y
         root = np.hypot(gap, rate) + 1e-30
-        return np.array(
-            [
-                height + slope * y + bend * y**2 / 2 + root / 2,
-                slope + bend * y + gap * gap_slope / root / 2,
-                bend + (gap * skew + (gap_slope * rate / root) ** 2) / root / 2,
-            ]
-        )
+        psi = height + slope * y + bend * y**2 / 2 + root / 2
+        first = slope + bend * y + gap * gap_slope / root / 2
+        second = bend + (gap * skew + (gap_slope * rate / root) ** 2) / root / 2
+        return np.array([psi, first, second])
 
     def misfits(numbers: np.ndarray) -> np.ndarray:
         return np.append((curve(numbers, x) - values) / errors, numbers[5] / 10)
 
     place, rate = 0.0, rate_of(peak) / units[0, 0]
     if peak.is_jump:
-        place, rate = (
-            (crossing(points, int(points.s.searchsorted(peak.s)) - 1)[0] - peak.s) / width,
-            rate / 100,
-        )
-    found = scipy.optimize.least_squares(
-        misfits, [place, -rate / 2, 0, 0, 1, 0, rate], x_scale="jac"
-    )
+        kink, _ = crossing(points, int(points.s.searchsorted(peak.s)) - 1)
+        place, rate = (kink - peak.s) / width, rate / 100
+    guess = [place, -rate / 2, 0, 0, 1, 0, rate]
+    found = scipy.optimize.least_squares(misfits, guess, x_scale="jac")
     place, _, slope, _, apart, _, rate = found.x
     spread = max(2 * found.cost / max(len(found.fun) - len(found.x), 1), 1) ** 0.5
     error = spread * np.linalg.norm(np.linalg.pinv(found.jac)[0])

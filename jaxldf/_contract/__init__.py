@@ -4,7 +4,6 @@ from jaxldf._contract.build import (
     FatalMistake,
     blank_states,
     extreme_starts,
-    opposite_start,
     refusal_for,
     time_scales_of,
     warn_of,

@@ -184,7 +184,7 @@ class Process(Node):
 
     def __repr__(self) -> str:
         size = state_size(self._state)
-        return f"{type(self).__name__}(state of {size} number{'s' * (size != 1)})"
+        return f"{type(self).__name__}(state of {size} {'number' if size == 1 else 'numbers'})"
 
 
 def _built_again(build: Any, arguments: Any, keywords: Any, numbers: tuple[str, str]) -> Process:
@@ -253,28 +253,24 @@ def _descendants(kind: Any) -> list[Any]:
 
 def _draw_curves(ax: Any, times: np.ndarray, path: Any) -> None:
     values = np.hstack([leaf.reshape(len(times), -1) for leaf in jax.tree.leaves(path)])
-    lines = ax.plot(
-        times, values, drawstyle="default" if values.dtype.kind == "f" else "steps-post"
-    )
+    style = "default" if values.dtype.kind == "f" else "steps-post"
+    lines = ax.plot(times, values, drawstyle=style)
     if isinstance(path, dict) and len(path) == len(lines) <= _MOST_LABELS:
         for text in ax.legend(lines, map(str, sorted(path))).get_texts():
             text.set_parse_math(False)
 
 
 def conformed(name: str, state: Any, like: Any) -> Any:
+    leaves, structure = jax.tree.flatten(like)
     wanted = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", like)
+    refusal = f"{name} must be a state of the model, {wanted}; got {state!r:.80}"
     try:
-        structure: Any = jax.tree.structure(like)
-        parts = structure.flatten_up_to(state)
+        parts = structure.flatten_up_to(state)  # type: ignore[attr-defined]
     except (TypeError, ValueError):
-        parts = None
-    leaves = jax.tree.leaves(like)
-    arrays = [_arguments.numbers(name, part) for part in parts or ()]
-    if parts is None or not all(
-        x.shape == y.shape
-        and (jnp.issubdtype(y.dtype, jnp.inexact) or np.all(x.astype(y.dtype) == x))
-        for x, y in zip(arrays, leaves, strict=True)
-    ):
-        raise ValueError(f"{name} must be a state of the model, {wanted}; got {state!r:.80}")
-    typed = [x.astype(y.dtype) for x, y in zip(arrays, leaves, strict=True)]
-    return jax.tree.unflatten(jax.tree.structure(like), typed)
+        raise ValueError(refusal) from None
+    pairs = [(_arguments.numbers(name, x), y) for x, y in zip(parts, leaves, strict=True)]
+    for x, y in pairs:
+        is_float = jnp.issubdtype(y.dtype, jnp.inexact)
+        if x.shape != y.shape or not (is_float or np.all(x.astype(y.dtype) == x)):
+            raise ValueError(refusal)
+    return jax.tree.unflatten(structure, [x.astype(y.dtype) for x, y in pairs])

@@ -14,7 +14,7 @@ from jax import Array
 from jaxldf._contract.guides import LogH
 from jaxldf._contract.tilt import tilt
 from jaxldf._population.kernel import Clock, Kernel
-from jaxldf._tree import Node, Numbers
+from jaxldf._tree import Node, Numbers, with_leaves
 
 
 class RunMeans(NamedTuple):
@@ -53,9 +53,8 @@ class Score(Node):
         """One for each varied leaf; NaN where it cannot be told."""
         mean = outcome.tally.flux * clock.steps_per_time(outcome.growth)
         mean += 0 if outcome.tally.sampled is None else outcome.tally.sampled
-        return jax.grad(self.of_varied(lambda model, s: tilt(s, mean), model, s))(
-            self.values(model, s)
-        )
+        log_weight = self.of_varied(lambda model, s: tilt(s, mean), model, s)
+        return jax.grad(log_weight)(self.values(model, s))
 
     def values(self, model: Any, s: Numbers) -> list[Array]:
         leaves = jax.tree.leaves((model, s))
@@ -65,10 +64,4 @@ class Score(Node):
         self, function: Callable[[Any, Any], Array], model: Any, s: Numbers
     ) -> Callable[[list[Array]], Array]:
         """``function(model, s)`` as a function of `values`."""
-        leaves, structure = jax.tree.flatten((model, s))
-
-        def at(values: list[Array]) -> Array:
-            replaced = dict(enumerate(leaves)) | dict(zip(self.varied, values, strict=True))
-            return function(*jax.tree.unflatten(structure, replaced.values()))
-
-        return at
+        return lambda values: function(*with_leaves((model, s), self.varied, values))

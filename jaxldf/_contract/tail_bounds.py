@@ -50,9 +50,8 @@ class TailBounds(NamedTuple):
         xp = namespace(self, s, psi)
         observable, cost, rate, added, baseline = (xp.asarray(x, float) for x in self[1:])
         jumps = rate * xp.exp(xp.minimum(tilt(s, added), 50))
-        floors = (
-            jumps + tilt(s, observable) - cost - 1e-5 * (jumps + abs(tilt(s, observable)) + cost)
-        )
+        gain = tilt(s, observable)
+        floors = jumps + gain - cost - 1e-5 * (jumps + abs(gain) + cost)
         is_felt = floors - psi <= _UNFELT * abs(psi - tilt(s, baseline))
         return xp.where(xp.isfinite(floors) & ~is_felt, floors, -np.inf)
 

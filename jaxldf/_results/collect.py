@@ -120,7 +120,8 @@ def record_of(records: Records) -> RunRecord:
         values[sums.fault > 0] = np.nan
     clock = Clock(*clocks.T[..., None, None])
     burn_steps, steps = _means(sums.steps, settings.burn_steps, settings.shape)
-    blocks = _means(sums.blocks, -(-burn_steps // settings.lag_steps), settings.shape)[1]
+    settings = settings._replace(burn_steps=burn_steps)
+    blocks = _means(sums.blocks, settings.burn_blocks, settings.shape)[1]
     observable, revision = (
         blocks[f"flux{end}"] * clock.steps_per_time(steps["growth"]) + blocks[f"sampled{end}"]
         for end in ("", "_revision")

@@ -2,24 +2,18 @@
 
 import dataclasses
 import json
-import warnings
 from typing import Any, Self
 
 import numpy as np
 
 from jaxldf._analysis.transitions import Transition
-from jaxldf._doubts import ConvergenceWarning
 from jaxldf._results import estimate_plots, tables
 from jaxldf._results.rate_function import RateFunction
 from jaxldf._storage import files
 from jaxldf._storage.results import stored_estimate
 
-DERIVATIVES = (
-    "mean_observable",
-    "mean_observable_stderr",
-    "susceptibility",
-    "susceptibility_stderr",
-)
+_MEAN = "mean_observable", "mean_observable_stderr"
+DERIVATIVES = *_MEAN, "susceptibility", "susceptibility_stderr"
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -82,9 +76,8 @@ class Estimate:
         law has two peaks, so its ``hull`` then spans all of it.
         """
         B, error = self.mean_observable, self.mean_observable_stderr
-        found = RateFunction(
-            B, 0 - self.s * B - self.psi, error, np.hypot(self.s * error, self.stderr)
-        )
+        I = 0 - self.s * B - self.psi
+        found = RateFunction(B, I, error, np.hypot(self.s * error, self.stderr))
         found.hull = tuple((x.above, x.below) for x in self.transitions if x.is_jump)
         if self.t < np.inf and np.isfinite(B).any():
             found.hull = ((float(np.nanmin(B)), float(np.nanmax(B))),)
@@ -125,7 +118,8 @@ class Estimate:
         arrays = {name: getattr(self, name) for name in names} | self._rates()
         variables = {name: ("s", np.ravel(x)) for name, x in arrays.items()}
         for name, *values in zip(Transition._fields, *self.transitions, strict=True):
-            variables |= {f"transition_{name}": ("transition", np.array(values))} if values else {}
+            if values:
+                variables[f"transition_{name}"] = "transition", np.array(values)
         about = {"model": self.model, "settings": json.dumps(self.settings), "t": self.t}
         return tables.optional("xarray", "xarray").Dataset(variables, {"s": self.s.ravel()}, about)
 
@@ -151,32 +145,23 @@ class Estimate:
         def shown(name: str) -> list[str]:
             values, errors = getattr(self, name), getattr(self, f"{name}_stderr")
             # An exact value would fill the line.
-            return list(
-                map(
-                    tables.with_error,
-                    values.flat,
-                    np.where(errors < 1e-7 * abs(values), 0, errors).flat,
-                )
-            )
+            return tables.with_errors(values, np.where(errors < 1e-7 * abs(values), 0, errors))
 
         columns = {
-            "s": [f"{s:g}" for s in self.s.flat],
-            "psi": list(map(tables.with_error, self.psi.flat, self.stderr.flat)),
-            **(
-                {"-dpsi/ds": shown("mean_observable"), "d2psi/ds2": shown("susceptibility")}
-                if self._has_derivatives
-                else {}
-            ),
+            "s": tables.formatted(self.s),
+            "psi": tables.with_errors(self.psi, self.stderr),
+            "-dpsi/ds": shown("mean_observable"),
+            "d2psi/ds2": shown("susceptibility"),
             "converged": ["yes" if flag else "NO" for flag in self.converged.flat],
-            "fit p": [f"{p:.2f}" for p in self.p_value.flat],
+            "fit p": tables.formatted(self.p_value, ".2f"),
             "largest N_c": [str(max(own.get("n_clones", ["-"]))) for own in self.settings],
             "t_max": chosen("t_max"),
             "dt": chosen("dt"),
             "runs": chosen("n_realizations"),
             "guide": chosen("guide", "{}"),
         }
-        if self._has_derivatives:
-            columns = {k: x for k, x in columns.items() if k not in ("fit p", "dt", "runs")}
+        hidden = ("fit p", "dt", "runs") if self._has_derivatives else ("-dpsi/ds", "d2psi/ds2")
+        columns = {name: cells for name, cells in columns.items() if name not in hidden}
         limits = "infinite t and N_c" if self.t == np.inf else f"infinite N_c, at t = {self.t:g}"
         found = [
             f"{'a jump' if x.is_jump else 'a sharp peak'} at s = {tables.with_error(x.s, x.stderr)}"
@@ -189,7 +174,5 @@ class Estimate:
 
     def _warned(self) -> Self:
         """Warn the caller's caller of what has not converged."""
-        if not self.converged.all():
-            lines = ["psi has not converged:", *tables.remarks(self.s, self.reason.flat, 3)]
-            warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=3)
+        tables.warn_of_remarks("psi has not converged:", self.s, self.reason.flat, stacklevel=3)
         return self

@@ -14,7 +14,7 @@ _LABELS = {
     "susceptibility": ("$s$", r"susceptibility, $\psi''(s)$"),
     "rate": ("$B$", "$I(B)$"),
 }
-_MARK = {"color": "0.45", "linestyle": ":", "linewidth": 1}
+_MARK = {"color": "0.45", "linewidth": 1}
 SIZE = (9, 6.4)
 
 
@@ -39,25 +39,20 @@ def drawn(found: Any, ax: Any, kind: str | None) -> Any:
 def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
     rate, s = found.rate_function(), np.ravel(found.s)
     columns = {
-        "psi": (found.s, found.psi, found.stderr, np.nan * found.s),
-        "mean": (found.s, found.mean_observable, found.mean_observable_stderr, np.nan * found.s),
-        "susceptibility": (
-            found.s,
-            found.susceptibility,
-            found.susceptibility_stderr,
-            np.nan * found.s,
-        ),
-        "rate": (rate.B, rate.I, rate.I_stderr, rate.B_stderr),
+        "psi": (s, found.psi, found.stderr),
+        "mean": (s, found.mean_observable, found.mean_observable_stderr),
+        "susceptibility": (s, found.susceptibility, found.susceptibility_stderr),
+        "rate": (rate.B, rate.I, rate.I_stderr),
     }[kind]
     order, good = s.argsort(), np.ravel(found.converged)
-    x, y, y_error, x_error = (np.ravel(column) for column in columns)
+    x, y, y_error = map(np.ravel, columns)
     is_bound = kind == "rate" and found.t < np.inf
     if is_bound:
         ax.set_ylabel(r"convex lower bound on $-\log P(B) / t$")
     is_shown, style = np.isfinite(y_error), POINTS | {"linestyle": "none", "markersize": 3}
 
     def draw(which: np.ndarray, **more: Any) -> Any:
-        errors = y_error[which], x_error[which] if kind == "rate" else None
+        errors = y_error[which], np.ravel(rate.B_stderr)[which] if kind == "rate" else None
         return ax.errorbar(x[which], y[which], *errors, **style, **more)
 
     if (sound := good & is_shown).any():
@@ -65,13 +60,8 @@ def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
         if found.transitions or sound.sum() > 8:  # a curve, which a jump breaks
             line, jumps = order[sound[order]], [x.s for x in found.transitions if x.is_jump]
             gaps = np.searchsorted(s[line], jumps if kind != "psi" else [])
-            ax.plot(
-                *(np.insert(z[line], gaps, np.nan) for z in (x, y)),
-                color=color,
-                linewidth=1,
-                alpha=0.5,
-                linestyle="--" if is_bound else "-",
-            )
+            broken = [np.insert(z[line], gaps, np.nan) for z in (x, y)]
+            ax.plot(*broken, "--" if is_bound else "-", color=color, linewidth=1, alpha=0.5)
     limits = ax.get_xlim(), ax.get_ylim()
     if (doubted := ~good & is_shown).any():
         draw(doubted, label="not converged", color="tab:red", fillstyle="none")
@@ -79,17 +69,12 @@ def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
             ax.set(ylim=limits[1], **{"xlim": limits[0]} if kind == "rate" else {})
     for one in found.transitions:
         if kind != "rate":
-            ax.axvline(
-                one.s,
-                label=f"transition at {one.s:.3g}" if abs(one.s) > 3 * one.stderr else "transition",
-                **_MARK,
-            )
+            label = f"transition at {one.s:.3g}" if abs(one.s) > 3 * one.stderr else "transition"
+            ax.axvline(one.s, label=label, linestyle=":", **_MARK)
         elif one.is_jump and not is_bound:
             ends = np.array([one.above, one.below])
             psi = np.max((found.psi - found.mean_observable * (one.s - s))[sound], initial=-np.inf)
-            hull = ax.plot(
-                ends, -one.s * ends - psi, label="convex hull only", **_MARK | {"linestyle": "--"}
-            )
+            hull = ax.plot(ends, -one.s * ends - psi, "--", label="convex hull only", **_MARK)
             if not has_labels:
                 ax.legend(handles=hull, fontsize="small")
     return with_legend(ax) if has_labels and is_shown.any() else ax

@@ -1,6 +1,5 @@
 """Plots of results. matplotlib is imported only when axes are needed."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,9 +39,8 @@ def _psi(result: Any, ax: Any) -> Any:
 
 
 def _rate(result: Any, ax: Any) -> Any:
-    B, I, B_error, I_error = (
-        result._flat(x)[result.s.ravel().argsort()] for x in result.rate_function()
-    )
+    order = result.s.ravel().argsort()
+    B, I, B_error, I_error = (result._flat(x)[order] for x in result.rate_function())
     ax = new_axes(ax, result.settings["model"], "$B$", "$I(B)$")
     for j, size in enumerate(result.n_clones.flat):
         label = f"$N_c$ = {size}"
@@ -60,8 +58,7 @@ def _time(result: Any, ax: Any) -> Any:
     shown, ends = shown[:: -max(len(shown) // 20, 1)], np.array([0, 1 / result.times[shown[0]]])
     for s, limit, mean, error in zip(result.s.flat, limits, means, errors, strict=True):
         points = 1 / result.times[shown], mean[shown] - limit, error[shown]
-        drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **POINTS)
-        ax.plot(ends, (mean[-1] - limit) * result.t_max * ends, "--", color=drawn[0].get_color())
+        _draw_fit(ax, s, points, ends, slope=(mean[-1] - limit) * result.t_max)
     return with_legend(ax)
 
 
@@ -72,26 +69,28 @@ def _clones(result: Any, ax: Any) -> Any:
     for i, s in enumerate(result.s.flat):
         values = np.append(fitted.points.value[i] - fitted.limit.value[i], 0)
         points = np.append(inverse, 0), values, np.append(fitted.points.error[i], fitted.stderr[i])
-        drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **POINTS)
-        ax.plot(ends, fitted.slope[i] * ends, "--", color=drawn[0].get_color())
+        _draw_fit(ax, s, points, ends, fitted.slope[i])
     return with_legend(ax)
+
+
+def _draw_fit(ax: Any, s: float, points: Any, ends: np.ndarray, slope: float) -> None:
+    """Draw points with error bars, and in the same colour their line through the origin."""
+    drawn = ax.errorbar(*points, label=f"$s$ = {s:g}", linestyle="none", **POINTS)
+    ax.plot(ends, slope * ends, "--", color=drawn[0].get_color())
 
 
 def average(result: Any, name: str, ax: Any) -> Any:
     """At the largest N_c."""
     order, own = result.s.ravel().argsort(), result.averages[name].shape[result.psi.ndim :]
     s, size = result.s.ravel()[order], result.n_clones.argmax()
-    values, errors = (
-        x[name].reshape(len(s), result.n_clones.size, *own)[order, size]
-        for x in (result.averages, result.averages_stderr)
-    )
+    values = result._flat(result.averages[name])[order, size]
+    errors = result._flat(result.averages_stderr[name])[order, size]
     ax = new_axes(ax, result.settings["model"], "index" if len(own) == 1 else "$s$", "")
     if len(own) > 1:
         maps = values.reshape(len(s), *own[:2], -1).mean(-1)
         image = strip(ax, maps, [f"{x:g}" for x in s], vmin=np.nanmin(maps), vmax=np.nanmax(maps))
-        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1))).set_label(
-            name, parse_math=False
-        )
+        bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        bar.set_label(name, parse_math=False)
         return ax
     ax.set_ylabel(name, parse_math=False)
     if not own:
@@ -108,9 +107,5 @@ def with_legend(ax: Any) -> Any:
     return ax
 
 
-OF_RESULT: dict[str, Callable[[Any, Any], Any]] = {
-    "psi": _psi,
-    "rate": _rate,
-    "time": _time,
-    "clones": _clones,
-}
+#: The plots of a `Result`, by their ``kind``.
+OF_RESULT = {"psi": _psi, "rate": _rate, "time": _time, "clones": _clones}

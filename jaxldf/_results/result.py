@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,6 @@ from jaxldf import _arguments
 from jaxldf._analysis import doubts, extrapolation
 from jaxldf._analysis.doubts import CrossChecks
 from jaxldf._analysis.record import RunRecord, over_realizations
-from jaxldf._doubts import in_words
 from jaxldf._results import plots, tables
 from jaxldf._results.estimate import Estimate
 from jaxldf._results.rate_function import RateFunction
@@ -20,16 +19,9 @@ from jaxldf._storage.format import Stored
 from jaxldf._storage.identity import Identity
 from jaxldf._storage.results import read_result, stored_result
 
-_PER_PAIR = (
-    "psi",
-    "stderr",
-    "psi_tilde",
-    "mean_observable",
-    "mean_observable_stderr",
-    "sample_size",
-    "ancestors",
-    "drift",
-)
+#: The attributes that have a value for each ``s`` and ``N_c``.
+_ESTIMATES = "psi", "stderr", "psi_tilde", "mean_observable", "mean_observable_stderr"
+_PER_PAIR = *_ESTIMATES, "sample_size", "ancestors", "drift"
 #: The settings that ``guide="auto"`` fills in.
 _CHOSEN = "guide", "guided_at", "refused", "mean_refused"
 
@@ -80,7 +72,10 @@ class Result:
 
         samples, shaped = record.samples(), self._shaped
         self.samples, self.psi_tilde = shaped(samples), shaped(record.log_of_mean())
-        self.psi, self.stderr = map(shaped, over_realizations(samples)[:2])
+        psi = over_realizations(samples)
+        # Under a guide that is nearly exact, rounding is most of the error.
+        rounding = record.rounding * np.isin(record.s.ravel(), settings.get("guided_at", ()))
+        self.psi, self.stderr = shaped(psi.value), shaped(np.hypot(psi.error, rounding[:, None]))
         observable = over_realizations(record.observable)
         self.mean_observable = shaped(observable.value)
         self.mean_observable_stderr = shaped(np.hypot(observable.error, doubts.lag_bias(record)))
@@ -91,9 +86,6 @@ class Result:
         self.ancestors = shaped(record.ancestors.mean(-1))
         self.drift = shaped(doubts.drift_of(record).value)
 
-        # Under a guide that is nearly exact, rounding is most of the error.
-        rounding = record.rounding * np.isin(record.s.ravel(), settings.get("guided_at", ()))
-        self.stderr = shaped(np.hypot(self._flat(self.stderr), rounding[:, None]))
         self.psi, self.psi_tilde = (self._unless("refused", x) for x in (self.psi, self.psi_tilde))
         for why in ("refused", "mean_refused"):
             self.mean_observable = self._unless(why, self.mean_observable)
@@ -102,14 +94,15 @@ class Result:
     def _unless(self, why: str, values: np.ndarray) -> np.ndarray:
         """``values``, with NaN at each ``s`` that the settings list under ``why``."""
         is_listed = np.isin(self.s, [s for s, _ in self.settings.get(why, ())])
-        return np.where(
-            is_listed.reshape(self.s.shape + (1,) * (values.ndim - self.s.ndim)), np.nan, values
-        )
+        further_axes = range(self.s.ndim, values.ndim)
+        return np.where(np.expand_dims(is_listed, tuple(further_axes)), np.nan, values)
 
-    def _refusals(self) -> list[str]:
-        """For each ``s``: why a value is NaN, or ""."""
-        reasons = dict(self.settings.get("mean_refused", []) + self.settings.get("refused", []))
-        return [reasons.get(s, "") for s in self.s.ravel().tolist()]
+    def _refusals(self, of_mean: bool = True, otherwise: Sequence[str] = ()) -> list[str]:
+        """For each ``s``, why psi or the mean is NaN; where neither is, the text ``otherwise``."""
+        reasons = dict(self.settings.get("mean_refused", ()) if of_mean else ())
+        reasons |= dict(self.settings.get("refused", ()))
+        texts = zip(self.s.ravel().tolist(), otherwise or [""] * self.s.size, strict=True)
+        return [reasons.get(s, text) for s, text in texts]
 
     @functools.cached_property
     def running_psi(self) -> np.ndarray:
@@ -117,12 +110,8 @@ class Result:
 
     @functools.cached_property
     def notes(self) -> np.ndarray:
-        notes = [
-            in_words(x, True) for x in extrapolation.notes(self._record, self._cross_checked())
-        ]
-        return np.reshape(
-            [x or y for x, y in zip(self._refusals(), notes, strict=True)], self.s.shape
-        )
+        notes = doubts.with_advice(extrapolation.notes(self._record, self._cross_checked()))
+        return np.reshape(self._refusals(otherwise=notes), self.s.shape)
 
     def extrapolate(self) -> Estimate:
         """Fit ``psi + c / t``, then ``psi + k / N_c``, and test whether the result can be trusted.
@@ -131,11 +120,7 @@ class Result:
         Sweep three or more sizes that span a factor of four or more. Warns where not converged.
         """
         fitted = self._fitted()
-        reasons = [
-            in_words(x, True) for x in doubts.joined(fitted.sampling, fitted.time, fitted.size)
-        ]
-        refused = dict(self.settings.get("refused", ()))
-        reasons = [refused.get(s, x) for s, x in zip(self.s.ravel().tolist(), reasons, strict=True)]
+        reasons = self._refusals(of_mean=False, otherwise=doubts.with_advice(fitted.doubts))
         reason = np.where(np.isnan(fitted.psi), "The simulation failed at this s.", reasons)
         settings = self.settings | {"n_clones": self.n_clones.ravel().tolist()}
         return Estimate(
@@ -153,10 +138,9 @@ class Result:
         record = self._record
         if np.isnan(record.observable).all():
             raise ValueError("the run is too short for -dpsi/ds: t_max must be at least twice lag")
-        cost = over_realizations(
-            0 - record.s.reshape(-1, 1, 1) * record.observable - record.samples()
-        )
-        error = np.hypot(cost.error, record.s.reshape(-1, 1) * doubts.lag_bias(record))
+        s = record.s.reshape(-1, 1)
+        cost = over_realizations(0 - s[..., None] * record.observable - record.samples())
+        error = np.hypot(cost.error, s * doubts.lag_bias(record))
         I, error = map(self._shaped, (cost.value, error))
         I = np.where(np.isnan(self.mean_observable), np.nan, I)
         return RateFunction(self.mean_observable, I, self.mean_observable_stderr, error)
@@ -194,48 +178,41 @@ class Result:
     def to_xarray(self) -> Any:
         """An ``xarray.Dataset`` over ``s``, ``n_clones``, ``realization`` and ``time``."""
         axes = ("s", "n_clones", "realization", "time")
-        arrays = {
-            name: self._flat(getattr(self, name)) for name in (*_PER_PAIR, "samples", "running_psi")
-        }
+        names = *_PER_PAIR, "samples", "running_psi"
+        arrays = {name: self._flat(getattr(self, name)) for name in names}
         variables = {name: (axes[: x.ndim], x) for name, x in arrays.items()}
         for name, mean in self.averages.items():
             own = (*axes[:2], *(f"{name}_axis_{k}" for k in range(mean.ndim - self.psi.ndim)))
             variables[f"average_{name}"] = own, self._flat(mean)
             variables[f"average_{name}_stderr"] = own, self._flat(self.averages_stderr[name])
         places = (self.s.ravel(), self.n_clones.ravel(), np.arange(self.n_realizations), self.times)
-        return tables.optional("xarray", "xarray").Dataset(
-            variables | {"notes": ("s", self.notes.ravel())},
-            dict(zip(axes, places, strict=True)),
-            {
-                k: x if isinstance(x, str | float | int) else json.dumps(x)
-                for k, x in self.settings.items()
-            },
-        )
+        variables["notes"] = ("s",), self.notes.ravel()
+        coordinates = dict(zip(axes, places, strict=True))
+        about = {name: _as_attribute(x) for name, x in self.settings.items()}
+        return tables.optional("xarray", "xarray").Dataset(variables, coordinates, about)
 
     def __repr__(self) -> str:
         return self._table()
 
     def _table(self, most_rows: float = tables.MOST_ROWS, with_remarks: bool = True) -> str:
         s, n_clones = np.meshgrid(self.s.ravel(), self.n_clones.ravel(), indexing="ij")
-        observable = self.mean_observable.flat, self.mean_observable_stderr.flat
         columns = {
-            "s": [f"{value:g}" for value in s.flat],
-            "N_c": list(map(str, n_clones.flat)),
-            "psi": list(map(tables.with_error, self.psi.flat, self.stderr.flat)),
-            "-dpsi/ds": list(map(tables.with_error, *observable)),
-            "effective N_c": [f"{size:.0f}" for size in self.sample_size.flat],
+            "s": tables.formatted(s),
+            "N_c": tables.formatted(n_clones, "d"),
+            "psi": tables.with_errors(self.psi, self.stderr),
+            "-dpsi/ds": tables.with_errors(self.mean_observable, self.mean_observable_stderr),
+            "effective N_c": tables.formatted(self.sample_size, ".0f"),
         }
         if not np.isnan(self.ancestors).all():
-            columns["ancestors"] = [f"{count:.1f}" for count in self.ancestors.flat]
+            columns["ancestors"] = tables.formatted(self.ancestors, ".1f")
         title = (
             "{model}\nt_max = {t_max:g}, burn_in = {burn_in:g}, dt = {dt:g}, "
             "{n_realizations} realizations"
         ).format(**self.settings)
         if "guided_at" in self.settings:
             values = tables.listed([f"{s:g}" for s in self.settings["guided_at"]])
-            title += (
-                f"\nin the highest phase found at s = {values}; guide: {self.settings['guide']}"
-            )
+            guide = self.settings["guide"]
+            title += f"\nin the highest phase found at s = {values}; guide: {guide}"
         remarks = tables.remarks(self.s, self.notes.flat) if with_remarks else []
         return "\n".join([title, *tables.aligned(columns, most_rows), *remarks])
 
@@ -277,6 +254,11 @@ class Result:
         }
 
 
+def _as_attribute(value: Any) -> Any:
+    """A setting in a form that a netCDF file can hold."""
+    return value if isinstance(value, str | float | int) else json.dumps(value)
+
+
 def merge(*results: Any) -> Result:
     """Pool the realizations of runs that differ only in their seeds.
 
@@ -288,22 +270,15 @@ def merge(*results: Any) -> Result:
         >>> ldf.merge(jobs).samples.shape
         (32,)
     """
-    parts = list(
-        results[0] if len(results) == 1 and isinstance(results[0], list | tuple) else results
-    )
+    is_one_list = len(results) == 1 and isinstance(results[0], list | tuple)
+    parts = list(results[0] if is_one_list else results)
     if not parts or not all(isinstance(part, Result) for part in parts):
         raise TypeError("merge takes results of ldf.run; open saved ones with ldf.load first")
 
     def identity(result: Result) -> dict[str, Any]:
-        own = (
-            "model",
-            "seeds",
-            "n_realizations",
-            "versions",
-            "scheme",  # it is part of the model's fingerprint
-            *_CHOSEN,
-            *(f"{x}_fingerprint" for x in result._identities),
-        )
+        # The fingerprints are compared below, and that of the model covers its scheme.
+        fingerprints = [f"{name}_fingerprint" for name in result._identities]
+        own = "model", "scheme", "seeds", "n_realizations", "versions", *_CHOSEN, *fingerprints
         shared = {name: x for name, x in result.settings.items() if name not in own}
         return {"s": result.s.tolist(), "n_clones": result.n_clones.tolist(), **shared}
 

@@ -4,11 +4,13 @@ import csv
 import importlib
 import io
 import textwrap
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxldf._doubts import ConvergenceWarning
 from jaxldf._storage import files
 
 MOST_ROWS = 60
@@ -20,12 +22,20 @@ def with_error(value: float, error: float) -> str:
     if not np.isfinite(value):
         return f"{value}"
     if not error > 0 or not np.isfinite(error):
-        return f"{value + 0.0:.7g}" + " +- ?" * bool(error != 0)
+        return f"{value + 0.0:.7g}" + ("" if error == 0 else " +- ?")
     decimals = 1 - int(np.floor(np.log10(error)))
     if 0 <= decimals <= 9:
         return f"{value:.{decimals}f} +- {error:.{decimals}f}"
     digits = int(np.clip(np.floor(np.log10(abs(value) or error)) + decimals, 1, 14))
     return f"{value:.{digits}e} +- {error:.1e}"
+
+
+def with_errors(values: np.ndarray, errors: np.ndarray) -> list[str]:
+    return list(map(with_error, values.flat, errors.flat))
+
+
+def formatted(values: np.ndarray, spec: str = "g") -> list[str]:
+    return [format(value, spec) for value in values.flat]
 
 
 def aligned(columns: Mapping[str, Sequence[str]], most_rows: float = MOST_ROWS) -> list[str]:
@@ -47,6 +57,12 @@ def remarks(s: np.ndarray, texts: Iterable[str], most: float = 12) -> list[str]:
         for text, values in places.items()
     ]
     return lines if len(lines) <= most else [*lines[: int(most)], "! and more at other s"]
+
+
+def warn_of_remarks(heading: str, s: np.ndarray, texts: Iterable[str], stacklevel: int) -> None:
+    """Give a `ConvergenceWarning` with the first few `remarks`, if there are any."""
+    if lines := remarks(s, texts, most=3):
+        warnings.warn("\n".join([heading, *lines]), ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
 def write_csv(columns: Mapping[str, Any], path: files.Path | None) -> str:
@@ -78,7 +94,8 @@ def _as_text(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     cell = cell.replace("\r\n", "\n").replace("\r", "\n")
-    return "'" * (cell[:1] in ("\t", "\n") or cell.lstrip()[:1] in ("=", "+", "-", "@")) + cell
+    is_formula = cell[:1] in ("\t", "\n") or cell.lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{cell}" if is_formula else cell
 
 
 def listed(values: list[str]) -> str:

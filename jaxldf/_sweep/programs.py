@@ -46,7 +46,7 @@ def chunk_runner(devices: tuple[Any, ...], tuning: Tuning, length: int, donates:
 
     steps = PartitionSpec(None, "device")
     inputs, outputs = (ROWS, ROWS, ROWS, PartitionSpec()), (ROWS, steps, (steps, ROWS))
-    return _over_devices(run_chunk, devices, inputs, outputs, tuning, (2,) * donates)
+    return _over_devices(run_chunk, devices, inputs, outputs, tuning, (2,) if donates else ())
 
 
 def _over_devices(

@@ -69,7 +69,7 @@ class RunningSums:
         marks = round_marks(settings.n_steps, 2, settings.burn_steps)
         self.steps = MarkedSums(marks, size, {"growth": (), "sample_fraction": ()})
         # Block k is read when block k + 1 ends, so there is one reading fewer than blocks.
-        marks = round_marks(max(settings.n_steps // lag - 1, 0), 1, -(-settings.burn_steps // lag))
+        marks = round_marks(max(settings.n_steps // lag - 1, 0), 1, settings.burn_blocks)
         shapes = {f"watched.{name}": shape for name, shape in watched.items()}
         shapes |= dict.fromkeys(_BLOCK_SUMS, ())
         self.blocks = MarkedSums(marks, size, shapes)
@@ -98,10 +98,9 @@ class RunningSums:
         rates = np.diff(sums, prepend=0) / np.maximum(counts, 1)
         growth[triples] = (new.growth(old.psi(rates)) * counts).cumsum(1)
         before, after = (x[:, -1:] / np.maximum(done, 1) for x in (sums, growth[triples]))
+        ratio = old.steps_per_time(before) / new.steps_per_time(after)
         for name in ("flux", "flux_revision"):
-            self.blocks.values[name][triples] *= old.steps_per_time(before) / new.steps_per_time(
-                after
-            )
+            self.blocks.values[name][triples] *= ratio
 
     def so_far(self, settings: Settings) -> tuple[Settings, "RunningSums"] | None:
         """The largest shorter sweep with fewer realizations that an unfinished one holds.

@@ -31,6 +31,11 @@ class Settings(NamedTuple):
     def shape(self) -> tuple[int, int, int]:
         return self.s.size, self.n_clones.size, self.n_realizations
 
+    @property
+    def burn_blocks(self) -> int:
+        """How many blocks of length ``lag`` begin within the burn-in."""
+        return -(-self.burn_steps // self.lag_steps)
+
 
 def checked_s(s: Any) -> np.ndarray:
     s = _arguments.numbers("s", _arguments.setting("s", s))
@@ -60,20 +65,20 @@ def make_settings(
     s, sizes = checked_s(s), _checked_sizes(n_clones)
     t_max = positive("t_max", t_max)
     n_realizations = _arguments.whole("n_realizations", n_realizations, 1)
-    if s.size * sizes.size * n_realizations > _MOST_TRIPLES:
+    if (n_triples := s.size * sizes.size * n_realizations) > _MOST_TRIPLES:
         raise ValueError(
             f"the sweep cannot fit in memory: s, n_clones and n_realizations make "
-            f"{s.size * sizes.size * n_realizations:,} populations; the limit is {_MOST_TRIPLES:,}"
+            f"{n_triples:,} populations; the limit is {_MOST_TRIPLES:,}"
         )
     if dt is None:
         dt = _default_dt(model, s, int(sizes.max()), t_max, method)
     dt = checked_dt(model, dt, t_max)
     require_few_steps(t_max, dt)
     n_steps = round(t_max / dt)
-    burn_steps, lag_steps = (
-        round(share * n_steps if time is None else part_of_run(name, time, t_max) / dt)
-        for name, time, share in [("burn_in", burn_in, _BURN_IN), ("lag", lag, _LAG)]
+    burn_steps = round(
+        _BURN_IN * n_steps if burn_in is None else part_of_run("burn_in", burn_in, t_max) / dt
     )
+    lag_steps = round(_LAG * n_steps if lag is None else part_of_run("lag", lag, t_max) / dt)
     times = dt, n_steps, min(burn_steps, n_steps - 1), max(lag_steps, 1)
     return Settings(s, sizes, n_realizations, checked_seed(seed), method, selection, *times)
 
@@ -122,10 +127,8 @@ def _default_dt(
     model: Process, s: np.ndarray, most_clones: int, t_max: float, method: str
 ) -> float:
     """One ``dt`` serves the sweep: that of its most extreme ``s``, made to divide ``t_max``."""
-    dt = min(
-        float(build.default_dt(model, end, t_max, method, most_clones))
-        for end in (s.min(), s.max())
-    )
+    ends = s.min(), s.max()
+    dt = min(float(build.default_dt(model, end, t_max, method, most_clones)) for end in ends)
     if not dt > 0:
         raise ValueError(f"s is too large for this model: its rates overflow at {abs(s).max():g}")
     if model.discrete or build.time_scales_of(model, 0.0).quantum is not None:

@@ -54,9 +54,8 @@ class Sweep:
         tiles.require_memory("its records take", needed, platform.host_memory(), advice)
         largest = int(settings.n_clones.max())
         self.kernels = [case.kernel(settings.dt, settings.method, largest) for case in cases]
-        allocations = tiles.make_allocations(
-            settings, self.kernels[0], not platform.is_accelerated()
-        )
+        on_cpu = not platform.is_accelerated()
+        allocations = tiles.make_allocations(settings, self.kernels[0], on_cpu)
         if like is not None and self.kernels[0].grouped == like.kernels[0].grouped:
             allocations |= like.allocations
         shapes = {x.allocation.capacity: x.shape for x in like.groups} if like else {}

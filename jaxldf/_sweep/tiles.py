@@ -53,9 +53,8 @@ class Tile(NamedTuple):
 class Group:
     """The (s, N_c) pairs that share a compiled program."""
 
-    def __init__(
-        self, pairs: list[int], setups: list[Setup], allocation: Allocation, width: int
-    ) -> None:
+    def __init__(self, by_pair: dict[int, Setup], allocation: Allocation, width: int) -> None:
+        pairs, setups = list(by_pair), list(by_pair.values())
         self.pairs, self.setups, self.allocation, self.width = pairs, setups, allocation, width
         #: Where its triples stand in the sweep.
         self.triples = (np.array(pairs)[:, None] * width + np.arange(width)).ravel()
@@ -79,9 +78,8 @@ class Group:
     @property
     def _busy_words(self) -> float:
         """Those of a population that should stay in the cache."""
-        return max(
-            self.setups[0].kernel.cost() * self.allocation.capacity, self.words / _TALLY_CACHES
-        )
+        of_clones = self.setups[0].kernel.cost() * self.allocation.capacity
+        return max(of_clones, self.words / _TALLY_CACHES)
 
     def best_shape(self, devices: Sequence[Any]) -> tuple[int, int]:
         """On a CPU the shape ignores the number of devices, so the bits of a result do too."""
@@ -149,20 +147,17 @@ def sorts_of(kernels: list[Kernel]) -> list[list[int]]:
 def make_groups(
     settings: Settings, kernels: list[Kernel], allocations: dict[int, Allocation], watch: Any
 ) -> list[Group]:
-    sizes, found = settings.n_clones.ravel().tolist(), collections.defaultdict(list)
-    sorts = sorts_of(kernels)
+    sizes, sorts = settings.n_clones.ravel().tolist(), sorts_of(kernels)
+    found = collections.defaultdict[tuple[int, Allocation], dict[int, Setup]](dict)
     for j in np.argsort(sizes, kind="stable")[::-1].tolist():  # so that a tile's rows are alike
         allocation = allocations[sizes[j]]
         resampler = Resampler(settings.selection, np.int32(sizes[j]))
-        for k, i in ((k, i) for k, sort in enumerate(sorts) for i in sort):
-            kernel = kernels[i]._replace(n_parts=allocation.n_parts)
-            found[k, allocation].append(
-                (i * len(sizes) + j, Setup(kernel, resampler, Recorder(watch)))
-            )
-    return [
-        Group([pair for pair, _ in own], [x for _, x in own], allocation, settings.n_realizations)
-        for (_, allocation), own in found.items()
-    ]
+        for k, sort in enumerate(sorts):
+            for i in sort:
+                kernel = kernels[i]._replace(n_parts=allocation.n_parts)
+                found[k, allocation][i * len(sizes) + j] = Setup(kernel, resampler, Recorder(watch))
+    width = settings.n_realizations
+    return [Group(by_pair, allocation, width) for (_, allocation), by_pair in found.items()]
 
 
 def make_keys(settings: Settings) -> np.ndarray:
