@@ -12,10 +12,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxldf import _arguments
 from jaxldf._auto.choice import choice_for
-from jaxldf._auto.job import Job
+from jaxldf._auto.job import Job, one_device
 from jaxldf._contract import Process, Score, build, require_known, require_process
 from jaxldf._doubts import ConvergenceWarning
-from jaxldf._executor.hosts import Hosts
 from jaxldf._gradient.population import Found, Inputs, Options, estimate_once
 from jaxldf._guiding.guide import first_states_of, is_word, log_h_at
 from jaxldf._jax import platform
@@ -23,7 +22,7 @@ from jaxldf._jax.programs import free_programs
 from jaxldf._race.race import extreme_states
 from jaxldf._results import tables
 from jaxldf._sweep import settings
-from jaxldf._tree import is_traced, known
+from jaxldf._tree import is_traced, known, with_leaves
 
 
 @platform.unchecked()
@@ -100,10 +99,8 @@ def scgf(
     free_programs()
 
     def at(s: Any, key: Array, guide: Any, options: Options) -> Found:
-        log_h, first_states = (
-            log_h_at(guide, model, s)[0],
-            first_states_of(guide, given_model, known(s)),
-        )
+        log_h = log_h_at(guide, model, s)[0]
+        first_states = first_states_of(guide, given_model, known(s))
         extremes = extreme_states(known(model), known(s)) if options.checks_itself else None
         return _with_derivative(Inputs(model, s, log_h, key, first_states, extremes), options)
 
@@ -113,9 +110,8 @@ def scgf(
     if not s.ndim:
         found = at(s, key, *ways[0])
     else:
-        keys = jax.random.key_data(
-            jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), s.size)
-        )
+        root = jax.random.wrap_key_data(key, impl="threefry2x32")
+        keys = jax.random.key_data(jax.random.split(root, s.size))
         if all(x == ways[0] for x in ways):
             found = jax.vmap(lambda s, key: at(s, key, *ways[0]))(jnp.ravel(s), keys)
         else:
@@ -135,25 +131,16 @@ def _chosen_ways(
     arguments = {name: getattr(options, name) for name in names} | {"s": s}
     work = options.n_clones * (options.t_max or settings.USUAL_T_MAX)
     choice, refusals = platform.outside_the_trace(
-        lambda: choice_for(
-            Job(require_known(model), scheme, arguments, Hosts((platform.default_device(),)), None),
-            work,
-        )
+        lambda: choice_for(Job(require_known(model), scheme, arguments, one_device()), work)
     )
-    values = s.ravel().tolist()
-    if remarks := tables.remarks(s, [refusals.psi.get(x, "") for x in values], 3):
-        message = "\n".join(["scgf cannot give these values, so they are NaN:", *remarks])
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
-    options = options._replace(checks_itself=False, stretch=choice.stretch)
-    return [
-        (
-            choice.guide if x in (choice.guided or ()) else None,
-            options._replace(
-                has_value=x not in refusals.psi, has_derivatives=x not in refusals.mean
-            ),
-        )
-        for x in values
-    ]
+    values, heading = s.ravel().tolist(), "scgf cannot give these values, so they are NaN:"
+    tables.warn_of_remarks(heading, s, [refusals.psi.get(x, "") for x in values], stacklevel=4)
+    options, ways = options._replace(checks_itself=False, stretch=choice.stretch), []
+    for x in values:
+        guide = choice.guide if x in (choice.guided or ()) else None
+        has_psi, has_mean = x not in refusals.psi, x not in refusals.mean
+        ways.append((guide, options._replace(has_value=has_psi, has_derivatives=has_mean)))
+    return ways
 
 
 def _warn_of_nan(psi: Array) -> None:
@@ -170,15 +157,12 @@ def _with_derivative(inputs: Inputs, options: Options) -> Found:
     """Known numbers bypass the derivative rule, and so stay known inside it."""
     leaves, structure = jax.tree.flatten(inputs)
     traced = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
-    fixed = {k: np.asarray(leaf) for k, leaf in enumerate(leaves) if k not in traced}
     n_numbers = len(jax.tree.leaves(inputs[:2]))
 
     @platform.unchecked()  # a derivative's rule runs after `scgf` has returned
     def estimate(score: Score | None, values: list[Any]) -> tuple[Found, list[Array]]:
-        given = fixed | {
-            k: x if is_traced(x) else np.asarray(x) for k, x in zip(traced, values, strict=True)
-        }
-        own = jax.tree.unflatten(structure, [given[k] for k in sorted(given)])
+        own = with_leaves(inputs, traced, values)
+        own = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), own)
         # Outside of a jit, compile the set-up and the race too.
         needs_compiling = is_traced(own[:3]) or options.checks_itself
         function = _compiled if needs_compiling and not platform.is_staging() else estimate_once
@@ -206,10 +190,8 @@ def _with_derivative(inputs: Inputs, options: Options) -> Found:
         once.defjvp(_refuse_second_derivative)
         (value, signs), slopes = once(*primals)
         change = sum(jnp.sum(slope * x) for slope, x in zip(slopes, moved.values(), strict=True))
-        return (value, signs), (
-            jnp.asarray(change, value.dtype),
-            jax.tree.map(jnp.zeros_like, signs),
-        )
+        tangent = jnp.asarray(change, value.dtype), jax.tree.map(jnp.zeros_like, signs)
+        return (value, signs), tangent
 
     psi.defjvp(psi_jvp, symbolic_zeros=True)
     return psi([leaves[k] for k in traced])

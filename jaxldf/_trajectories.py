@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxldf import _arguments
 from jaxldf._auto.choice import choice_for
-from jaxldf._auto.job import Job
+from jaxldf._auto.job import Job, one_device
 from jaxldf._contract import Case, Process, build, require_known
 from jaxldf._executor.chunks import put
 from jaxldf._executor.executor import Executor
-from jaxldf._executor.hosts import Hosts
 from jaxldf._guiding.guide import is_word, log_h_at, origins_of
 from jaxldf._guiding.learn import learn_guide
 from jaxldf._jax import platform
@@ -24,7 +23,7 @@ from jaxldf._race.race import time_factor_for
 from jaxldf._results import plots
 from jaxldf._sweep import programs, tiles
 from jaxldf._sweep.settings import USUAL_T_MAX, Settings, make_settings, require_few_steps
-from jaxldf._tree import int32
+from jaxldf._tree import chosen, int32
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +47,7 @@ class Trajectories:
         """Draw path ``index``: sites against time or as a strip of frames, and otherwise curves."""
         index = _arguments.whole("index", index, 0, slots(self.states) - 1)
         ax = plots.new_axes(ax, self._title, "time", "state")
-        self._painter(ax, self.times, jax.tree.map(lambda leaf: leaf[index], self.states))
+        self._painter(ax, self.times, chosen(self.states, index))
         return ax
 
     def __repr__(self) -> str:
@@ -98,9 +97,8 @@ def trajectories(
     n_frames = _arguments.whole("n_frames", n_frames, 1)
     settings = make_settings(model, s, n_clones, t_max, n_realizations, seed, dt=dt)
     if dt is None and settings.n_steps < n_frames and not model.discrete:
-        settings = make_settings(
-            model, s, n_clones, t_max, n_realizations, seed, dt=t_max / n_frames
-        )
+        dt = t_max / n_frames
+        settings = make_settings(model, s, n_clones, t_max, n_realizations, seed, dt=dt)
     if burn_in is not None:  # it lies outside t_max, so it may be the longer
         burn_in = _arguments.scalar("burn_in", _arguments.setting("burn_in", burn_in), 0)
     if is_word(guide, "learn"):
@@ -123,15 +121,13 @@ def trajectories(
     weights = np.exp(preference.min(1, keepdims=True) - preference)
     random = np.random.default_rng(seed)
     totals = n_clones * weights.cumsum(1) / weights.sum(1, keepdims=True)
-    final = np.array(
-        [np.searchsorted(row, np.arange(n_clones) + random.uniform()) for row in totals]
-    )
-    run, final = np.arange(len(final)), np.minimum(final, n_clones - 1)
+    drawn = [np.searchsorted(row, np.arange(n_clones) + random.uniform()) for row in totals]
+    run, final = np.arange(len(drawn)), np.minimum(drawn, n_clones - 1)
     line = final[run, random.integers(n_clones, size=len(run))]
     path: list[Any] = []
     for earlier, parent in zip(clones[-2::-1], parents[:0:-1], strict=True):
         line = parent[run, line]
-        path.insert(0, _select(earlier, run, line))
+        path.insert(0, chosen(earlier, (run, line)))
 
     def states(clones: Any) -> Any:
         return jax.tree.map(np.asarray, jax.vmap(kernel.states)(clones))
@@ -139,7 +135,7 @@ def trajectories(
     return Trajectories(
         frames * settings.dt,
         states(jax.tree.map(lambda *frames: np.stack(frames, axis=1), *path)),
-        states(_select(clones[-1], run[:, None], final)),
+        states(chosen(clones[-1], (run[:, None], final))),
         f"{model._description()}, s = {s:g}",
         model._painter(),
     )
@@ -151,7 +147,7 @@ def _chosen(model: Process, scheme: str | None, settings: Settings, t_max: float
     # The length of a path says nothing of how long it takes to reach the steady state.
     length = USUAL_T_MAX * time_factor if time_factor < 1 and t_max < USUAL_T_MAX else None
     arguments = {"s": s, "n_clones": int(settings.n_clones), "t_max": length}
-    job = Job(model, scheme, arguments, Hosts((platform.default_device(),)), None)
+    job = Job(model, scheme, arguments, one_device())
     work = settings.n_clones * settings.n_realizations * t_max
     choice, refusals = choice_for(job, float(work))
     if reason := refusals.psi.get(s) or refusals.mean.get(s):
@@ -164,13 +160,11 @@ def _chosen(model: Process, scheme: str | None, settings: Settings, t_max: float
 
 def _history(kernel: Kernel, settings: Settings, stops: list[int]) -> list[tuple[Any, Any]]:
     """At each stop: the clones, and which clone at the stop before is each one's ancestor."""
-    n_clones, hosts = int(settings.n_clones), Hosts((platform.default_device(),))
+    n_clones, hosts = int(settings.n_clones), one_device()
     allocations = {n_clones: tiles.Allocation(kernel.capacity(n_clones))}
     [group] = tiles.make_groups(settings, [kernel], allocations, None)
-    needed, advice = (
-        4 * group.words * group.width * (1 + len(stops) / 8),
-        "Lower n_clones or n_frames",
-    )
+    needed = 4 * group.words * group.width * (1 + len(stops) / 8)
+    advice = "Lower n_clones or n_frames"
     tiles.require_memory("its frames take", needed, platform.host_memory(), advice)
     group.shape = 1, group.width
     [tile] = group.tiles(np.ones(group.width, bool))
@@ -194,7 +188,3 @@ def _history(kernel: Kernel, settings: Settings, stops: list[int]) -> list[tuple
 
     with Executor(hosts) as executor:
         return executor.wait([executor.submit(run)])[0]
-
-
-def _select(clones: Any, *index: np.ndarray) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], clones)

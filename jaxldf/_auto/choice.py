@@ -11,7 +11,6 @@ import numpy as np
 from jaxldf._auto.job import Choice, Job, Reference
 from jaxldf._auto.look import Findings, look
 from jaxldf._auto.summary import Summary, summaries_of
-from jaxldf._contract import build
 from jaxldf._controller.diagnostics import far_paths
 from jaxldf._controller.policy import POLICY
 from jaxldf._controller.search import Goal
@@ -21,7 +20,6 @@ from jaxldf._estimate.study import Call, opened
 from jaxldf._executor.hosts import Hosts
 from jaxldf._guiding.guide import Guide
 from jaxldf._jax.platform import with_settings
-from jaxldf._race.race import time_factor_for
 from jaxldf._race.verdict import scale_of
 from jaxldf._sampler.simulator import doubt_from
 from jaxldf._sampler.tail_bounds import far_bound
@@ -50,7 +48,9 @@ _OF_THE_SCALE = 0.2
 #: quicker than a race.
 _MOST_SOLVED_STATES = 64
 #: A sweep of so many times the usual work at each s is tried at the usual size first.
-_LARGE, _USUAL_REALIZATIONS = 25, 16
+_LARGE = 25
+_USUAL_SIZE = {"n_clones": USUAL_CLONES, "n_realizations": 16}
+_USUAL_WORK = USUAL_CLONES * _USUAL_SIZE["n_realizations"] * USUAL_T_MAX
 
 
 class Refusals(NamedTuple):
@@ -64,29 +64,26 @@ def run_automatically(job: Job) -> Refusals:
     """Run ``job`` under ``guide="auto"``. Its sweep is then ``job.sweep``."""
     choice = _stored_choice(job)
     if choice is None:
-        choice = Choice(stretch=_least_stretch(job))
-        settings = job.settings(choice.stretch)
-        work = settings.n_clones.sum() * settings.n_realizations * job.t_max()
-        if job.hosts.peers or work > _LARGE * USUAL_CLONES * _USUAL_REALIZATIONS * USUAL_T_MAX:
+        choice = Choice(stretch=job.least_stretch)
+        if _work(job, choice) > _LARGE * _USUAL_WORK or job.hosts.peers:
             choice = _of_the_first_host(job.hosts, _from_a_pilot(job))
     return _carried_out(job, choice)[1]
 
 
 def choice_for(job: Job, work: float) -> tuple[Choice, Refusals]:
     """For a caller who makes a run of ``work`` clones times time itself, and cannot repeat it."""
-    stretch, settings = _least_stretch(job), job.settings()
-    findings = look(job.model, settings.s.ravel().tolist(), job.t_max(), work, pilots=True)
-    if not findings.doubted and not _is_too_short(job, stretch):
-        return Choice(stretch=stretch), Refusals({}, {})
-    arguments = job.arguments | {"n_clones": USUAL_CLONES, "n_realizations": _USUAL_REALIZATIONS}
-    frozen = tuple(sorted((arguments | {"s": tuple(settings.s.ravel().tolist())}).items()))
-    return _swept(ByContent(job.given_model), job.scheme, frozen, job.hosts, job.progress)
+    values = tuple(job.settings().s.ravel().tolist())
+    findings = look(job.model, values, job.t_max(), work, pilots=True)
+    if not findings.doubted and not job.is_too_short:
+        return Choice(stretch=job.least_stretch), Refusals({}, {})
+    arguments = tuple(sorted((job.arguments | _USUAL_SIZE | {"s": values}).items()))
+    return _swept(ByContent(job.given_model), job.scheme, arguments, job.hosts, job.progress)
 
 
 @functools.lru_cache(maxsize=16)
 def _swept(model: ByContent, scheme: str | None, arguments: Any, *others: Any) -> Any:
     job = Job(model.tree, scheme, dict(arguments), *others)
-    return _carried_out(job, Choice(stretch=_least_stretch(job)))
+    return _carried_out(job, Choice(stretch=job.least_stretch))
 
 
 def _carried_out(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
@@ -114,8 +111,7 @@ class _Chooser:
 
     def __init__(self, job: Job, choice: Choice) -> None:
         self.job, self.answers = job, dict[float, Answer]()
-        settings = job.settings(choice.stretch)
-        self.s = list(dict.fromkeys(settings.s.ravel().tolist()))
+        self.s = list(dict.fromkeys(job.settings(choice.stretch).s.ravel().tolist()))
         listed = job.model._listed()
         #: Its states and moves, if it is a small chain.
         self.graph = listed[0] if listed and len(listed[0].start) <= _MOST_SOLVED_STATES else None
@@ -123,18 +119,16 @@ class _Chooser:
         if choice.is_final or choice.references or self.graph is not None:
             self.findings.set_result(Findings(frozenset(), None))
             return
-        work = settings.n_clones.sum() * settings.n_realizations * job.t_max()
+        arguments = job.model, self.s, job.t_max(), _work(job, choice), False
         pool = concurrent.futures.ThreadPoolExecutor(1)
-        self.findings = pool.submit(
-            with_settings(look), job.model, self.s, job.t_max(), work, False
-        )
+        self.findings = pool.submit(with_settings(look), *arguments)
         pool.shutdown(wait=False)
 
     def revised(self, choice: Choice, summaries: dict[float, Summary], may_grow: bool) -> Choice:
         """After a sweep under ``choice``. It is unchanged in guide and length if that will do."""
         job, references = self.job, dict(choice.references)
         is_slow = {s for s in self.s if summaries[s].unsettled > _UNSETTLED and job.is_open_ended}
-        grows_plainly = may_grow and choice.stretch < _MOST_PLAIN_STRETCH * _least_stretch(job)
+        grows_plainly = may_grow and choice.stretch < _MOST_PLAIN_STRETCH * job.least_stretch
         doubted, infinite = self._below_far_paths(summaries, references)
         references |= infinite
         doubted |= self._doubted(summaries, references) | (set() if grows_plainly else is_slow)
@@ -151,7 +145,7 @@ class _Chooser:
         if unguided := ((off | biased) & has_guide) - set(choice.guided or ()):
             return choice._replace(guided=tuple(sorted({*(choice.guided or ()), *unguided})))
         is_slow |= {s for s in choice.guided or () if summaries[s].unsettled > _UNSETTLED_IF_GUIDED}
-        if choice.stretch < _LONGER * _least_stretch(job):
+        if choice.stretch < _LONGER * job.least_stretch:
             share = _WRONG_MEAN + _OF_THE_STEP * job.model._has_step
             guided = set(choice.guided or ()) & set(sound)
             is_slow |= {s for s in guided if not summaries[s].confirms_mean_of(sound[s], share)}
@@ -162,7 +156,7 @@ class _Chooser:
         return choice
 
     def _doubted(self, summaries: dict[float, Summary], judged: Container[float]) -> set[float]:
-        if _is_too_short(self.job, _least_stretch(self.job)):
+        if self.job.is_too_short:
             return set(self.s)
         unjudged = [summaries[s] for s in self.s if s not in judged]
         doubted = {own.s for own in unjudged if own.is_biased(_BIASED) or self._is_refuted(own)}
@@ -173,9 +167,8 @@ class _Chooser:
         if self.graph is None:
             return False
         psi, mean = roughly_solved(self.graph, self.job.model.discrete, own.s)
-        return not (
-            np.isfinite(psi + mean) and own.agrees_with(Reference(psi, 0, mean, 0), _AGREES)
-        )
+        exact = Reference(psi, 0, mean, 0)
+        return not (np.isfinite(psi + mean) and own.agrees_with(exact, _AGREES))
 
     def _below_far_paths(
         self, summaries: dict[float, Summary], judged: Container[float]
@@ -184,8 +177,7 @@ class _Chooser:
         tail_bounds, below, refused = self.findings.result().tail_bounds, set(), {}
         for s in [s for s in self.s if tail_bounds and s not in judged]:
             own = summaries[s]
-            highest = own.psi + 5 * own.stderr + 4 * own.bias
-            if (floor := far_bound(self.job.model, s, highest, tail_bounds)) > highest:
+            if (floor := far_bound(self.job.model, s, own.ceiling, tail_bounds)) > own.ceiling:
                 below.add(s)
             if floor > POLICY.soaring * own.scale:
                 refused[s] = Reference(refusal=in_words([far_paths(floor, own.psi)]))
@@ -219,9 +211,8 @@ class _Chooser:
 
     def _guide(self, choice: Choice) -> Guide | None:
         learned = {s: x.guide for s, x in self.answers.items() if x.guide is not None}
-        if not learned or (
-            choice.guide is not None and not set(choice.guided or ()) <= set(learned)
-        ):
+        has_others = choice.guide is not None and not set(choice.guided or ()) <= set(learned)
+        if not learned or has_others:
             return choice.guide  # it came from a checkpoint
         return Guide._of(self.job.given_model, np.array([*learned]), [*learned.values()], None, 0)
 
@@ -250,7 +241,7 @@ def _reference(answer: Answer, own: Summary) -> Reference:
 
 def _refusals(job: Job, choice: Choice, summaries: dict[float, Summary]) -> Refusals:
     refusals, step = Refusals({}, {}), _OF_THE_STEP * job.model._has_step
-    remedy = "raise t_max or n_clones" + ", or shorten the step" * job.model._has_step
+    remedy = "raise t_max or n_clones" + (", or shorten the step" if job.model._has_step else "")
     for s, found in choice.references:
         own = summaries[s]
         if found.refusal:
@@ -271,19 +262,10 @@ def _refusals(job: Job, choice: Choice, summaries: dict[float, Summary]) -> Refu
     return refusals
 
 
-def _least_stretch(job: Job) -> float:
-    """What the model's own rates call for."""
-    if job.model._has_step:
-        return 1.0
-    ends = np.min(job.arguments["s"]), np.max(job.arguments["s"])
-    return float(
-        build.round_down(max(1, *(time_factor_for(job.model, s, USUAL_T_MAX) for s in ends)))
-    )
-
-
-def _is_too_short(job: Job, stretch: float) -> bool:
-    """Whether the user's ``t_max`` is short even beside the model's own rates."""
-    return stretch > 1 and job.t_max(stretch) < USUAL_T_MAX / 4 * stretch
+def _work(job: Job, choice: Choice) -> float:
+    """In clones times time at each ``s``, for the run as it was asked for."""
+    settings = job.settings(choice.stretch)
+    return settings.n_clones.sum() * settings.n_realizations * job.t_max()
 
 
 def _stored_choice(job: Job) -> Choice | None:
@@ -299,10 +281,9 @@ def _from_a_pilot(job: Job) -> Choice:
     """From a sweep of the usual size on this host, so that a large one is not made twice."""
     given = {name: job.arguments[name] for name in ("s", "selection")}
     t_max = None if job.is_open_ended or job.t_max() >= USUAL_T_MAX else job.t_max()
-    arguments = given | {"n_clones": USUAL_CLONES, "t_max": t_max}
-    arguments |= {"n_realizations": _USUAL_REALIZATIONS}
+    arguments = given | _USUAL_SIZE | {"t_max": t_max}
     pilot = Job(job.given_model, job.scheme, arguments, Hosts(job.hosts.devices), job.progress)
-    choice = _carried_out(pilot, Choice(stretch=_least_stretch(pilot)))[0]
+    choice = _carried_out(pilot, Choice(stretch=pilot.least_stretch))[0]
     return choice._replace(is_final=True)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxldf._analysis.doubts import CrossChecks
 from jaxldf._analysis.fit import as_normal
-from jaxldf._analysis.record import Measured, over_realizations
+from jaxldf._analysis.record import Measured, RunRecord, over_realizations
 from jaxldf._analysis.time_step import COARSENING, FACTORS, without_step
-from jaxldf._contract import Case, Origin, extreme_starts, opposite_start, time_scales_of
+from jaxldf._contract import Case, Origin, build
 from jaxldf._executor.executor import Executor
 from jaxldf._executor.hosts import Hosts
 from jaxldf._executor.packed_jobs import PackedJobs
@@ -34,11 +34,10 @@ def deferred_checks(sweep: Sweep) -> Callable[[], CrossChecks]:
 
     @with_settings
     def checks() -> CrossChecks:
-        own = over_realizations(record_of_sweep(sweep).samples()).value.min(1)
-        bounds = [
-            far_bound(case.model, case.s, psi) for case, psi in zip(sweep.cases, own, strict=True)
-        ]
-        bias, error = _step_bias(sweep)
+        record = record_of_sweep(sweep)
+        lowest = over_realizations(record.samples()).value.min(1)
+        bounds = [far_bound(x.model, x.s, psi) for x, psi in zip(sweep.cases, lowest, strict=True)]
+        bias, error = _step_bias(sweep, record)
         found = _from_other_starts(sweep)
         return found._replace(step_bias=bias, step_error=error, far_bound=np.array(bounds))
 
@@ -51,7 +50,7 @@ def _beside(sweep: Sweep, cases: list[Case], **changes: Any) -> Measured:
     settings = sweep.settings._replace(s=s, seed=seed, **changes)
     other = Sweep(cases, settings, None, Hosts(sweep.hosts.devices), like=sweep)
     other.run()
-    return over_realizations(record_of_sweep(other).samples()[:, 0])
+    return record_of_sweep(other).psi_at_largest()
 
 
 def _from_other_starts(sweep: Sweep) -> CrossChecks:
@@ -81,8 +80,8 @@ def _other_origins(sweep: Sweep) -> list[Any]:
     the highest of them.
     """
     model, s = sweep.cases[0].model, [case.s for case in sweep.cases]
-    if extreme_starts(model, s[0]):
-        names = [opposite_start(model, case.s, case.origin.name) for case in sweep.cases]
+    if build.extreme_starts(model, s[0]):
+        names = [build.opposite_start(model, case.s, case.origin.name) for case in sweep.cases]
         return [None if name is None else Origin(name) for name in names]
     scouted = set()
     for side in (sorted({x for x in s if x * sign > 0}, key=abs, reverse=True) for sign in (1, -1)):
@@ -93,35 +92,31 @@ def _other_origins(sweep: Sweep) -> list[Any]:
         def phases_at(value: float) -> list[Any]:
             scouts = Scouts(Simulator(Case(model, value), sweep.settings.seed, jobs))
             with np.errstate(all="ignore"):
-                return [
-                    x for name, x in scouts.survey(scouts.from_own_start()).phases.items() if name
-                ]
+                survey = scouts.survey(scouts.from_own_start())
+            return [states for name, states in survey.phases.items() if name]
 
         phases = list(itertools.chain(*executor.map(phases_at, sorted(scouted))))
     origin = Origin("a state that scouts reached", joined(phases)) if phases else None
     return [origin if value else None for value in s]
 
 
-def _step_bias(sweep: Sweep) -> np.ndarray:
+def _step_bias(sweep: Sweep, record: RunRecord) -> np.ndarray:
     """``(2, S)``: by how much the time step shifts psi, and the error of that."""
     settings, orders = sweep.settings, sweep.kernels[0].orders
     if orders is None or settings.n_realizations < 2:
         return np.zeros((2, settings.s.size))
     model = sweep.cases[0].model
-    step, largest = float(time_scales_of(model, 0.0).quantum or 0), settings.n_clones.argmax()
-    record = record_of_sweep(sweep)
+    step = float(build.time_scales_of(model, 0.0).quantum or 0)
 
     def at(factor: float) -> Measured:
         dt = max(round(settings.dt / (factor * step)), 1) * factor * step
-        counts = {
-            name: max(round(getattr(settings, name) * settings.dt / dt), least)
-            for name, least in [("n_steps", 2), ("burn_steps", 0)]
-        }
+        n_steps = max(round(settings.n_steps * settings.dt / dt), 2)
+        burn_steps = round(settings.burn_steps * settings.dt / dt)
         cases = [x._replace(model=model._with_step(factor * step, None)) for x in sweep.cases]
-        size = settings.n_clones.ravel()[largest]
-        return _beside(sweep, cases, n_clones=size, dt=dt, **counts)
+        size = settings.n_clones.max()
+        return _beside(sweep, cases, n_clones=size, dt=dt, n_steps=n_steps, burn_steps=burn_steps)
 
-    own = over_realizations(record.samples()[:, largest])
+    own = record.psi_at_largest()
     levels = [own, *map(at, FACTORS[1:])]
     room = _MOST_CHANGE * abs(own.value) + 5 * own.error
     is_unstable = np.isfinite(own.value) & ~(abs(levels[1].value - own.value) <= room)

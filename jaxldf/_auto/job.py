@@ -1,5 +1,6 @@
 """A call of `run`, which can be carried out under any choice of guide and of length."""
 
+import functools
 import json
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +9,8 @@ import numpy as np
 from jaxldf._contract import Case, Process, blank_states, build
 from jaxldf._executor.hosts import Hosts
 from jaxldf._guiding.guide import Guide, describe, log_h_at, origins_of
-from jaxldf._jax.platform import in_background
+from jaxldf._jax.platform import default_device, in_background
+from jaxldf._race.race import time_factor_for
 from jaxldf._storage.format import Stored
 from jaxldf._storage.identity import Identity
 from jaxldf._storage.sweeps import CHOICE, Checkpoint
@@ -73,6 +75,11 @@ class Choice(NamedTuple):
         return {"guide": describe(self.guide._at(self.guided)), "guided_at": sorted(self.guided)}
 
 
+def one_device() -> Hosts:
+    """The default device of this host, for calls that take no ``devices``."""
+    return Hosts((default_device(),))
+
+
 class Job:
     """``arguments`` are those of `make_settings`, where ``t_max`` may be None."""
 
@@ -82,7 +89,7 @@ class Job:
         scheme: str | None,
         arguments: dict[str, Any],
         hosts: Hosts,
-        progress: bool | None,
+        progress: bool | None = None,
         watch: Any = None,
         saved: Checkpoint | None = None,
     ) -> None:
@@ -109,6 +116,21 @@ class Job:
     def is_open_ended(self) -> bool:
         return self.arguments["t_max"] is None
 
+    @functools.cached_property
+    def least_stretch(self) -> float:
+        """The factor on the usual lengths that the model's own rates call for."""
+        if self.model._has_step:
+            return 1.0
+        ends = np.min(self.arguments["s"]), np.max(self.arguments["s"])
+        factors = [time_factor_for(self.model, s, USUAL_T_MAX) for s in ends]
+        return float(build.round_down(max(1, *factors)))
+
+    @property
+    def is_too_short(self) -> bool:
+        """Whether the user's ``t_max`` is short even beside the model's own rates."""
+        stretch = self.least_stretch
+        return stretch > 1 and self.t_max(stretch) < USUAL_T_MAX / 4 * stretch
+
     def require_same_call(self) -> None:
         """As that of the checkpoint, in all that no choice changes."""
         if (saved := self.saved) is not None:
@@ -125,7 +147,8 @@ class Job:
         sweep = Sweep(cases, settings, self.watch, self.hosts)
         identities = self.identities | {"guide": Identity.of([case.guide for case in cases])}
         about = {"model": model._description(), **choice.description()}
-        about |= {"scheme": self.scheme or "second-order"} if model._has_step else {}
+        if model._has_step:
+            about["scheme"] = self.scheme or "second-order"
         if saved is not None:
             saved.require_identity("guide", identities["guide"], model._description())
             saved.attach(sweep, self.stored_guide(choice), about, choice.record())

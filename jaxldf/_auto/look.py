@@ -1,9 +1,9 @@
 """Look for trouble before or beside a run, from the host, in one compiled program."""
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jaxldf._population.recording import Recorder
 from jaxldf._population.resampling import Resampler
 from jaxldf._population.step import Setup
 from jaxldf._race.race import GROUP, WIDTH, Race, extreme_states, race_for
-from jaxldf._race.verdict import bias_from, scale_of, verdict_for
+from jaxldf._race.verdict import scale_of, verdict_for
 from jaxldf._sampler.tail_bounds import tail_bounds_of
 from jaxldf._sweep.settings import USUAL_CLONES, USUAL_T_MAX
 from jaxldf._tree import ByContent
@@ -51,9 +51,7 @@ def look(model: Process, s: Sequence[float], t_max: float, work: float, pilots: 
     if not values:
         return Findings(frozenset(), None)
     # So few clones would leave an accelerator idle.
-    with (
-        contextlib.nullcontext() if platform.default_platform() == "cpu" else platform.on_the_host()
-    ):
+    with platform.on_the_host() if platform.default_platform() != "cpu" else nullcontext():
         return _looked(ByContent(model), values, t_max, work, pilots)
 
 
@@ -61,32 +59,29 @@ def look(model: Process, s: Sequence[float], t_max: float, work: float, pilots: 
 def _looked(
     content: ByContent, s: tuple[float, ...], t_max: float, work: float, pilots: bool
 ) -> Findings:
-    model, tail_bounds, doubts = content.tree, list[Any](), dict[int, bool]()
+    model, tail_bounds, needs_bounds = content.tree, None, True
 
     def is_doubted(k: int) -> bool:
+        nonlocal tail_bounds, needs_bounds  # the first race computes them for all values of s
         race = race_for(model, s[k], t_max, extreme_states(model, s[k]))
         if not _is_affordable(race, work):
             return False
         pilot = _pilot(model, s[k], float(race.time_factor)) if pilots else None
         # Python's numbers must not pass for another type, or the program would compile again.
-        arguments = jax.tree.map(
-            np.asarray, (model, np.float32(s[k]), race, pilot, not tail_bounds)
-        )
+        arguments = jax.tree.map(np.asarray, (model, np.float32(s[k]), race, pilot, needs_bounds))
         is_sound, psi, found = jax.tree.map(np.asarray, _PROGRAM(*arguments))
-        if not tail_bounds:
-            tail_bounds.append(tail_bounds_of(model) if found is None else found)
+        if needs_bounds:
+            tail_bounds, needs_bounds = tail_bounds_of(model) if found is None else found, False
         with np.errstate(all="ignore"):
-            floor = tail_bounds[0].floors(s[k], psi).max() if pilots and tail_bounds[0] else -np.inf
+            floor = tail_bounds.floors(s[k], psi).max() if pilots and tail_bounds else -np.inf
         return bool(floor > psi + abs(psi) / 10 or not is_sound)
 
     first = np.unique(np.linspace(0, len(s) - 1, _MOST_VALUES).round().astype(int)).tolist()
-    doubts |= {k: is_doubted(k) for k in first}
+    doubted = set(filter(is_doubted, first))
     for low, high in itertools.pairwise(first):
-        if doubts[low] or doubts[high]:
-            doubts |= {k: is_doubted(k) for k in range(low + 1, high)}
-    return Findings(
-        frozenset(s[k] for k, x in doubts.items() if x), tail_bounds[0] if tail_bounds else None
-    )
+        if low in doubted or high in doubted:
+            doubted.update(filter(is_doubted, range(low + 1, high)))
+    return Findings(frozenset(s[k] for k in doubted), tail_bounds)
 
 
 def _is_affordable(race: Race, work: float) -> bool:
@@ -111,7 +106,7 @@ def _look_at(model: Process, s: Any, race: Race, pilot: Any, needs_bounds: Any) 
         (setup, counts), key = pilot, np.zeros(2, np.uint32)
         outcome, health = run_population(setup, key, counts, None, USUAL_CLONES, False, True)
         psi = setup.kernel.clock.psi(outcome.growth)
-        bias = bias_from(health.psi_in_windows, health.window, USUAL_CLONES)
+        bias = health.size_bias(USUAL_CLONES)
         scale = scale_of(psi, s, verdict.observable)
         is_sound &= ~(bias > _MOST_BIAS * scale / jnp.where(verdict.lags_behind(psi, s), 2, 1))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(model._tail_bounds))

@@ -1,14 +1,15 @@
 """What a finished sweep shows of its own errors, at its largest population."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxldf._analysis import doubts
-from jaxldf._analysis.fit import chance_above
+from jaxldf._analysis.fit import clear_size
 from jaxldf._analysis.record import Measured, over_realizations
 from jaxldf._auto.job import Reference
+from jaxldf._controller.compare import Order, order
+from jaxldf._controller.policy import POLICY
 from jaxldf._race.verdict import scale_of
 from jaxldf._results.collect import record_of_sweep
 from jaxldf._sweep.settings import USUAL_CLONES
@@ -17,8 +18,8 @@ from jaxldf._sweep.sweep import Sweep
 _WINDOWS = 8
 #: How often noise may pass for a drift.
 _FALSE_ALARMS = 1e-4
-#: In standard errors: a clear difference from a search.
-_CLEARLY = 5
+#: Errors count so many times in `order`, which makes a difference clear from 5 standard errors.
+_CAUTION = 1.25
 
 
 class Summary(NamedTuple):
@@ -42,6 +43,12 @@ class Summary(NamedTuple):
     def scale(self) -> float:
         return float(scale_of(self.psi, self.s, np.nan_to_num(self.mean)))
 
+    @property
+    def ceiling(self) -> float:
+        """The highest psi that its noise and its bias could hide."""
+        noise = _CAUTION * POLICY.clearly * self.stderr
+        return self.psi + noise + POLICY.bias_allowance * self.bias
+
     def is_biased(self, share: float) -> bool:
         """By over this share of psi, and by half its error bar or five times the share."""
         least = share * self.scale
@@ -53,36 +60,42 @@ class Summary(NamedTuple):
 
     def has_psi_of(self, found: Reference, share: float) -> bool:
         """Up to this share, and to the bias of fewer clones than usual."""
-        room = _CLEARLY * np.hypot(self.stderr, found.stderr) + 4 * (self.bias - self.usual_bias)
-        scale = scale_of(found.psi, self.s, np.nan_to_num(found.mean))
-        return not abs(self.psi - found.psi) > room + share * scale
+        slack = self._allowance + share * scale_of(found.psi, self.s, np.nan_to_num(found.mean))
+        return _agree(self.psi - found.psi, np.hypot(self.stderr, found.stderr), slack)
 
     def has_mean_of(self, found: Reference, share: float) -> bool:
-        room = _CLEARLY * np.hypot(self.mean_error, found.mean_error)
-        room += 8 * (self.bias - self.usual_bias) / abs(self.s) if self.s else 0
-        return not abs(self.mean - found.mean) > room + share * abs(found.mean)
+        slack = share * abs(found.mean) + (2 * self._allowance / abs(self.s) if self.s else 0)
+        return _agree(self.mean - found.mean, np.hypot(self.mean_error, found.mean_error), slack)
 
     def confirms_mean_of(self, found: Reference, share: float) -> bool:
         """To this share. Agreement within a wider error bar could hide too short a lag."""
         return not max(abs(self.mean - found.mean), 2 * self.mean_error) > share * abs(found.mean)
 
+    @property
+    def _allowance(self) -> float:
+        """The error of psi that the user has accepted by asking for fewer clones than usual."""
+        return POLICY.bias_allowance * (self.bias - self.usual_bias)
+
+
+def _agree(difference: float, error: float, slack: float) -> bool:
+    return order(abs(difference), _CAUTION * error, slack) is not Order.ABOVE
+
 
 def summaries_of(sweep: Sweep, from_half_time: bool = False) -> dict[float, Summary]:
     """``from_half_time`` leaves out a transient that the user's own burn-in lets in."""
     record = record_of_sweep(sweep)
-    largest, s = record.n_clones.argmax(), record.s.ravel()
+    largest, s = record.largest, record.s.ravel()
     first = record.burn_mark
     if from_half_time:
         first = max(first, min(record.windows(0, 2)[1], len(record.marks) - 2))
-    psi = over_realizations(record.samples(first)[:, largest])
+    psi = record.psi_at_largest(first)
     mean = over_realizations(record.observable[:, largest])
 
     # kappa / N_c is the variance times the time. Windows give it more often than whole runs do.
-    ends = list(itertools.pairwise(record.windows(first, _WINDOWS)))
-    windows = np.array([record.samples(*x)[:, largest] for x in ends])
+    windows = record.samples_in_windows(first, _WINDOWS)[:, :, largest]
     duration, count = record.duration(first), windows.shape[-1]
     spread = windows.var(-1, ddof=1).mean(0) if count > 1 else windows[..., 0].var(0)
-    spread = np.fmax(spread * duration / len(ends), psi.error**2 * count * duration / 2)
+    spread = np.fmax(spread * duration / len(windows), psi.error**2 * count * duration / 2)
     stderr = np.hypot(np.fmax(psi.error, np.sqrt(spread / duration / count)), record.rounding)
     usual_bias = spread / 2 * min(record.n_clones.max() / USUAL_CLONES, 1)
 
@@ -90,28 +103,18 @@ def summaries_of(sweep: Sweep, from_half_time: bool = False) -> dict[float, Summ
     drift = Measured(drifts.value[:, largest], drifts.error[:, largest], drifts.dof)
     scale = scale_of(psi.value, s, np.nan_to_num(mean.value)) + 1e-300
     size = abs(mean.value) + mean.error + 1e-300
+    revision = over_realizations(record.revision[:, largest])
     changes = (
-        _clear_part(drift, record.rounding) / scale,
-        _clear_part(over_realizations(record.revision[:, largest]), 1e-6 * size) / size,
-        _clear_part(_drift_of_the_mean(sweep, int(largest)), 1e-6 * size) / size / 2,
+        clear_size(drift, _FALSE_ALARMS, 2 * record.rounding) / scale,
+        clear_size(revision, _FALSE_ALARMS, 2e-6 * size) / size,
+        clear_size(_drift_of_the_mean(sweep, largest), _FALSE_ALARMS, 2e-6 * size) / size / 2,
     )
-    is_below = record.resting_bound > psi.value + _CLEARLY * stderr + 4 * spread
-    columns = (
-        psi.value,
-        stderr,
-        *mean[:2],
-        spread / 2,
-        usual_bias,
-        np.fmax.reduce(changes),
-        is_below,
-        s,
-    )
+    bias, unsettled = spread / 2, np.fmax.reduce(changes)
+    # The bias counts twice as much as in `Summary.ceiling`.
+    highest = psi.value + _CAUTION * POLICY.clearly * stderr + 2 * POLICY.bias_allowance * bias
+    is_below = record.resting_bound > highest
+    columns = psi.value, stderr, mean.value, mean.error, bias, usual_bias, unsettled, is_below, s
     return {row[-1]: Summary(*row) for row in zip(*(x.tolist() for x in columns), strict=True)}
-
-
-def _clear_part(change: Measured, rounding: np.ndarray) -> np.ndarray:
-    excess = change._replace(value=abs(change.value) - 2 * rounding)
-    return np.where(chance_above(excess) < _FALSE_ALARMS, abs(change.value), 0)
 
 
 def _drift_of_the_mean(sweep: Sweep, size: int) -> Measured:
@@ -122,10 +125,7 @@ def _drift_of_the_mean(sweep: Sweep, size: int) -> Measured:
     settings, blocks = sweep.settings, sweep.sums.blocks
     sums = blocks.values["flux"] / settings.dt + blocks.values["sampled"]
     sums, marks = sums.reshape(*settings.shape, -1)[:, size] / settings.lag_steps, blocks.marks
-    first, last = (
-        np.searchsorted(marks, -(-settings.burn_steps // settings.lag_steps)),
-        len(marks) - 1,
-    )
+    first, last = np.searchsorted(marks, settings.burn_blocks), len(marks) - 1
     if last - first < 2:
         return over_realizations(np.zeros(sums.shape[:2]))
     middle = np.clip(np.searchsorted(marks, (marks[first] + marks[last]) / 2), first + 1, last - 1)

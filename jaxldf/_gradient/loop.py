@@ -14,6 +14,7 @@ from jaxldf._population.lag import Lagged
 from jaxldf._population.recording import Sums
 from jaxldf._population.resampling import StepRecord
 from jaxldf._population.step import Setup
+from jaxldf._sweep.settings import USUAL_CLONES
 
 #: The time after the burn-in is cut into so many windows: a multiple of three, for the drift.
 _N_WINDOWS = 18
@@ -36,6 +37,15 @@ class Health(NamedTuple):
     #: psi in each window of time, and the length of a window.
     psi_in_windows: Array
     window: Array
+
+    def size_bias(self, n_clones: int) -> Array:
+        """The bias ``kappa / (2 N_c)``, from the variance ``kappa / (N_c t)`` of the windows.
+
+        Fewer clones than the default are the user's own choice, so for those it gives the bias that
+        the default would have.
+        """
+        share = min(n_clones / USUAL_CLONES, 1)
+        return self.psi_in_windows.var(-1, ddof=1) * self.window / 2 * share
 
 
 class _WindowSums(NamedTuple):
@@ -67,9 +77,8 @@ def run_population(
     total, burn_in, block = cast(Counts, counts or fixed)
     n_counted, n_windows = total - burn_in, _N_WINDOWS if has_windows else 1
     numbers = np.arange(n_windows + 1, dtype=np.int32)
-    edges = (
-        burn_in + n_counted // n_windows * numbers + n_counted % n_windows * numbers // n_windows
-    )
+    whole, rest = n_counted // n_windows, n_counted % n_windows  # a product could overflow
+    edges = burn_in + whole * numbers + rest * numbers // n_windows
     population = step.start(setup, capacity, key)
 
     def advance(population: Any, sums: Sums, count: Any) -> tuple[Any, Sums]:
@@ -82,11 +91,12 @@ def run_population(
         n_blocks, first_read = -(-total // block), -(-burn_in // block) + 1
 
         def one_block(number: Array, old: tuple[Lagged, Sums, Any]) -> Any:
-            population, sums = advance(old[0].population, old[1], block)
-            lagged = old[0]._replace(population=population)
+            lagged, sums, read = old
+            population, sums = advance(lagged.population, sums, block)
+            lagged = lagged._replace(population=population)
             reading = lag.read_block(setup, lagged)
             read = jax.tree.map(
-                lambda x, y: x + jnp.where(number >= first_read, y, 0), old[2], reading
+                lambda x, y: x + jnp.where(number >= first_read, y, 0), read, reading
             )
             return lag.next_block(setup, lagged, reading.tally, True), sums, read
 

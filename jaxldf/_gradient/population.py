@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxldf._contract import LogH, Origin, Process, Score, build
+from jaxldf._controller.policy import POLICY
 from jaxldf._gradient.loop import Counts, Health, run_population
 from jaxldf._jax import platform
 from jaxldf._jax.compiler import in_callers_program
@@ -15,9 +16,9 @@ from jaxldf._population.faults import SimulationError, cause_of
 from jaxldf._population.recording import Recorder
 from jaxldf._population.resampling import Resampler
 from jaxldf._population.step import Setup
-from jaxldf._race.lengths import Lengths, floor_from_afar, lengths_from_races
+from jaxldf._race.lengths import Lengths, lengths_from_races
 from jaxldf._race.race import race_for
-from jaxldf._race.verdict import bias_from, scale_of
+from jaxldf._race.verdict import scale_of
 from jaxldf._sweep import settings
 from jaxldf._sweep.settings import USUAL_T_MAX
 from jaxldf._tree import Numbers, is_traced, namespace
@@ -83,9 +84,8 @@ def estimate_once(
         dt = build.default_dt(model, s, t_max, options.method, options.n_clones)
     counts = counts_for(model, dt, options, stretch)
     if lengths is not None and inputs.is_plain:  # a run of no steps gives NaN at no cost
-        counts = counts._replace(
-            total=jnp.where(_is_long_enough(options, lengths), counts.total, 0)
-        )
+        total = jnp.where(_is_long_enough(options, lengths), counts.total, 0)
+        counts = counts._replace(total=total)
     if score is None:
         kernel = build.kernel_of(model, s, dt, guide, options.method)
     else:
@@ -153,13 +153,15 @@ def _is_trusted(
     model, s, verdict = inputs.model, inputs.s, lengths.verdict
     scale = scale_of(psi, s, verdict.observable)
     noise = health.psi_in_windows.std(ddof=1) / np.sqrt(len(health.psi_in_windows))
-    bias = bias_from(health.psi_in_windows, health.window, options.n_clones)
-    floor = floor_from_afar(model, s, psi)
+    bias = health.size_bias(options.n_clones)
+    floor: Numbers = -jnp.inf
+    if (tail_bounds := model._tail_bounds()) is not None:
+        floor = jnp.where(s == 0, -jnp.inf, tail_bounds.floors(s, psi).max())
     if inputs.is_plain:
         most_bias = jnp.where(verdict.lags_behind(psi, s), _MOST_UNDERRATED_BIAS, _MOST_BIAS)
     else:  # the race is unguided, so it need not hold the guide's phase; but it must not beat it
         most_bias, floor = jnp.float32(_MOST_BIAS), jnp.fmax(floor, verdict.highest)
-    is_low = floor > psi + _MOST_SHORTFALL * scale + 6 * noise + 4 * bias
+    is_low = floor > psi + _MOST_SHORTFALL * scale + 6 * noise + POLICY.bias_allowance * bias
     is_low |= inputs.is_plain & verdict.has_narrow_phase
     return ~is_low & ~((bias > most_bias * scale) & (bias > noise / 2))
 

@@ -15,7 +15,7 @@ from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import as_bits, as_floats, either, float32, loop_while, take
 from jaxldf._jax.compiler import kept
 from jaxldf._population.faults import Fault, fault_if
-from jaxldf._population.kernel import Clock, Kernel, Mutation
+from jaxldf._population.kernel import Clock, Kernel, Mutation, WrappingKernel
 from jaxldf._tree import Numbers
 
 
@@ -70,9 +70,8 @@ class Clone(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array) -> "Clone":
-        return cls(
-            rows[..., :-3], as_floats(rows[..., -3]), as_floats(rows[..., -2]), rows[..., -1]
-        )
+        words, local, flux = rows[..., :-3], as_floats(rows[..., -3]), as_floats(rows[..., -2])
+        return cls(words, local, flux, rows[..., -1])
 
     def rows(self) -> Array:
         return jnp.concatenate([self.words, jnp.stack([*map(as_bits, self[1:])], -1)], -1)
@@ -93,23 +92,14 @@ class Running(NamedTuple):
     bounds: Bounds | None = None
 
 
-class Events(Kernel):
+class Events(WrappingKernel):
     selects_itself = turns_vary = True
-    moves: Moves
+    inner: Moves
     #: Events per clone and unit time, idle ones included.
     rate: Numbers
 
-    def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
-        return self.moves.start(key, n_clones, capacity)
-
-    def states(self, clones: Array) -> Array:
-        return self.moves.states(clones)
-
-    def sample(self, clones: Array) -> Array | None:
-        return self.moves.sample(clones)
-
     def cost(self) -> float:
-        return super().cost() + self.moves.cost()
+        return super().cost() + self.inner.cost()
 
     def work(self, n_clones: int) -> Numbers:
         return self.rate * self.clock.dt * n_clones
@@ -125,15 +115,15 @@ class Events(Kernel):
         return self.rate if now.bounds is None else self.rate_within(now.bounds)
 
     def _met(self, old: Bounds | None, rates: Array, local: Array) -> Bounds | None:
-        if not self.moves.are_bounds_met:
+        if not self.inner.are_bounds_met:
             return None
-        tilted, gain = rates.sum(-1), self.moves.bounds.gain
+        tilted, gain = rates.sum(-1), self.inner.bounds.gain
         tops = jnp.array([x.max() for x in (tilted, -local, local, tilted - local)])
         if old is not None:
-            tops = jnp.maximum(tops, jnp.array([old[0], -old[1], old[2], old[4]]))
-        return Bounds(
-            tops[0], -tops[1], tops[2], None if gain is None else jnp.float32(gain), tops[3]
-        )
+            earlier = old.tilted, -old.lowest_local, old.highest_local, old.decay
+            tops = jnp.maximum(tops, jnp.array(earlier))
+        gain = None if gain is None else jnp.float32(gain)
+        return Bounds(tops[0], -tops[1], tops[2], gain, tops[3])
 
     def decide(
         self, now: Running, clone: Array, rates: Any, draws: list[Array], n_clones: Array
@@ -143,7 +133,7 @@ class Events(Kernel):
 
     def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         size, n = len(clones), jnp.float32(n_clones)
-        rates, local = jax.vmap(self.moves.exits)(clones)
+        rates, local = jax.vmap(self.inner.exits)(clones)
         n_moves = rates.shape[1]
 
         def turn(old: Running) -> Running:
@@ -155,21 +145,19 @@ class Events(Kernel):
             stay = jnp.where(owing, 0, jnp.minimum(wait, old.time_left))
             clone = random.below(draws[1], n_clones)
             own = Clone.of(take(table, clone))
-            tilted, local = self.moves.exits(own.words)
+            tilted, local = self.inner.exits(own.words)
 
             event = self.decide(old, clone, (tilted.sum(), local), draws[2:5], n_clones)
             idle = Event(clone, clone, jnp.bool_(False), jnp.float32(0))
             event = either(~owing & (wait < old.time_left), event, idle)
             # An owed copy takes a random slot of the swollen population, which may be a spare one.
             slot = random.below(draws[2], n_clones + old.paid + 1)
-            parent = old.event.source
-            copy = Event(
-                parent, jnp.where(slot < n_clones, slot, parent), *idle[2:4], old.event.owed
-            )
-            event = either(owing, copy, event)
+            parent, owed = old.event.source, old.event.owed
+            target = jnp.where(slot < n_clones, slot, parent)
+            event = either(owing, idle._replace(source=parent, target=target, owed=owed), event)
 
-            words, a = self.moves.jump(own.words, random.pick(tilted, draws[5:], draws[0]))
-            ahead = self.moves.exits(words)
+            words, a = self.inner.jump(own.words, random.pick(tilted, draws[5:], draws[0]))
+            ahead = self.inner.exits(words)
             jumped = Clone(words, ahead[1], own.flux + a, own.parent).rows()
             row = jnp.where(event.jumps, jumped, take(table, event.source))
             change = Clone.of(row).local - Clone.of(take(table, event.target)).local
@@ -189,28 +177,13 @@ class Events(Kernel):
         zero, mean_local = jnp.int32(0), jnp.sum(local * self.abundance(clones, n_clones)) / n
         nothing = Event(zero, zero, jnp.bool_(False), jnp.float32(0))
         dt, growth = jnp.float32(self.clock.dt), jnp.float32(0)
-        start = Running(
-            zero,
-            dt,
-            table,
-            table[0],
-            nothing,
-            zero,
-            mean_local,
-            growth,
-            self._met(None, rates, local),
-        )
+        bounds = self._met(None, rates, local)
+        start = Running(zero, dt, table, table[0], nothing, zero, mean_local, growth, bounds)
         end = loop_while(lambda now: now.time_left > 0, turn, start, self.fixed_turns)
         last = Clone.of(end.table.at[end.event.target].set(end.row))
-        return Mutation(
-            last.words,
-            jnp.full(size, end.growth),
-            last.flux,
-            jnp.maximum(
-                self.moves.fault(last.words), fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS)
-            ),
-            jnp.int32(last.parent),
-        )
+        log_weights, fault = jnp.full(size, end.growth), self.inner.fault(last.words)
+        fault = jnp.maximum(fault, fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS))
+        return Mutation(last.words, log_weights, last.flux, fault, jnp.int32(last.parent))
 
     def _drift(self, mean_local: Array, time: Array) -> Any:
         """The log growth between events."""
@@ -222,11 +195,8 @@ class BirthDeathCloning(Events):
     negative, and a random clone restores N_c. The estimator is the time average of ``mean V``."""
 
     def __init__(self, moves: Moves, dt: Numbers) -> None:
-        self.moves, self.clock, self.rate = (
-            moves,
-            Clock(dt),
-            float32(self.rate_within(moves.bounds)),
-        )
+        self.inner, self.clock = moves, Clock(dt)
+        self.rate = float32(self.rate_within(moves.bounds))
 
     @staticmethod
     def rate_within(bounds: Bounds) -> Numbers:
@@ -253,7 +223,7 @@ class ContinuousTimeCloning(Events):
     With ``y`` of them the population grows by ``(N_c + y - 1) / N_c``."""
 
     def __init__(self, moves: Moves, dt: Numbers) -> None:
-        self.moves, bounds = moves, moves.bounds
+        self.inner, bounds = moves, moves.bounds
         if bounds.gain is None:
             raise ValueError(
                 "method='continuous-time' needs a bound on -s b, and this model has none: use "

@@ -48,9 +48,8 @@ class Clock(NamedTuple):
     def growth(self, psi: Numbers) -> Numbers:
         """The inverse of `psi`, on the host."""
         gain, attempts = (psi - self.shift) * self.dt, np.maximum(self.attempts, 1)
-        return np.where(
-            self.attempts > 0, attempts * np.log1p(gain * (self.attempts > 0) / attempts), gain
-        )
+        per_attempt = np.where(self.attempts > 0, gain, 0) / attempts
+        return np.where(self.attempts > 0, attempts * np.log1p(per_attempt), gain)
 
     def steps_per_time(self, growth: Numbers) -> Numbers:
         """``d psi / d growth``, which also turns a flux per step into one per unit time."""
@@ -220,6 +219,24 @@ class Kernel(Node):
         """Hold a population still while others in its batch finish their loops."""
         is_due = turn * self.attempts_per_turn < self._attempts()
         return either(is_due, new, old)
+
+
+class WrappingKernel(Kernel):
+    """A kernel that moves the clones of an ``inner`` one in a way of its own."""
+
+    inner: Kernel
+
+    def start(self, key: Array, n_clones: Array, capacity: int) -> Any:
+        return self.inner.start(key, n_clones, capacity)
+
+    def states(self, clones: Any) -> Any:
+        return self.inner.states(clones)
+
+    def clones_of(self, states: Any) -> Any:
+        return self.inner.clones_of(states)
+
+    def sample(self, clones: Any) -> Any:
+        return self.inner.sample(clones)
 
 
 def weighted_mean(values: Any, shares: Array) -> Any:

@@ -64,7 +64,6 @@ def next_block(setup: Setup, lagged: Lagged, read: Tally, now: Any) -> Lagged:
         older = jax.tree.map(jnp.subtract, last, read._replace(watched=None))
     blank = jax.tree.map(jnp.zeros_like, population.tally)
     fresh = blank, setup.kernel.founders(population.clones), population.tally, older
-    tally, ancestors, *earlier = either(
-        now, fresh, (population.tally, population.ancestors, *lagged[1:])
-    )
+    unchanged = population.tally, population.ancestors, lagged.last_tally, lagged.older_tally
+    tally, ancestors, *earlier = either(now, fresh, unchanged)
     return Lagged(population._replace(tally=tally, ancestors=ancestors), *earlier)

@@ -8,13 +8,13 @@ import scipy.special
 from jax import Array
 
 from jaxldf._jax import random
-from jaxldf._population.kernel import Clock, Kernel, Mutation, slots
+from jaxldf._population.kernel import Clock, Kernel, Mutation, WrappingKernel, slots
 
 #: In standard deviations: a 32-bit draw reaches no further.
 _TAIL, _SHORTEST_TABLE = 7, 256
 
 
-class PoissonAttempts(Kernel):
+class PoissonAttempts(WrappingKernel):
     """Each clone draws its number of attempts, so that a step's mean is ``exp(dt L_s)``."""
 
     def __init__(self, inner: Kernel) -> None:
@@ -26,33 +26,20 @@ class PoissonAttempts(Kernel):
         self.clock = Clock(inner.clock.dt, inner.clock.shift)
         self.turns = np.int32(-(-most // inner.attempts_per_turn))
 
-    def start(self, key: Array, n_clones: Array, capacity: int) -> Any:
-        return self.inner.start(key, n_clones, capacity)
-
     def capacity(self, n_clones: int) -> int:
         return self.inner.capacity(n_clones)
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         keys = random.subkeys(key, 0, 2)
         draws = random.uniform(random.bits(keys[0], random.lanes(slots(clones)), 0)[0])
-        counts = self.least + jnp.int32(
-            jnp.searchsorted(self.chances, draws, method="scan_unrolled")
-        )
+        above_least = jnp.searchsorted(self.chances, draws, method="scan_unrolled")
+        counts = self.least + jnp.int32(above_least)
         turns = -(-counts.max() // self.inner.attempts_per_turn)
         inner = self.inner._replace(
             counts=counts, turns=turns, fixed_turns=self.fixed_turns, examines=self.examines
         )
         mutation = inner.mutate(keys[1], clones, n_clones, step)
         return mutation if mutation.turns is not None else mutation._replace(turns=turns)
-
-    def states(self, clones: Any) -> Any:
-        return self.inner.states(clones)
-
-    def clones_of(self, states: Any) -> Any:
-        return self.inner.clones_of(states)
-
-    def sample(self, clones: Any) -> Any:
-        return self.inner.sample(clones)
 
     def log_preference(self, clones: Any) -> Array:
         return self.inner.log_preference(clones)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxldf._contract import Process, build
+from jaxldf._contract import build
 from jaxldf._race.race import Race
 from jaxldf._race.verdict import Verdict, verdict_for
 from jaxldf._tree import Numbers
@@ -43,22 +43,10 @@ def lengths_from_races(race: Race, s: Numbers) -> Lengths:
     stretch, verdict = lax.while_loop(goes_on, longer, (jnp.int32(0), Verdict.blank()))
     may_be_lost = (stretch > 1) & (verdict.advantage > _MOST_ADVANTAGE)
     is_settled = verdict.is_settled & ~(may_be_lost & (race.extremes is not None))
-    needed = (
-        jnp.where(race.time_factor < 1, race.time_factor, build.round_down(race.time_factor))
-        * stretch
-    )
+    factor = race.time_factor
+    needed = jnp.where(factor < 1, factor, build.round_down(factor)) * stretch
     # Selection makes a start last longer in a large population, by about the weight that it gained.
-    held = (
-        jnp.exp(jnp.minimum(verdict.advantage, _MOST_ADVANTAGE)) if race.extremes is not None else 1
-    )
+    held = 1 if race.extremes is None else jnp.exp(jnp.minimum(verdict.advantage, _MOST_ADVANTAGE))
     needed *= jnp.where(stretch > 1, jnp.maximum(_MARGIN, 2 * held), 1)
     needed = jnp.clip(jnp.ceil(needed), 1, _LONGEST * jnp.maximum(race.time_factor, 1))
     return Lengths(needed, is_settled, verdict)
-
-
-def floor_from_afar(model: Process, s: Numbers, psi: Numbers) -> Numbers:
-    """The highest bound from paths far from the start, beside a run that gave ``psi``."""
-    tail_bounds = model._tail_bounds()
-    if tail_bounds is None:
-        return -jnp.inf
-    return jnp.where(s == 0, -jnp.inf, tail_bounds.floors(s, psi).max())

@@ -74,15 +74,15 @@ def race_for(model: Process, s: Numbers, t_max: float, extremes: Any, home: Any 
     time_factor = time_factor_for(model, s, t_max)
     window = 2 * USUAL_BURN_IN * time_factor / N_WINDOWS
     dt = build.default_dt(model, s, 20 * window)
-    heated = finer = None
+    xp, heated, finer = namespace(window, dt), None, None
     with np.errstate(all="ignore"):
         if extremes is None:
-            shorter = namespace(window, dt).minimum(dt, window / _POOLED_STEPS)
+            shorter = xp.minimum(dt, window / _POOLED_STEPS)
             ways = (dt, False), (dt, True), (dt if model.discrete else shorter, False)
             kernel, heated, finer = (model._scout(s, *x)._replace(examines=False) for x in ways)
         else:
             kernel = model._kernel(s, dt, None, 0)._replace(examines=False)
-    steps = namespace(window, dt).clip(namespace(window, dt).round(window / dt), 1, 2**24)
+    steps = xp.clip(xp.round(window / dt), 1, 2**24)
     return Race(kernel, heated, finer, extremes, time_factor, steps.astype(np.int32), home)
 
 
@@ -108,11 +108,9 @@ def extreme_states(model: Process, s: Numbers) -> Any:
         states = [start.state for own in starts for start in own]
         return jax.tree.map(lambda *x: np.stack(x), states[0], states[-1]) if states else None
 
-    return (
-        None
-        if type(model)._extreme_states is Process._extreme_states
-        else platform.outside_the_trace(found)
-    )
+    if type(model)._extreme_states is Process._extreme_states:
+        return None
+    return platform.outside_the_trace(found)
 
 
 def own_starts(race: Race) -> Any:
@@ -129,34 +127,14 @@ def run_race(
     At the first ``repeat``, ``starts`` are `own_starts`, and scouts go out from them. If ``bar`` is
     not NaN, all clones form one population with squared weights, until its growth falls to that.
     """
-    (kernel, heated, finer, extremes), width = race[:4], WIDTH
-    size, n_groups, own = GROUP * width, race.n_groups, starts
+    kernel, heated, finer = race.kernel, race.heated, race.finer
     race_key = random.subkeys(_KEY, 0, 2)[1]
-    blocks, is_pooled = np.arange(n_groups * GROUP, dtype=np.int32), ~jnp.isnan(bar)
+    blocks, is_pooled = np.arange(race.n_groups * GROUP, dtype=np.int32), ~jnp.isnan(bar)
     first_blocks = jnp.where(is_pooled, 0, blocks)
     after_blocks = jnp.where(is_pooled, len(blocks), blocks + 1)
     racing = kernel if finer is None else either(is_pooled, finer, kernel)
-    racing_steps = jnp.int32(
-        race.window_steps * stretch * (kernel.clock.dt / racing.clock.dt) + 0.5
-    )
-
-    def filled(states: Any, index: np.ndarray) -> Any:
-        return jax.tree.map(lambda x, like: take(x, index).astype(like.dtype), states, own)
-
-    def lined_up(scouts: Any) -> Any:
-        groups = (
-            [] if race.home is None else [filled(race.home, np.arange(size) % slots(race.home))]
-        )
-        groups.append(filled(own, np.arange(size)))
-        groups += [filled(extremes, np.full(size, k)) for k in range(2 * (extremes is not None))]
-        # Heat rises along the slots, so each group takes its scouts from all of them.
-        for k in range(n_groups - len(groups)):
-            kinds = np.resize([k, k + (k == 2)], GROUP)
-            first = (
-                len(SCOUTING_SHARPNESS) * (np.arange(GROUP) + len(blocks) // 4 - GROUP) + kinds
-            ) * width
-            groups.append(filled(scouts, (first[:, None] + np.arange(width)).ravel()))
-        return jax.tree.map(lambda *x: jnp.concatenate(x), *groups)
+    unrounded = race.window_steps * stretch * (kernel.clock.dt / racing.clock.dt)
+    racing_steps, own = jnp.int32(unrounded + 0.5), starts
 
     def window(old: tuple[Any, Any, Array], number: Array) -> tuple[Any, Standings]:
         """In the first, all populations are scouts."""
@@ -166,20 +144,41 @@ def run_race(
         steps = jnp.where(scouts, scouting_steps, racing_steps * ~has_fallen)
         sharpness = jnp.where(scouts, np.resize(SCOUTING_SHARPNESS, len(blocks)), np.nan)
         key = random.subkeys(race_key, number + ~scouts * N_WINDOWS * repeat, 1)[0]
-        resampler = PackedResampler(
-            first_blocks, after_blocks, sharpness, jnp.float32(1 + is_pooled)
-        )
+        power = jnp.float32(1 + is_pooled)
+        resampler = PackedResampler(first_blocks, after_blocks, sharpness, power)
         begun = Chunk.at(states, len(blocks))
         end = packed.advance(Setup(now, resampler, TrialRecorder()), key, begun, jnp.int32(steps))
-        starts = either(scouts & (repeat == 0), lined_up(end.states), starts)
+        starts = either(scouts & (repeat == 0), _line_up(race, own, end.states), starts)
         found = _per_unit_time(racing, end, steps)
         has_fallen |= ~scouts & (found.psi[0] <= bar)
         return (either(scouts, starts, end.states), starts, has_fallen), found
 
     numbers = jnp.arange(1 + N_WINDOWS, dtype=jnp.int32)
     (_, starts, _), found = lax.scan(window, (starts, starts, jnp.bool(False)), numbers)
-    shape = N_WINDOWS, n_groups, GROUP
+    shape = N_WINDOWS, race.n_groups, GROUP
     return jax.tree.map(lambda x: jnp.float32(x[1:]).reshape(shape), found), starts
+
+
+def _line_up(race: Race, own: Any, scouts: Any) -> Any:
+    """The first states of all groups, from the model's ``own`` starts and where ``scouts`` ended."""
+    size = GROUP * WIDTH
+
+    def filled(states: Any, index: np.ndarray) -> Any:
+        return jax.tree.map(lambda x, like: take(x, index).astype(like.dtype), states, own)
+
+    groups = [] if race.home is None else [filled(race.home, np.arange(size) % slots(race.home))]
+    groups.append(filled(own, np.arange(size)))
+    if race.extremes is not None:
+        groups += [filled(race.extremes, np.full(size, k)) for k in range(2)]
+    # The scouts come in sets, with one population of each sharpness. Heat rises along the slots, so
+    # each group takes one population from each of the last sets. The third takes turns between the
+    # last two sharpnesses.
+    n_kinds = len(SCOUTING_SHARPNESS)
+    last_sets = np.arange(race.n_groups * GROUP // n_kinds)[-GROUP:]
+    for kinds in [(0,), (1,), (2, 3)][: race.n_groups - len(groups)]:
+        first = (n_kinds * last_sets + np.resize(kinds, GROUP)) * WIDTH
+        groups.append(filled(scouts, (first[:, None] + np.arange(WIDTH)).ravel()))
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *groups)
 
 
 def _per_unit_time(kernel: Kernel, end: Chunk, steps: Array) -> Standings:

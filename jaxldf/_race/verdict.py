@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxldf._contract import tilt
 from jaxldf._jax.arrays import either
 from jaxldf._race.race import GROUP, N_WINDOWS, WIDTH, Race, Standings, own_starts, run_race
-from jaxldf._sweep.settings import USUAL_CLONES
 from jaxldf._tree import Numbers, namespace
 
 #: In standard errors: a clear difference between two groups, and between a population and a group.
@@ -140,22 +139,9 @@ def _verdict_on(standings: Standings, s: Numbers, burn_in: Numbers) -> Verdict:
     kappa = WIDTH * _scatter(psi) ** 2 * 2 * window
     has_gained = (jnp.nanmax(early) - home) * window > _EARLY_GAIN
     bar = 2 * home + _MOST_KAPPAS * kappa + _FAR_BELOW * scale_of(home, s, home_observable)
-    to_pool = (
-        jnp.where(has_gained & (kappa * window < _EVEN_WEIGHTS), bar, jnp.nan),
-        jnp.bool_(False),
-    )
-    is_slow = drifts | is_tied.any()
-    return Verdict(is_led, is_slow, *at_home, highest, advantage, is_unclear.any(), *to_pool)
-
-
-def bias_from(psi_in_windows: Numbers, window: Numbers, n_clones: Numbers) -> Numbers:
-    """The ``1 / N_c`` bias, from a population's estimates in windows along the last axis.
-
-    It is about ``kappa / (2 N_c)``, where ``kappa / (N_c t)`` is the variance. Fewer clones than
-    the default are the user's own choice, so for those it is the bias that the default would have.
-    """
-    share = namespace(n_clones).minimum(n_clones / USUAL_CLONES, 1)
-    return psi_in_windows.var(-1, ddof=1) * window / 2 * share
+    bar = jnp.where(has_gained & (kappa * window < _EVEN_WEIGHTS), bar, jnp.nan)
+    is_slow, is_unclear = drifts | is_tied.any(), is_unclear.any()
+    return Verdict(is_led, is_slow, *at_home, highest, advantage, is_unclear, bar, jnp.bool_(False))
 
 
 def scale_of(psi: Numbers, s: Numbers, observable: Numbers) -> Numbers:
