@@ -73,11 +73,11 @@ def test_the_listed_states_give_psi(name):
     dense = np.diag(-S * matrix.b - np.bincount(matrix.source, matrix.rate, size))
     np.add.at(dense, (matrix.source, matrix.target), tilted)
     assert oracles._leading(scipy.sparse.csr_array(dense)) == pytest.approx(psi(S), 1e-6)
-    assert max(start.floor for start in require_known(make())._starts(S)) < psi(S)
+    assert max(start.floor for start in require_known(make())._extreme_states(S)) < psi(S)
 
 
 def test_resting_in_a_magnets_full_state():
-    floors = {x.name: x.floor for x in require_known(CASES["magnetisation"][0]())._starts(S)}
+    floors = {x.name: x.floor for x in require_known(CASES["magnetisation"][0]())._extreme_states(S)}
     assert floors["a dense state"] == pytest.approx(-9 * S - 9 / (1 + np.exp(0.4 * 4.1)), 1e-5)
 
 
@@ -224,6 +224,16 @@ def test_exact_derivatives_in_the_rates():
     assert found == pytest.approx(slope(oracle, 0.3), 1e-4)
 
 
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_the_exact_derivative_in_a_rate_of_zero(transform):
+    def psi(rate):
+        flip = ldf.Move([0], 1.0, lambda v: 1 - v)
+        counted = ldf.Move([0], 1.0, lambda v: 1 - v, a=1, scale=rate)
+        return ldf.exact.scgf(ldf.SiteProcess(ldf.Grid(1), [flip, counted], [0]), S)
+
+    assert transform(jax.grad(psi))(0.0) == pytest.approx(np.expm1(-S), 1e-4)
+
+
 @pytest.mark.parametrize("local", [False, pytest.param(True, marks=study)])
 @pytest.mark.long
 def test_gradients_in_a_rate_and_in_s(local, monkeypatch):
@@ -271,7 +281,7 @@ def test_the_kernel_suits_the_phase():
 
 def test_starts_are_states_that_the_moves_reach():
     def starts(model):
-        return {x.name: x.state for x in require_known(model)._starts(0.1)}
+        return {x.name: x.state for x in require_known(model)._extreme_states(0.1)}
 
     east = starts(models.east(ldf.Grid((7, 7), periodic=False), 0.5))
     assert east["a dense state"].all()

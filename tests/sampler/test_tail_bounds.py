@@ -39,13 +39,13 @@ def births(b=None, birth=lambda n: 2.0, death=lambda n: n, a=None, size=1):
     return ldf.JumpProcess(lambda key: 0, lambda n: jnp.array([birth(n), death(n)]), jump, a, b)
 
 
-def counted_sites(a, ceiling=None):
+def counted_sites(a, ceiling=None, n_values=None):
     each = np.arange(3)[:, None]
     moves = [
         ldf.Move(each, lambda v: 2.0 * (v[0] != ceiling), lambda v: v + 1, a),
         ldf.Move(each, lambda v: v[0], lambda v: v - 1),
     ]
-    return ldf.SiteProcess(ldf.Grid(3), moves, np.zeros(3), None)
+    return ldf.SiteProcess(ldf.Grid(3), moves, np.zeros(3), n_values)
 
 
 def autoregression(draw, increment, memory=0.5):
@@ -182,6 +182,7 @@ FINITE = {
     ),
     "births, counted": lambda: (births(a=lambda n: jnp.ones(2)), -0.5, 2 * (np.e - 1)),
     "arrivals up to a ceiling": lambda: (counted_sites(lambda v: v[0], 50), -1e-3, 0.012),
+    "arrivals up to the last value": lambda: (counted_sites(lambda v: v[0], 99, 100), -1e-3, 0.012),
     "a map's square": lambda: (autoregression(jax.random.normal, jnp.square), -0.12, 0.16),
     "exponential noise": lambda: (autoregression(jax.random.exponential, abs), -0.45, 0.9),
     "Gumbel's noise": lambda: (autoregression(jax.random.gumbel, lambda x: x, 0), -0.5, 0.28),

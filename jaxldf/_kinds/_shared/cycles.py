@@ -5,7 +5,6 @@ from there bound it through ``a``; see `TailBounds` for the formula. A cycle beg
 that adds most to ``A``, or least, and goes on with those that lead back most directly.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +14,13 @@ import numpy as np
 from jaxldf._contract import TailBounds
 from jaxldf._jax import precise
 from jaxldf._jax.arrays import loop
-from jaxldf._kinds._shared.transitions import Transitions
+from jaxldf._kinds._shared.transitions import Exits, Transitions
 from jaxldf._population.kernel import slots
 from jaxldf._tree import Numbers, chosen, is_traced, namespace
 
 LONGEST_CYCLE = 6
-#: A move that changes no rate is tried again after so many repeats.
-_REPEATS = 2 ** np.arange(0, 21, 4)
+#: A move that seems to change no rate is checked again after each of these numbers of repeats.
+_REPEATS = 2 ** np.arange(20, -1, -4, dtype=np.int32)
 
 #: ``(states, K)``: how far from its home each state is after each move, up to a constant.
 Distances = Callable[[Any, Any], Numbers]
@@ -39,30 +38,27 @@ def bounds_from(model: Transitions, far: Any, homes: Any, distances: Distances) 
 
 
 def _cycles(model: Transitions, homes: Any, signs: np.ndarray, distances: Distances) -> TailBounds:
+    """The bound from one cycle for each home. Its first move adds most to ``sign * A``."""
     xp, rows = namespace(model, homes), np.arange(len(signs))
 
-    def go_on(states: Any, urge: Callable[[Any], Any]) -> tuple[Any, Any, Any]:
-        """The states after the most urgent open moves; those moves; and the terms of the bound."""
-        exits = model._exits(states)
-        k = xp.argmax(xp.where(exits.rates > 0, urge(exits), -np.inf), 1).astype(np.int32)
+    def move(states: Any, exits: Exits, preference: Numbers) -> tuple[Any, Numbers, Numbers]:
+        """Make the preferred open moves. Returns the new states, the moves, and the terms."""
+        k = xp.argmax(xp.where(exits.rates > 0, preference, -np.inf), 1).astype(np.int32)
         rate, a = exits.rates[rows, k], exits.a[rows, k]
-        terms = xp.stack([1 + 0 * rate, exits.b, _escape(exits.rates), precise.log(rate), a])
+        count = xp.where(rate > 0, 1, np.nan)  # a dead end bounds nothing
+        terms = xp.stack([count, exits.b, _escape(exits.rates), precise.log(rate), a])
         return model._after(states, k), k, terms.astype(np.float32)
 
-    def turn(old: Any, number: Any) -> Any:
+    def move_homewards(_: Any, old: Any) -> Any:
         states, sums, is_closed = old
-        states, _, terms = go_on(states, lambda _: -distances(states, homes))
+        states, _, terms = move(states, model._exits(states), -distances(states, homes))
         return states, sums + xp.where(is_closed, 0, terms), is_closed | _are_equal(states, homes)
 
-    first, k, sums = go_on(
-        homes, lambda x: signs[:, None] * x.a * (1 + 1e-3 * x.rates / x.rates.max())
-    )
-    walk = first, sums, _are_equal(first, homes) | _only_counts(model, homes, first, k)
-    if is_traced(model, homes):
-        walk = loop(LONGEST_CYCLE - 1, lambda number, x: turn(x, number), walk)
-    else:
-        walk = functools.reduce(turn, range(LONGEST_CYCLE - 1), walk)
-    _, sums, is_closed = walk
+    exits = model._exits(homes)
+    tie_break = 1 + 1e-3 * exits.rates / exits.rates.max(1, keepdims=True)
+    first, k, sums = move(homes, exits, signs[:, None] * exits.a * tie_break)
+    is_closed = _are_equal(first, homes) | _only_counts(model, homes, first, k)
+    _, sums, is_closed = _loop(LONGEST_CYCLE - 1, move_homewards, (first, sums, is_closed))
     b, escape, log_rate, added = sums[1:] / sums[0]
     bounds = TailBounds.without_jumps(homes, b, xp.where(is_closed, escape, np.inf))
     return bounds._replace(rate=precise.exp(log_rate), added=added)
@@ -70,22 +66,33 @@ def _cycles(model: Transitions, homes: Any, signs: np.ndarray, distances: Distan
 
 def _only_counts(model: Transitions, before: Any, after: Any, k: Numbers) -> Numbers:
     """Whether move ``k`` only raises a count that no function reads, and so can go on for ever."""
-    xp, count = namespace(model, before), slots(before)
+    xp = namespace(model, before)
     if any(x.dtype == bool for x in jax.tree.leaves(before)):
-        return xp.zeros(count, bool)
-    repeats = np.array([0, *_REPEATS])
+        return xp.zeros(len(k), bool)
 
-    def repeated(x: Any, y: Any) -> Any:
-        return xp.concatenate([(x + n * (y - x)).astype(x.dtype) for n in repeats.tolist()])
+    def behaviour(states: Any) -> Any:
+        rates, a, b = model._exits(states)
+        change = jax.tree.map(xp.subtract, model._after(states, k), states)
+        return rates, xp.where(rates > 0, a, 0), b, change
 
-    states = jax.tree.map(repeated, before, after)
-    rates, a, b = model._exits(states)
-    change = jax.tree.map(
-        lambda x, y: x - y, model._after(states, xp.tile(k, len(repeats))), states
-    )
-    behaviour = rates, xp.where(rates > 0, a, 0), b, change
-    at_home = chosen(behaviour, np.tile(np.arange(count), len(repeats)))
-    return _are_equal(behaviour, at_home).reshape(len(repeats), count).all(0)
+    def compare(index: Any, is_same: Numbers) -> Numbers:
+        if not is_traced(is_same) and not is_same.any():
+            return is_same
+        repeats = xp.asarray(_REPEATS)[index]
+        later = jax.tree.map(lambda x, y: (x + repeats * (y - x)).astype(x.dtype), before, after)
+        return is_same & _are_equal(behaviour(later), at_home)
+
+    at_home = behaviour(before)
+    return _loop(len(_REPEATS), compare, k >= 0)
+
+
+def _loop(count: int, body: Callable[[Any, Any], Any], carry: Any) -> Any:
+    """A compiled loop if ``carry`` is traced, and Python's if it is known."""
+    if is_traced(carry):
+        return loop(count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry
 
 
 def _are_equal(first: Any, second: Any) -> Numbers:

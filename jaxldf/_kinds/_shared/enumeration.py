@@ -88,63 +88,81 @@ def graph_of(
 
     If each number of a state is below ``n_values``, the states are in the order of their codes.
     """
-    values, generic = known(model), np.random.default_rng(0)
-    guessed = jax.tree.map(
-        lambda x: (
-            generic.uniform(0.3, 0.7, x.shape).astype(x.dtype) if is_traced(x) else np.asarray(x)
-        ),
-        values,
-    )
-    # A derivative in a rate that is zero needs that move too.
-    with_closed = is_traced(model) and not is_traced(values)
+    values = known(model)
+    is_guess = is_traced(values)
+    # A derivative in a rate that is zero needs that move too, and so does a rate that is zero only
+    # at the guess. Sites have too many closed moves to list them for the second reason.
+    with_closed = is_traced(model) and (n_values is None or not is_guess)
+    content = ByContent((with_generic_numbers(values), starts))
     try:
-        states, listing, start = _explored(
-            ByContent((guessed, starts)), max_states, n_values, with_closed
-        )
+        states, listing, start = _search(content, max_states, n_values, with_closed, is_guess)
     except TooManyStates as error:
-        if is_traced(values):
-            raise ValueError(
-                f"{error}. Its numbers are traced, which may be why. {UNTRACE}"
-            ) from None
-        raise
-    rates, a, b = model._exits(states)
+        if not is_guess:
+            raise
+        raise ValueError(f"{error}. Its numbers are traced, which may be why. {UNTRACE}") from None
+    rates, a, b = model._exits(states) if is_traced(model) else _known_exits(model, states)
     a = namespace(rates, a).where((rates > 0) | namespace(a).isfinite(a), a, 0)
+    edges = listing.source, listing.move
     if is_traced(known(rates)):
         is_unlisted = np.ones(rates.shape, bool)
-        is_unlisted[listing.source, listing.move] = False
-        escapes = jax.lax.stop_gradient(jnp.any((rates > 0) & is_unlisted))
+        is_unlisted[edges] = False
+        escapes = jax.lax.stop_gradient(jnp.any((rates != 0) & is_unlisted))
+        # The callback returns zero, which is added so that XLA cannot drop the check.
         zero = jax.ShapeDtypeStruct((), bool)
         rates = rates + jax.pure_callback(_refuse_escape, zero, escapes, vmap_method="sequential")
-    edges = listing.source, listing.move
     return StateGraph(listing.source, listing.target, rates[edges], a[edges], b, start)
 
 
+def with_generic_numbers(model: Any) -> Any:
+    """The model in NumPy, with arbitrary numbers between 0 and 1 in place of traced ones."""
+    random = np.random.default_rng(0)
+
+    def value(x: Any) -> np.ndarray:
+        return random.uniform(0.3, 0.7, x.shape).astype(x.dtype) if is_traced(x) else np.asarray(x)
+
+    return jax.tree.map(value, known(model))
+
+
+def _n_moves_and_batch(model: Transitions, states: Any) -> tuple[int, int]:
+    """``K``, and how many states can be expanded at once."""
+    n_moves = model._exits(chosen(states, [0])).rates.shape[1]
+    return n_moves, max(_BATCH_NUMBERS // (n_moves * state_size(model._state)), 1)
+
+
+def _known_exits(model: Transitions, states: Any) -> Exits:
+    """`Transitions._exits` in batches, since it needs far more memory than its result."""
+    batch = _n_moves_and_batch(model, states)[1]
+    parts = (chosen(states, slice(k, k + batch)) for k in range(0, slots(states), batch))
+    return joined([model._exits(part) for part in parts])
+
+
 @functools.lru_cache(maxsize=4)
-def _explored(
-    content: ByContent, max_states: int, n_values: int | None, with_closed: bool
+def _search(
+    content: ByContent, max_states: int, n_values: int | None, with_closed: bool, is_guess: bool
 ) -> tuple[Any, Listing, np.ndarray]:
     """The states, their moves, and the chance of starting in each."""
     model, starts = content.tree
-    codec, size = _Codec(model._state, n_values), state_size(model._state)
-    n_moves = model._exits(chosen(starts, [0])).rates.shape[1]
-    batch = max(_BATCH_NUMBERS // (n_moves * size), 1)
+    codec, (n_moves, batch) = _Codec(model._state, n_values), _n_moves_and_batch(model, starts)
 
     def moves_from(keys: np.ndarray, with_closed: bool = False) -> Any:
         states = codec.states(keys)
         exits = model._exits(states)
-        _require_valid(states, exits)
+        if not is_guess:  # guessed numbers may lie outside the range that the user means
+            _require_valid(states, exits)
         source, move = np.nonzero((exits.rates > 0) | with_closed)
         after = model._after(chosen(states, source), move)
         if n_values is not None:
             is_sound = (after >= 0).all(tuple(range(1, after.ndim)))
             if len(bad := source[~is_sound & (exits.rates[source, move] > 0)]):
                 raise ValueError(
-                    f"a move gives a result outside 0..{n_values - 1} at the state {states[bad[0]].tolist()}"
+                    f"a move gives a result outside 0..{n_values - 1} at the state "
+                    f"{states[bad[0]].tolist()}"
                 )
             source, move, after = chosen((source, move, after), is_sound)
         return source, move, codec.keys(after)
 
     first, copies = np.unique(codec.keys(starts), return_counts=True)
+    # A move of a large state counts once for each 64 bytes of its key.
     limit = min(max_states, MAX_MOVES // (n_moves * -(-first.itemsize // 64)))
     keys = reachable(model, first, moves_from, batch, limit, MAX_DEPTH)
     start = np.pad(copies / slots(starts), (0, len(keys) - len(first)))
@@ -192,16 +210,17 @@ def _find(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _require_valid(states: Any, exits: Exits) -> None:
     rates, a, b = exits
     for name, values, is_sound in [
-        ("a rate", rates, (rates >= 0) & (rates < np.inf)),
+        ("rates", rates, (rates >= 0) & (rates < np.inf)),
         ("a", a, np.isfinite(a) | (rates == 0)),
         ("b", b, np.isfinite(b)),
     ]:
         if not is_sound.all():
             where = tuple(np.argwhere(~is_sound)[0])
-            state = jax.tree.map(np.ndarray.tolist, chosen(states, (where[0], ...)))
+            state = jax.tree.map(lambda x: x.tolist(), chosen(states, where[0]))
             wanted = "finite and not negative" if values is rates else "finite"
             raise ValueError(
-                f"{name} must be {wanted}, but is {values[where]:g} at the state {state}"
+                f"the function {name} must return numbers that are {wanted}, but gives "
+                f"{values[where]:g} at the state {state}"
             )
 
 

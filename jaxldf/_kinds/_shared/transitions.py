@@ -28,7 +28,8 @@ class Exits(NamedTuple):
 
     def local_eigenvalue(self, s: Numbers) -> Numbers:
         """``L_s 1``: the rate at which the weight of an unguided clone grows there."""
-        return tilted_excess(self.rates, s, self.a).sum(-1) + tilt(s, self.b)
+        a = namespace(self).where(self.rates > 0, self.a, 0)
+        return tilted_excess(self.rates, s, a).sum(-1) + tilt(s, self.b)
 
     def resting_rate(self, s: Numbers) -> Numbers:
         """The growth rate of the paths that never leave the state, which is at most psi."""

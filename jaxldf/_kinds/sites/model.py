@@ -26,7 +26,7 @@ from jaxldf._contract import (
     typical_time,
     unlist,
 )
-from jaxldf._kinds._shared.enumeration import N_STARTS, graph_of
+from jaxldf._kinds._shared.enumeration import N_STARTS, graph_of, with_generic_numbers
 from jaxldf._kinds._shared.mistakes import mistakes_of
 from jaxldf._kinds._shared.transitions import Exits
 from jaxldf._kinds.sites import walks
@@ -39,7 +39,7 @@ from jaxldf._kinds.sites.tail_bounds import piled
 from jaxldf._kinds.sites.terms import Move, Sites, Term, evaluated, term_of_b, term_of_move
 from jaxldf._population.events import Moves
 from jaxldf._population.kernel import Kernel
-from jaxldf._tree import Numbers, digest, int32, is_traced, known, namespace
+from jaxldf._tree import Numbers, digest, int32, is_traced, namespace
 
 _CHECKED_PLACES, _FEW_VALUES = 256, 64
 MAX_VALUES, MAX_MOVES, MAX_PLACES = 2**16, 64, 2**21
@@ -150,8 +150,8 @@ class SiteProcess(Sites):
         return SiteMoves(self, s)
 
     def _exits(self, states: Any) -> Exits:
-        found = walks.at_places(self, states)
-        return Exits(found.rate, found.a, found.b.sum(1))
+        rates, a, b = walks.all_terms(self, states)
+        return Exits(rates, a, b.sum(1))
 
     def _after(self, states: Any, moves: Numbers) -> Any:
         """A result that the model does not allow becomes -1."""
@@ -220,10 +220,8 @@ class SiteProcess(Sites):
         return SiteScore(self, varied)
 
     def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
-        generic = jax.tree.map(
-            lambda x: np.full(x.shape, 0.5, x.dtype) if is_traced(x) else x, known(self)
-        )
-        starts = walks.first_states(generic, int(np.clip(2**21 // self._n_places, 1, N_STARTS)))
+        count = int(np.clip(2**21 // self._n_places, 1, N_STARTS))
+        starts = walks.first_states(with_generic_numbers(self), count)
         return graph_of(self, starts.reshape(-1, *self.geometry.shape), max_states, self._limit)
 
     def _painter(self) -> Callable[[Any, np.ndarray, Any], None]:

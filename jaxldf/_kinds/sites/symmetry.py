@@ -47,7 +47,7 @@ def symmetries(model: Sites) -> list[np.ndarray]:
                 sums[0] += added.sum(1)
             else:
                 change = np.nan_to_num((after - v) * marks[image][term.sites.array]).sum(-1)
-                sums[1] += (rate * np.cos(1 + change + added)).sum(1)
+                sums[1] += (rate * np.cos(1 + change + np.where(rate > 0, added, 0))).sum(1)
         return sums
 
     own = signature(np.arange(grid.n_sites + 1))

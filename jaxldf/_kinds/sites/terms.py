@@ -179,7 +179,7 @@ def evaluated(term: Term, v: np.ndarray, marks: Any) -> Values:
     """`Term.at` for each row of ``v``: in NumPy if the term's numbers are known."""
     marks = np.broadcast_to(int32(marks), len(v))
     functions = Term()._replace(rate=term.rate, added=term.added, result=term.result)
-    if is_traced(functions):
+    if is_traced(functions, v):
         return jax.vmap(functions.at)(v, marks)
     size = max(2**16 // term.width, 1) if len(v) > 256 else 256
     with jax.core.eval_context():

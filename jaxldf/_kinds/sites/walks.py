@@ -18,7 +18,7 @@ from jaxldf._jax import random as keys
 from jaxldf._jax.programs import light_jit
 from jaxldf._kinds.sites.geometry import Grid
 from jaxldf._kinds.sites.terms import Sites, Values, can_be_tabulated, evaluated, patterns
-from jaxldf._tree import ByContent, int32, is_traced, joined, namespace
+from jaxldf._tree import ByContent, chosen, int32, is_traced, joined, namespace
 
 #: The places that a walk may look at, over all its rounds.
 _MOST_WORK, _TYPICAL_ROUNDS, _MOST_ROUNDS = 2**22, 64, 2048
@@ -64,25 +64,32 @@ def term_values(model: Sites, states: Any) -> list[tuple[Any, Values]]:
         v, marks = values[:, term.sites.array], term.marks.array
         if xp is np and not marks.ndim and can_be_tabulated(term, model.n_values):
             codes = v @ model._limit ** np.arange(term.width)
-            each = jax.tree.map(lambda x, k=codes: x[k], _table(ByContent(term), model._limit))
+            table = _table(ByContent(term), model._limit)
+            # The search for cycles asks about states beyond the model's values.
+            each = chosen(table, codes.clip(0, model._limit**term.width - 1))
         else:
             marks = np.broadcast_to(marks, v.shape[:2]).ravel()
             each = evaluated(term, v.reshape(-1, term.width), marks)
             each = jax.tree.map(lambda x, v=v: x.reshape(*v.shape[:2], *x.shape[1:]), each)
         rate = None if each.rate is None else each.rate * term.scale
         added = xp.broadcast_to(term.a if each.added is None else each.added, v.shape[:2])
-        added = added if rate is None else xp.where(rate > 0, added, 0)
         found.append((v, Values(rate, added, each.after)))
     return found
 
 
+def all_terms(model: Sites, states: Any) -> tuple[Any, Any, Any]:
+    """``(states, places)`` rates, ``a`` and ``b``, with the terms side by side."""
+    xp, rows = namespace(model._terms, states), []
+    for _, (rate, added, _) in term_values(model, states):
+        zeros = xp.zeros_like(added)
+        rows.append((zeros, zeros, added) if rate is None else (rate, added, zeros))
+    rate, a, b = (xp.concatenate(x, 1) for x in zip(*rows, strict=True))
+    return rate, a, b
+
+
 def at_places(model: Sites, states: Any) -> AtPlaces:
-    xp = namespace(model._terms, states)
-    rows = [
-        (0 * added, 0 * added, added) if rate is None else (rate, added, 0 * added)
-        for _, (rate, added, _) in term_values(model, states)
-    ]
-    return AtPlaces(states, *(xp.concatenate(x, 1) for x in zip(*rows, strict=True)))
+    rate, a, b = all_terms(model, states)
+    return AtPlaces(states, rate, namespace(rate, a).where(rate > 0, a, 0), b)
 
 
 def typical(model: Sites) -> AtPlaces:
