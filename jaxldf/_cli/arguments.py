@@ -78,21 +78,21 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"jaxldf {jaxldf.__version__}")
+    # Commands that lack one of these options can still be asked for it.
+    parser.set_defaults(model=None, guide=None, out=None, checkpoint=None, extrapolate=False)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, takes_model: bool = True) -> Any:
         own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = own.add_argument
         if takes_model:
-            add(
-                "model",
-                help="a name from `jaxldf models`, a file of rates or reactions, or file.py:name",
-            )
+            sources = "a name from `jaxldf models`, a file of rates or reactions, or file.py:name"
+            add("model", help=sources)
             add("parameters", nargs="*", metavar="name=value", help="the model's arguments")
-            kind, example = (
-                (_ends, "-0.1:0.2") if name == "curve" else (values, "-0.1,0.2 or -1:1:9")
-            )
-            add("--s", type=kind, required=True, help=f"such as {example}")
+            if name == "curve":
+                add("--s", type=_ends, required=True, help="such as -0.1:0.2")
+            else:
+                add("--s", type=values, required=True, help="such as -0.1,0.2 or -1:1:9")
         if name != "models":
             add("--csv", action="store_true", help="print the table for machines")
             add("--plot", metavar="FILE", help="save a plot, such as psi.png")
@@ -101,11 +101,8 @@ def _parser() -> argparse.ArgumentParser:
             add("--seed", type=int, help="default 0")
             add("--devices", help="a platform such as cpu, or a count; default all")
             add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
-            add(
-                "--checkpoint",
-                metavar="FILE",
-                help="saved to as it goes, resumed from if it exists",
-            )
+            resumes = "saved to as it goes, resumed from if it exists"
+            add("--checkpoint", metavar="FILE", help=resumes)
         if name in ("run", "show"):
             add("--extrapolate", action="store_true", help="print the limit of large t and N_c")
         return add
@@ -122,19 +119,10 @@ def _parser() -> argparse.ArgumentParser:
         add("--guide", help="to begin from: a saved guide, or file.py:name of log_h(state, s)")
 
     add = command("run", "a cloning sweep over s and N_c, under your control")
-    add(
-        "--clones",
-        dest="n_clones",
-        type=values,
-        metavar="N_C",
-        help="such as 256,1024; default 1024",
-    )
-    add(
-        "--time",
-        dest="t_max",
-        type=float,
-        help="length of the run; default 100, or more if it is slow",
-    )
+    sizes = "such as 256,1024; default 1024"
+    add("--clones", dest="n_clones", type=values, metavar="N_C", help=sizes)
+    length = "length of the run; default 100, or more if it is slow"
+    add("--time", dest="t_max", type=float, help=length)
     add("--realizations", dest="n_realizations", type=int, metavar="R", help="default 16")
     add("--dt", type=float, help="time between cloning steps")
     add("--burn-in", type=float, help="time left out; default a fifth")

@@ -110,8 +110,8 @@ def _devices(text: str | None) -> Any:
 
 def _report(found: Any, options: Namespace) -> None:
     """Print the table and the remarks of a result, and write the files that were asked for."""
-    out = getattr(options, "out", None)
-    extrapolates = getattr(options, "extrapolate", False) and isinstance(found, jaxldf.Result)
+    out = options.out
+    extrapolates = options.extrapolate and isinstance(found, jaxldf.Result)
     shown = found.extrapolate() if extrapolates else found
     try:  # a closed pipe must not lose the files, nor a full disk the table
         table = shown.to_csv() if options.csv else shown._table(np.inf, with_remarks=False) + "\n"
@@ -125,10 +125,8 @@ def _report(found: Any, options: Namespace) -> None:
             found.save(out)
         if options.plot:
             is_whole = isinstance(shown, jaxldf.Estimate) and shown._has_derivatives
-            outputs.save_plot(
-                shown.plot(outputs.axes(2, estimate_plots.SIZE) if is_whole else outputs.axes()),
-                options.plot,
-            )
+            axes = outputs.axes(2, estimate_plots.SIZE) if is_whole else outputs.axes()
+            outputs.save_plot(shown.plot(axes), options.plot)
     if extrapolates or options.command in ("estimate", "curve"):  # its reasons came as a warning
         return
     remarks = shown.notes if isinstance(shown, jaxldf.Result) else shown.reason

@@ -14,12 +14,11 @@ _HEADERS = "s,n_clones,psi,stderr,", "s,psi,stderr,converged,"
 
 def check(options: Namespace) -> None:
     """Before any work, refuse outputs that cannot be written or would destroy something."""
-    outputs = [
-        path for name in ("out", "plot", "checkpoint") if (path := getattr(options, name, None))
-    ]
+    outputs = [path for path in (options.out, options.plot, options.checkpoint) if path]
     inputs = [
         *getattr(options, "files", ()),
-        *(getattr(options, name, "") for name in ("model", "guide")),
+        options.model,
+        options.guide,
         *(word.partition("=")[2] for word in getattr(options, "parameters", ())),
     ]
     taken = {_file_of(word) for word in inputs if word}
@@ -28,7 +27,7 @@ def check(options: Namespace) -> None:
         if _file_of(path) in taken:
             raise ValueError(f"{path} is named twice, and would be overwritten: give another name")
         taken.add(_file_of(path))
-    if out := getattr(options, "out", None):
+    if out := options.out:
         _arguments.choice("the ending of --out", ending(out), ("npz", "csv"))
         require_replaceable(out)
     if options.plot:

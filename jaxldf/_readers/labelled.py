@@ -78,23 +78,17 @@ def read_labelled(table: Table, found: Labelled) -> Entries:
     lost = next((name for name, k in zip(names, columns, strict=True) if k is None), None)
     no_column = table.error(f"there is a row for the state {lost!r}, but no column", header.line)
     if unmatched := [name for name in headings if column_of[key(name)] not in set(columns)]:
-        raise (
-            no_column
-            if lost is not None
-            else table.error(
-                f"a matrix must be square, but there is a column for {unmatched[0]!r} and no row; "
-                "remove the column, or add the row",
-                rows[-1].line,
-            )
+        if lost is not None:
+            raise no_column
+        raise table.error(
+            f"a matrix must be square, but there is a column for {unmatched[0]!r} and no row; "
+            "remove the column, or add the row",
+            rows[-1].line,
         )
 
     cells = np.array([[row.cells[k] if k else "" for k in columns] for row in rows], object)
     is_blank = np.isin(cells, _BLANKS)
-    filled = [
-        Row(row.line, x)
-        for row, x in zip(rows, np.where(is_blank, "0", cells).tolist(), strict=True)
-    ]
-    values = table.numbers(filled, slice(None)).reshape(cells.shape)
+    values = _numbers(table, rows, cells.tolist())
     states = replace(States.from_names(names), aliases=tuple(row.cells[0] for row in rows))
     entries = Entries.from_matrix(table.file, values, states, [[row.line] for row in rows])
     # Sums show that nothing is missing. Without them, blanks must be the only way of writing zero.
@@ -147,12 +141,8 @@ def _match_names(
         down, across = Axis.of(firsts, strips), Axis.of(heads[1:], strips)
         names = {key(name) for name in down.names if name and not is_total(name)}
         shared = [k + 1 for k, name in enumerate(across.names) if key(name) in names]
-        needed = (
-            max(2, len(rows) / 2 - 1)
-            if key is _loose_key
-            else max(2, len(names) - 1 - len(names) // 3)
-        )
-        if len(shared) < needed or len(names) < len(set(down.names)) - 2:
+        needed = len(rows) / 2 - 1 if key is _loose_key else len(names) - 1 - len(names) // 3
+        if len(shared) < max(2, needed) or len(names) < len(set(down.names)) - 2:
             continue
         padded = [Row(x.line, (x.cells[start:] + [""] * len(heads))[: len(heads)]) for x in rows]
         values = [row.cells[k] for row in padded[:50] for k in shared[:50]]
@@ -186,9 +176,12 @@ def _without_extras(table: Table, found: Labelled) -> tuple[list[int], list[int]
 def _adds_up(table: Table, rows: list[Row], columns: set[int], total: int) -> bool:
     """Whether the column ``total`` is the sum of ``columns``, to within 1%."""
     cells = [[row.cells[k + 1] for k in (*columns, total)] for row in rows]
-    filled = [
-        Row(row.line, [x if x not in _BLANKS else "0" for x in own])
-        for row, own in zip(rows, cells, strict=True)
-    ]
-    values = table.numbers(filled, slice(None)).reshape(len(rows), -1)
+    values = _numbers(table, rows, cells)
     return bool(np.all(abs(values[:, :-1].sum(1) - values[:, -1]) <= 0.01 * abs(values).sum(1)))
+
+
+def _numbers(table: Table, rows: list[Row], cells: list[list[str]]) -> np.ndarray:
+    """The values of ``cells``, which are taken from ``rows``, with blanks as zero."""
+    texts = [["0" if x in _BLANKS else x for x in own] for own in cells]
+    filled = [Row(row.line, own) for row, own in zip(rows, texts, strict=True)]
+    return table.numbers(filled, slice(None)).reshape(len(rows), -1)

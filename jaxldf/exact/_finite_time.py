@@ -10,7 +10,8 @@ coefficients in ``-s``, which give the mean and the variance of ``A_t``.
 
 import numpy as np
 
-from jaxldf._contract import StateGraph, reached, tilt
+from jaxldf._contract import StateGraph, tilt
+from jaxldf.exact._graphs import observable, reachable_part
 from jaxldf.exact._solved import Solved
 
 _MOST_STATES = 512  # products are dense
@@ -20,16 +21,14 @@ _EPS = float(np.finfo(float).eps)
 
 def propagated(graph: StateGraph, discrete: bool, s: float, t: float) -> Solved | None:
     """Solve the graph at the time ``t``; None if it is too large, or 64 bits do not suffice."""
-    alive = reached(graph.source, graph.target, graph.rate > 0, graph.start > 0)
+    part, alive = reachable_part(graph)
     if alive.sum() > _MOST_STATES:
         return None
     centre = 0.0
     with np.errstate(all="ignore"):
         for _ in range(2):  # about its mean, the second moment loses no digits
-            matrices, log_scale, count = _power(
-                graph._replace(b=graph.b - centre), alive, discrete, s, t
-            )
-            total, first, second = matrices.sum(2) @ graph.start[alive]
+            matrices, log_scale, count = _power(part._replace(b=part.b - centre), discrete, s, t)
+            total, first, second = matrices.sum(2) @ part.start
             psi, mean = (log_scale + np.log(total)) / t + tilt(s, centre), first / total
             centre += mean / t
     variance = (2 * second / total - mean**2) / t
@@ -39,17 +38,13 @@ def propagated(graph: StateGraph, discrete: bool, s: float, t: float) -> Solved 
     return Solved(psi, centre, variance, error, np.zeros(len(alive)))
 
 
-def _power(
-    graph: StateGraph, alive: np.ndarray, discrete: bool, s: float, t: float
-) -> tuple[np.ndarray, float, int]:
+def _power(graph: StateGraph, discrete: bool, s: float, t: float) -> tuple[np.ndarray, float, int]:
     """Return the propagator's three Taylor coefficients, the log of their scale, and a count.
 
     The coefficients are divided by that scale. The count is of the factors in the product.
     """
-    kept, place = (graph.rate > 0) & alive[graph.source], np.cumsum(alive) - 1
-    source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
-    b, size = graph.b[alive], alive.sum()
-    a = graph.a[kept] + b[source] if discrete else graph.a[kept]
+    source, target, rate, _, b, _ = graph
+    a, size = observable(graph, discrete)[0], len(b)
     log_base = tilt(s, a).max() if discrete else 0.0
     base, identity = np.zeros((2, 3, size, size))
     identity[0] = np.eye(size)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxldf._jax.arrays import either
 from jaxldf._jax.derivative_rule import lasting_jvp
 from jaxldf.exact._cycles import best_cycle
 from jaxldf.exact._eigenvalue import psi
@@ -74,10 +75,6 @@ def _at(problem: Problem, s: Array) -> _Point:
     return _Point(s, *jax.jvp(lambda s: psi(problem, s), (s,), (jnp.ones_like(s),)))
 
 
-def _choose(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), first, second)
-
-
 def _minimise(problem: Problem, B: Array, needed: Array) -> _Minimum:
     """Walk downhill in growing steps until the slope turns, then close in on where it vanishes."""
     eps = jnp.finfo(B.dtype).eps
@@ -92,11 +89,11 @@ def _minimise(problem: Problem, B: Array, needed: Array) -> _Minimum:
         # Overflow happens only beyond the minimum.
         overflow = ~jnp.isfinite(point.slope) & (point.g == jnp.inf)
         point = point._replace(slope=jnp.where(overflow, jnp.sign(s) * jnp.inf, point.slope))
-        newest, opposite = _choose(count == 0, (point, point), (newest, opposite))
+        newest, opposite = either(count == 0, (point, point), (newest, opposite))
         was_bracketed = (newest.slope > 0) != (opposite.slope > 0)
         turned = (point.slope > 0) != (newest.slope > 0)
         bracketed = turned | was_bracketed
-        dropped, opposite = _choose(turned, (opposite, newest), (newest, opposite))
+        dropped, opposite = either(turned, (opposite, newest), (newest, opposite))
 
         width = abs(opposite.s - s)
         resolution = 2 * eps * (abs(s) + eps * unit)
@@ -109,7 +106,7 @@ def _minimise(problem: Problem, B: Array, needed: Array) -> _Minimum:
         noise = abs(B) + largest_a if problem.discrete else 0
         level = (count > 1) & (abs(point.slope * s) <= eps * (abs(point.g) + 4 * noise * abs(s)))
         flat = (point.slope == 0) | (level & ~bracketed) | jnp.isnan(point.slope)
-        opposite = _choose(flat, point, opposite)
+        opposite = either(flat, point, opposite)
         return ahead, point, opposite, count + 1, flat | (bracketed & (width <= 2 * resolution))
 
     zero = jnp.zeros_like(B)

@@ -27,10 +27,9 @@ class Problem(Node):
         if not len(source):  # one idle move spares the solvers empty arrays
             source, target, rate, a = (np.zeros(1, dtype) for dtype in (int, int, float, float))
         self.discrete = discrete
-        self.source, self.target = (
-            index.astype(np.int32, copy=False) for index in (source, target)
-        )
-        self.alive = _reached(self.source, self.target, known(rate) > 0, start > 0)
+        self.source = source.astype(np.int32, copy=False)
+        self.target = target.astype(np.int32, copy=False)
+        self.alive = reached_states(self.source, self.target, known(rate) > 0, start > 0)
         if is_traced(self.alive) or not self.alive.all():
             xp = namespace(self.alive, rate, a, b)
             kept = xp.asarray(self.alive)[source]
@@ -64,7 +63,7 @@ def _at_precision(values: Numbers) -> Numbers:
     return values.astype(dtype) if is_traced(values) else np.asarray(values, dtype)
 
 
-def _reached(source: Numbers, target: Numbers, live: Numbers, start: Numbers) -> Numbers:
+def reached_states(source: Numbers, target: Numbers, live: Numbers, start: Numbers) -> Numbers:
     """Which states the ``live`` moves lead to from ``start``. ``live`` may be traced."""
     if start.all():
         return start

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse import csgraph
 
-from jaxldf._contract import StateGraph, reached, tilt, tilted_rate
+from jaxldf._contract import StateGraph, tilt, tilted_rate
 from jaxldf.exact import _dense, _sparse
+from jaxldf.exact._graphs import observable, reachable_part, spanning_tree, sum_from_root
 from jaxldf.exact._matrix import Leading, Tilted, sum_by
 
 _EPS = float(np.finfo(float).eps)
@@ -39,11 +39,9 @@ class Solved(NamedTuple):
 
 def solved(graph: StateGraph, discrete: bool, s: float) -> Solved | None:
     """Solve the graph on the states that its start can reach; None if that fails in 64 bits."""
-    alive = reached(graph.source, graph.target, graph.rate > 0, graph.start > 0)
-    kept, place = (graph.rate > 0) & alive[graph.source], np.cumsum(alive, dtype=np.int32) - 1
-    source, target, rate = place[graph.source[kept]], place[graph.target[kept]], graph.rate[kept]
-    a, b = _observable(graph, discrete)
-    a, b = a[kept], b[alive]
+    part, alive = reachable_part(graph)
+    source, target, rate = part.source, part.target, part.rate
+    a, b = observable(part, discrete)
     if not len(rate):
         return None
     with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
@@ -71,7 +69,7 @@ def roughly_solved(graph: StateGraph, discrete: bool, s: float) -> tuple[float, 
     For a few states this is far quicker than `solved`. It counts states that the start cannot
     reach, and loses digits where rates span many orders, so it can only confirm another value.
     """
-    a, b = _observable(graph, discrete)
+    a, b = observable(graph, discrete)
     escape = 0 if discrete else sum_by(graph.source, graph.rate, len(b))
     with np.errstate(all="ignore"):
         flow_rate = tilted_rate(graph.rate, s, a)
@@ -85,11 +83,6 @@ def roughly_solved(graph: StateGraph, discrete: bool, s: float) -> tuple[float, 
         from_moves = left[graph.source] @ (a * flow_rate * right[graph.target])
         slope = -(from_moves + left @ (b * right)) / (left @ right)
         return (np.log(value), -slope / value) if discrete else (value, -slope)
-
-
-def _observable(graph: StateGraph, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
-    """``a`` and ``b``. In discrete time a state's ``b`` is gained with the move that leaves it."""
-    return (graph.a + graph.b[graph.source], 0 * graph.b) if discrete else (graph.a, graph.b)
 
 
 def _with_derivatives(
@@ -115,13 +108,8 @@ def _with_derivatives(
         blur += 1e-10 * flow.sum()  # the tolerance of the sparse solvers
     psi = np.log1p(found.value) if discrete else found.value
     error = 1e-11 + blur / max(abs(psi), terms / 1e3, 1e-300)
-    return Solved(
-        psi,
-        mean,
-        flow @ jumps**2,
-        error,
-        _gauge_from_twist(source, target, twist, share.argmax(), size),
-    )
+    log_h = _gauge_from_twist(source, target, twist, share.argmax(), size)
+    return Solved(psi, mean, flow @ jumps**2, error, log_h)
 
 
 def _gauge_from_twist(
@@ -130,9 +118,6 @@ def _gauge_from_twist(
     """The values whose differences along the moves are ``twist``, summed along a tree."""
     ends = np.unique([np.r_[source, target], np.r_[target, source]], axis=1, return_index=True)
     numbers = scipy.sparse.csr_array((ends[1] + 1, tuple(ends[0])), (size, size))
-    parent, states = csgraph.breadth_first_order(numbers, root)[1], np.arange(size)
-    parent = np.where(parent < 0, states, parent)
-    values = np.where(parent == states, 0, np.r_[twist, -twist][numbers[parent, states] - 1])
-    for _ in range(size.bit_length()):
-        values, parent = values + values[parent], parent[parent]
+    parent = spanning_tree(numbers, root)
+    values = sum_from_root(parent, np.r_[twist, -twist][numbers[parent, np.arange(size)] - 1])
     return np.clip(values, -80, 80)  # so that h fits in 32 bits

@@ -20,6 +20,7 @@ from scipy.sparse import csgraph, linalg
 
 from jaxldf._jax.host_call import on_host
 from jaxldf.exact import _dense, _noda
+from jaxldf.exact._graphs import spanning_tree, sum_from_root
 from jaxldf.exact._matrix import Leading, Matrix, Tilted
 
 _EPS = float(np.finfo(float).eps)
@@ -111,13 +112,8 @@ def _symmetric_gauge(matrix: Matrix) -> np.ndarray:
     """The gauge that makes the weights symmetric along a spanning tree of two-way moves."""
     weights, states = _csr(matrix), np.arange(len(matrix.v))
     two_way = (weights > 0).multiply(weights.T > 0)
-    parent = csgraph.breadth_first_order(two_way, matrix.v.argmax())[1]
-    parent = np.where(parent < 0, states, parent)
-    ratio = weights[states, parent] / weights[parent, states]
-    u = np.where(parent == states, 0, np.log(ratio) / 2)
-    for _ in range(len(u).bit_length()):
-        u, parent = u + u[parent], parent[parent]
-    return u
+    parent = spanning_tree(two_way, matrix.v.argmax())
+    return sum_from_root(parent, np.log(weights[states, parent] / weights[parent, states]) / 2)
 
 
 def _rayleigh_quotient(matrix: Matrix, right: np.ndarray, left: np.ndarray) -> tuple[float, bool]:

@@ -133,13 +133,10 @@ def open_asep(
     on the left; they leave at ``beta`` and enter at ``delta`` on the right. On a grid, the ends
     are those of the first axis, and ``p`` and ``q`` are as in `asep`.
     """
+    reservoirs = {"alpha": alpha, "beta": beta, "gamma": gamma, "delta": delta}
     if isinstance(n_sites, Geometry):
-        return _sites.open_asep(
-            n_sites, p, q, _rates(alpha=alpha, beta=beta, gamma=gamma, delta=delta)
-        )
-    p, q, alpha, beta, gamma, delta = _rates(
-        p=p, q=q, alpha=alpha, beta=beta, gamma=gamma, delta=delta
-    )
+        return _sites.open_asep(n_sites, p, q, _rates(**reservoirs))
+    p, q, alpha, beta, gamma, delta = _rates(p=p, q=q, **reservoirs)
     ends = [
         Rule("0", "1", alpha, a=1, at="left"),
         Rule("1", "0", gamma, a=-1, at="left"),
@@ -192,9 +189,8 @@ def glauber(n_sites: int | Geometry, g: float) -> Lattice | SiteProcess:
         if n_sites != Grid(n_sites.n_sites) or n_sites.n_sites < 3:
             raise ValueError("glauber's rates are those of a ring: on other geometries use ising")
         xp = namespace(g)
-        return _sites.ising(
-            n_sites, xp.arctanh(xp.clip(g, -1 + 1e-15, 1 - 1e-15)) / 2, 0.0, "activity"
-        )
+        beta = xp.arctanh(xp.clip(g, -1 + 1e-15, 1 - 1e-15)) / 2  # g = tanh(2 beta)
+        return _sites.ising(n_sites, beta, 0.0, "activity")
     rules = []
     for left, spin, right in itertools.product((0, 1), repeat=3):
         alignment = (2 * spin - 1) * (left + right - 1)
@@ -235,14 +231,7 @@ def ring_diffusion(
 ) -> Diffusion:
     """dx = (force + amplitude sin x) dt + sigma dW on a ring. Observable: the current."""
     force, amplitude = _arguments.scalar("force", force), _arguments.scalar("amplitude", amplitude)
-    return Diffusion(
-        init=lambda key: 2 * np.pi * jax.random.uniform(key),
-        drift=lambda x: force + amplitude * jnp.sin(x),
-        noise=_arguments.positive("sigma", sigma),
-        step=step,
-        a=lambda x: 1.0,
-        period=2 * np.pi,
-    )
+    return _angles((), lambda x: force + amplitude * jnp.sin(x), sigma, step)
 
 
 @_remembers_call
@@ -266,14 +255,7 @@ def active_rotors(
         sin, cos = jnp.sin(x), jnp.cos(x)
         return force + amplitude * sin + coupling * (sin.mean() * cos - cos.mean() * sin)
 
-    return Diffusion(
-        init=lambda key: 2 * np.pi * jax.random.uniform(key, (n_rotors,)),
-        drift=drift,
-        noise=_arguments.positive("sigma", sigma),
-        step=step,
-        a=lambda x: 1.0,
-        period=2 * np.pi,
-    )
+    return _angles((n_rotors,), drift, sigma, step)
 
 
 @_remembers_call
@@ -295,13 +277,11 @@ def zero_range(
     """
     if not callable(w):
         raise TypeError(f"w must be a function of the occupation numbers; got {w!r:.80}")
+    reservoirs = {"alpha": alpha, "beta": beta, "gamma": gamma, "delta": delta}
     if isinstance(n_sites, Geometry):
-        ends = _rates(alpha=alpha, beta=beta, gamma=gamma, delta=delta)
-        return _sites.zero_range(n_sites, p, q, ends, w)
+        return _sites.zero_range(n_sites, p, q, _rates(**reservoirs), w)
     n_sites = _arguments.whole("n_sites", n_sites, 1)
-    p, q, alpha, beta, gamma, delta = _rates(
-        p=p, q=q, alpha=alpha, beta=beta, gamma=gamma, delta=delta
-    )
+    p, q, alpha, beta, gamma, delta = _rates(p=p, q=q, **reservoirs)
     n_bonds = n_sites + 1
 
     def rates(n: jax.Array) -> jax.Array:
@@ -325,10 +305,8 @@ def tent_map(peak: float = 0.3, noise: float = 1e-4) -> DiscreteProcess:
 
     As ``noise`` tends to zero, ``psi = log(peak ** (1 + s) + (1 - peak) ** (1 + s))``.
     """
-    peak, noise = (
-        _arguments.scalar("peak", peak, 1e-6, 1 - 1e-6),
-        _arguments.positive("noise", noise),
-    )
+    peak = _arguments.scalar("peak", peak, 1e-6, 1 - 1e-6)
+    noise = _arguments.positive("noise", noise)
 
     def step(key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         width = jnp.where(x < peak, peak, 1 - peak)
@@ -341,6 +319,18 @@ def tent_map(peak: float = 0.3, noise: float = 1e-4) -> DiscreteProcess:
 reactions = _remembers_call(_reactions.reactions)
 free_rotors = _remembers_call(_particles.free_rotors)
 active_particles = _remembers_call(_particles.active_particles)
+
+
+def _angles(shape: tuple[int, ...], drift: Any, sigma: float, step: float) -> Diffusion:
+    """Angles that diffuse from a uniform start. The observable is their total current."""
+    return Diffusion(
+        init=lambda key: 2 * np.pi * jax.random.uniform(key, shape),
+        drift=drift,
+        noise=_arguments.positive("sigma", sigma),
+        step=step,
+        a=lambda x: 1.0,
+        period=2 * np.pi,
+    )
 
 
 def _is_current(observable: str) -> bool:

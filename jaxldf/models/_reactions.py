@@ -71,16 +71,7 @@ def reactions(
     species = sorted({name for _, x, _ in channels for name, _ in x.reactants + x.products})
     first = _counts("start", {} if start is None else start, species)
     laws = [_propensity(*channel, species) for channel in channels]
-    changes = {
-        name: np.array(
-            [
-                dict(x.products).get(name, 0) - dict(x.reactants).get(name, 0)
-                for _, x, _ in channels
-            ],
-            np.int32,
-        )
-        for name in species
-    }
+    changes = {name: _changes(name, channels) for name in species}
     gains = None if a is None and b is not None else _gains(a, channels)
     return Reactions(
         init=lambda key: {name: jnp.int32(count) for name, count in first.items()},
@@ -94,11 +85,21 @@ def reactions(
 def _channels(text: str, values: Any, what: str) -> list[tuple[str, Reaction, Any]]:
     """``(text, reaction, value)`` for each direction of an equation."""
     found = reactions_in(text)
-    is_pair = isinstance(values, list | tuple) or np.ndim(values) > 0
+    is_pair = _is_pair(values)
     if is_pair != (len(found) == 2) or (is_pair and len(values) != 2):
         wanted = "a pair, forward and back" if len(found) == 2 else "one number"
         raise ValueError(f"{what} of {text!r:.200} must be {wanted}; got {values!r:.80}")
     return [(text, *x) for x in zip(found, values if is_pair else [values], strict=True)]
+
+
+def _is_pair(values: Any) -> bool:
+    return isinstance(values, list | tuple) or np.ndim(values) > 0
+
+
+def _changes(name: str, channels: list[tuple[str, Reaction, Any]]) -> np.ndarray:
+    """What each reaction adds to the count of the species ``name``."""
+    net = [dict(x.products).get(name, 0) - dict(x.reactants).get(name, 0) for _, x, _ in channels]
+    return np.array(net, np.int32)
 
 
 def _propensity(text: str, reaction: Reaction, law: Any, species: list[str]) -> Callable[..., Any]:
@@ -162,11 +163,7 @@ def _gains(a: Any, channels: list[tuple[str, Reaction, Any]]) -> list[Any]:
         raise TypeError(f"a must map reactions to what each adds to A; got {a!r:.80}")
     gains: dict[int, Any] = {}
     for text, values in ({a: 1} if isinstance(a, str) else a).items():
-        if (
-            len(reactions_in(text)) == 2
-            and not isinstance(values, list | tuple)
-            and not np.ndim(values)
-        ):
+        if len(reactions_in(text)) == 2 and not _is_pair(values):
             values = values, values
         for _, reaction, value in _channels(text, values, "in a, the value"):
             alike = [k for k, x in enumerate(channels) if x[1] == reaction]

@@ -25,10 +25,8 @@ _MOST_NEIGHBOURS = 8
 
 def exclusion(geometry: Geometry, n_particles: int, hops: list[Move]) -> SiteProcess:
     """An exclusion process with these ``hops``, whose particles start at uniformly random sites."""
-    count, n_sites = (
-        _arguments.whole("n_particles", n_particles, 0, geometry.n_sites),
-        geometry.n_sites,
-    )
+    n_sites = geometry.n_sites
+    count = _arguments.whole("n_particles", n_particles, 0, n_sites)
 
     def place(left: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
         """Each site in turn takes its share of the particles left. A shuffle would need a sort."""

@@ -19,6 +19,7 @@ from jax import Array
 from jaxldf import _arguments, exact
 from jaxldf._contract import MAX_STATES, Process, StateGraph
 from jaxldf._tree import Numbers, is_traced, known
+from jaxldf.exact._problem import reached_states
 from jaxldf.theory import _clone, _spectrum, _step
 
 
@@ -162,7 +163,7 @@ def _traced_coefficient(graph: StateGraph, s: Numbers, psi: Array, bias: bool) -
     def at(s: Array, psi: Array) -> Array:
         w, f = _clone.rates_and_decay(graph, s)
         rates = jnp.zeros((size, size), psi.dtype).at[source, target].add(w)
-        alive = _reached(rates, graph.start > 0)
+        alive = jnp.asarray(reached_states(source, target, w > 0, graph.start > 0))
         singular = jnp.diag(rates.sum(axis=1) + f + psi) - rates
         scale = jax.lax.stop_gradient(jnp.where(size > 1, abs(singular).max(), 1))
         singular = jnp.where(jnp.outer(alive, alive), singular, scale * jnp.eye(size))
@@ -173,10 +174,3 @@ def _traced_coefficient(graph: StateGraph, s: Numbers, psi: Array, bias: bool) -
 
     s = jnp.asarray(s, psi.dtype)
     return jax.lax.map(lambda pair: at(*pair), (s.ravel(), psi.ravel())).reshape(s.shape)
-
-
-def _reached(rates: Array, start: np.ndarray) -> Array:
-    def spread(_: Any, reached: Array) -> Array:
-        return reached | (reached[:, None] & (rates > 0)).any(axis=0)
-
-    return jax.lax.fori_loop(0, 0 if start.all() else len(start), spread, jnp.asarray(start))

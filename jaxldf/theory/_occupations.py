@@ -29,22 +29,19 @@ def require_room(n_states: int, n_clones: int, n_jumps: int) -> None:
     if few > 20:  # the exact count could take long, and is astronomical
         power = math.lgamma(many + few + 1) - math.lgamma(many + 1) - math.lgamma(few + 1)
         power = max(power, few * math.log((many + few) / few)) / math.log(10)
-        size = f"about 1e{power:.0f} populations"
+        size = f"about 1e{power:.0f}"
     else:
         total = count(n_states, n_clones)
         occupied = min(n_states, n_clones)
         moves = n_jumps * count(n_states, n_clones - 1) + total * occupied * (occupied - 1)
         if total <= MAX_POPULATIONS and max(total * n_states, moves) <= MAX_ENTRIES:
             return
-        size = (
-            f"{total:,} populations"
-            if total < 1e15
-            else f"about 1e{math.log10(total):.0f} populations"
-        )
+        size = f"{total:,}" if total < 1e15 else f"about 1e{math.log10(total):.0f}"
     raise ValueError(
-        f"n_clones={n_clones:,} on {n_states:,} states gives {size}, which is too many: the limits "
-        f"are {MAX_POPULATIONS:,}, and {MAX_ENTRIES:,} for their occupation numbers or moves. Use "
-        "fewer clones, or bias_coefficient and variance_coefficient for large N_c"
+        f"n_clones={n_clones:,} on {n_states:,} states gives {size} populations, which is too "
+        f"many: the limits are {MAX_POPULATIONS:,}, and {MAX_ENTRIES:,} for their occupation "
+        "numbers or moves. Use fewer clones, or bias_coefficient and variance_coefficient for "
+        "large N_c"
     )
 
 

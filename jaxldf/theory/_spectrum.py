@@ -15,6 +15,7 @@ import scipy.linalg
 from scipy.sparse import csgraph
 
 from jaxldf.exact import _sparse
+from jaxldf.exact._graphs import spanning_tree, sum_from_root
 from jaxldf.exact._matrix import Leading, Tilted
 from jaxldf.theory._clone import restrict
 
@@ -45,13 +46,10 @@ def eigenvectors(rates: Any, potential: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The leading left and right vectors ``p`` and ``h``, with ``sum(p) = p @ h = 1``."""
     found, moves = _solve(rates, potential), rates.tocoo()
     # The solver's vectors are in a gauge, known by its change along each move: add those up.
-    order, parent = csgraph.breadth_first_order(rates, 0)
+    parent, steps = spanning_tree(rates, 0), np.zeros(len(potential))
     on_tree = parent[moves.col] == moves.row
-    gauge = np.zeros(len(potential))
-    gauge[moves.col[on_tree]] = found.twist[on_tree]
-    parent[0] = 0
-    for _ in range(len(order).bit_length()):
-        gauge, parent = gauge + gauge[parent], parent[parent]
+    steps[moves.col[on_tree]] = found.twist[on_tree]
+    gauge = sum_from_root(parent, steps)
     p = found.left * np.exp(gauge.min() - gauge)
     return p / p.sum(), found.right * np.exp(gauge - gauge.min()) * p.sum()
 
