@@ -171,8 +171,9 @@ def test_an_unwritable_path_fails_before_the_run(tmp_path):
 def test_a_checkpoint_goes_on_under_another_clock(tmp_path, monkeypatch):
     model, options = ldf.models.ssep(12, 6), {"dt": 0.5, "checkpoint": tmp_path / "run.npz"}
     first = plain.run(model, -0.5, t_max=60, **options)
-    pace = LocalMoves.pace
-    monkeypatch.setattr(LocalMoves, "pace", staticmethod(lambda *x: np.add(pace(*x), (1, 30))))
+    old = LocalMoves.shift_and_rate
+    shifted = staticmethod(lambda *x: np.add(old(*x), (1, 30)))
+    monkeypatch.setattr(LocalMoves, "shift_and_rate", shifted)
     np.testing.assert_allclose(
         plain.run(model, -0.5, t_max=60, **options).samples, first.samples, 1e-5
     )

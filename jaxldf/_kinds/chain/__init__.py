@@ -1,1 +1,1 @@
-"""Markov chains given by a matrix."""
+"""Markov chains given by a matrix. `kernels` tells how they are simulated."""

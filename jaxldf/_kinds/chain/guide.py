@@ -26,6 +26,8 @@ class StateTable(LogH):
 
 
 class StateTables(Ansatz):
+    """The ansatz whose numbers are the values of ``log h``. It holds the exact eigenvector."""
+
     _static = ("size",)
     prior, holds_out = 10.0, False
 
@@ -36,25 +38,29 @@ class StateTables(Ansatz):
         return StateTable(theta)
 
     def problem(self, model: Chain, s: float, states: np.ndarray) -> FitProblem:
-        """Every state that the start reaches counts, whether it was sampled or not."""
+        """The fit over the sampled states, and once more over every state that can be reached."""
         source, target, rate, a = model._edges()
         states = np.concatenate([states, reachable_states(model)])
         live = np.flatnonzero(rate > 0)
+        # Edges are numbered from 1, since a sparse matrix may drop a 0.
         numbers = scipy.sparse.csr_array((live + 1, (source[live], target[live])), (self.size,) * 2)
         moves = numbers[states].tocoo()
-        edge, held = moves.data - 1, -tilt(s, model.b[states])
+        edge, gain = moves.data - 1, tilt(s, model.b[states])
         changes = rows_of(np.stack([target[edge], source[edge]], 1), [1, -1], self.size)
-        tilted = rate[edge] * np.exp(tilt(s, a[edge]) - model.discrete * held[moves.row])
-        decay = 0 * held if model.discrete else -held - model._sum_by_source(rate)[states]
-        return MoveProblem(
-            moves.row, tilted, changes, decay, lambda: rows_of(states[:, None], 1, self.size)
-        )
+        exponent = tilt(s, a[edge])
+        if model.discrete:  # b weighs each step, and a step that stays is one of the edges
+            exponent, diagonal = exponent + gain[moves.row], np.zeros(len(states))
+        else:
+            diagonal = gain - model._sum_by_source(rate)[states]
+        tilted, counts = rate[edge] * np.exp(exponent), rows_of(states[:, None], 1, self.size)
+        return MoveProblem(moves.row, tilted, changes, diagonal, lambda: counts)
 
     def __repr__(self) -> str:
         return "table"
 
 
 def log_h_of_states(chain: Chain, guide: LogH | None) -> Numbers:
+    """``(M,)``: any guide's ``log h`` at every state; zeros without a guide."""
     if guide is None:
         return np.zeros(chain.n_states)
     log_h = jax.vmap(guide.log_h)(np.arange(chain.n_states, dtype=np.int32))

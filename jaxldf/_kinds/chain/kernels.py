@@ -1,4 +1,18 @@
-"""Finite chains: as occupation numbers where states are few, as a state per clone otherwise."""
+"""How a finite chain of ``M`` states is simulated: by drawing from the rows of a matrix.
+
+A non-negative matrix is a row sum times probabilities, ``T[i, j] = Y[i] p[i, j]``. A clone moves by
+``p`` and then earns the ``Y`` of the state that it reached, so that selection sees the weight of
+the move ahead; a run begins with a weight alone. A guide multiplies ``T[i, j]`` by ``h[j] / h[i]``.
+
+    kernel      when                                  T
+    Occupation  M <= 16; or M <= 512 and M^2 <= N_c   exp(dt L_s), once a step
+    Indexed     otherwise, up to 512 states           the same
+    Indexed     more states                           1 + (L_s - shift) / rate, rate dt times
+
+The last is uniformization, for which `Clock.psi` gives psi exactly. In discrete time ``T`` is the
+tilted matrix: to the power ``dt``, or applied ``dt`` times. `Occupation` is never taken where each
+clone needs a slot of its own. The event-driven methods use `ChainMoves`.
+"""
 
 from typing import Any
 
@@ -19,44 +33,53 @@ from jaxldf._tree import Numbers, namespace
 
 #: Up to here exp(dt L_s) is computed, so that fast rates cost nothing.
 MOST_DENSE_STATES = 512
+#: So few states are cheap as occupation numbers at any N_c, and their sums are unrolled.
 _ALWAYS_GROUPED_STATES = _MOST_UNROLLED_STATES = 16
+#: `ChainMoves` pads every row to the longest, in tables of up to so many entries.
+_MOST_TABLE_ENTRIES = 2**24
 
 
-def draw_states(key: Array, probabilities: Array, n_clones: Array) -> Array:
+def _draw_totals(key: Array, probabilities: Array, n_clones: Array) -> Array:
     """Running totals of ``n_clones`` clones spread over the states."""
     keys = random.subkeys(key, 0, 2)
     totals = resampling.systematic(keys[0], probabilities * jnp.float32(n_clones), n_clones, True)
     return resampling.maintain(keys[1], jnp.maximum(totals, 0), n_clones)
 
 
-def first_states(key: Array, probabilities: Array, n_clones: Array, capacity: int) -> Array:
+def _draw_first_states(key: Array, probabilities: Array, n_clones: Array, capacity: int) -> Array:
+    """A state for each of ``capacity`` slots. The spare slots repeat the last clone."""
     clone = jnp.minimum(jnp.arange(capacity, dtype=jnp.int32), n_clones - 1)
-    return jnp.int32(jnp.searchsorted(draw_states(key, probabilities, n_clones), clone, "right"))
+    return jnp.int32(jnp.searchsorted(_draw_totals(key, probabilities, n_clones), clone, "right"))
 
 
-class Stepped(Kernel):
-    """What the kernels of a chain share."""
+class ChainKernel(Kernel):
+    """What `Occupation` and `Indexed` share. ``first`` holds the probabilities of the start."""
 
     def __init__(self, chain: Chain, s: Numbers, log_h: Numbers) -> None:
         self.first, self.log_h = float32(chain._start.array), float32(log_h)
-        # The matrix is exponentiated in 64 bits.
-        self.blur = 1.2e-15 * (s != 0) * chain._edges().rate.max(initial=0)
+        # The matrix is exponentiated in 64 bits, so psi is off by a few roundings of the fastest
+        # rate. At s = 0 it is exact. s may be traced, which rules out an `if`.
+        self.psi_rounding = 1.2e-15 * (s != 0) * chain._edges().rate.max(initial=0)
 
     def _set_exact_step(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> Any:
+        """Set the clock and ``log Y`` for ``T = exp(dt L_s)``.
+
+        Returns ``p``, and the mean of ``A`` over the paths between each two states.
+        """
         log_weight, probability, flux = propagator(chain, s, dt, log_h)
         self.clock = Clock(dt, log_weight.max() / dt)
         self.log_weight = float32(log_weight - log_weight.max())
         return probability, flux / namespace(probability).where(probability > 0, probability, 1)
 
     def rounding(self) -> float:
-        return self.blur
+        return self.psi_rounding
 
 
-class Occupation(Stepped):
-    """How many clones are in each state. The cost does not depend on their number.
+class Occupation(ChainKernel):
+    """Holds how many clones are in each state, so its cost does not depend on their number.
 
-    A clone is weighed by the exact mean weight of the interval ahead of it, and then moves with
-    the matching probabilities. The first step only weighs, so that ``n`` steps span ``n dt``.
+    The clones of a state move together, by one multinomial draw. The first step only weighs, so
+    that ``n`` steps span ``n dt``.
     """
 
     grouped = True
@@ -68,7 +91,7 @@ class Occupation(Stepped):
 
     @staticmethod
     def suits(chain: Chain, n_clones: int) -> bool:
-        """Whether ``M^2`` draws a step beat one draw per clone."""
+        """Whether ``M^2`` draws a step beat one per clone. ``n_clones = 0`` asks for slots."""
         size = chain.n_states
         is_quicker = size <= MOST_DENSE_STATES and size**2 <= n_clones
         return n_clones > 0 and (size <= _ALWAYS_GROUPED_STATES or is_quicker)
@@ -77,7 +100,7 @@ class Occupation(Stepped):
         return len(self.first)
 
     def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
-        return _counts(draw_states(key, self.first, n_clones))
+        return _counts(_draw_totals(key, self.first, n_clones))
 
     def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         moved = binomial.multinomial(key, clones, self.probability)  # [to, from]
@@ -117,12 +140,8 @@ class Occupation(Stepped):
         return 32 * len(self.first)
 
 
-class Indexed(Stepped):
-    """Each clone's state, moved by a search in the rows of a sparse matrix.
-
-    The matrix is ``exp(dt L_s)`` for chains of moderate size, and otherwise the sparse
-    ``1 + (L_s - shift) / rate``, applied several times per step.
-    """
+class Indexed(ChainKernel):
+    """Holds each clone's state, and moves it by a binary search in the running sums of its row."""
 
     _static = (*Kernel._static, "depth", "counts_steps", "averages_paths")
 
@@ -139,6 +158,7 @@ class Indexed(Stepped):
             self._set_sparse_step(chain, s, dt, log_h)
 
     def _set_sparse_step(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers) -> None:
+        """Set the clock, ``log Y`` and the rows, for a ``T`` that is as sparse as the chain."""
         xp = namespace(chain, s, dt, log_h)
         source, target, rate, a = chain._edges()
         exponent = xp.where(rate > 0, log_h[target] - log_h[source] + tilt(s, a), 0)
@@ -153,6 +173,7 @@ class Indexed(Stepped):
             return
         escape = chain._sum_by_source(rate)
         decay = escape - tilt(s, chain.b) + shift
+        # The diagonal of T is 1 - decay / rate. The last two terms keep it well above zero.
         attempts = xp.ceil(dt * (xp.maximum(decay.max(), 0) + 0.1 * escape.max() + 1 / dt))
         self.clock, self.turns = Clock(dt, shift, attempts), attempts.astype(np.int32)
         self.log_weight = float32(precise.log1p((local - shift) * dt / attempts))
@@ -163,6 +184,10 @@ class Indexed(Stepped):
     def _store_rows(
         self, source: np.ndarray, target: np.ndarray, entries: Numbers, a: Numbers
     ) -> None:
+        """Store each row's running sums, scaled to end at 1, with their targets and their ``a``.
+
+        ``bounds`` holds a row's first and last entry, and ``depth`` the halvings of a search.
+        """
         xp = namespace(entries, a)
         # Small entries come first in their row, where float32 can still tell them apart.
         order = xp.lexsort((entries, source))
@@ -170,6 +195,7 @@ class Indexed(Stepped):
         starts = np.cumsum(lengths) - lengths
         self.depth = int(lengths.max() - 1).bit_length()
         running, index = entries[order], np.arange(len(row))
+        # A prefix sum by doubling, within each row: one long cumsum would lose small rows.
         for level in range(self.depth):
             earlier = index - 2**level
             running = running + xp.where(earlier >= starts[row], running[earlier], 0)
@@ -179,7 +205,7 @@ class Indexed(Stepped):
         self.order = order.astype(np.int32)
 
     def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
-        return first_states(key, self.first, n_clones, capacity)
+        return _draw_first_states(key, self.first, n_clones, capacity)
 
     def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
         def move(turn: Array, old: tuple[Array, Array, Array]) -> Any:
@@ -189,17 +215,17 @@ class Indexed(Stepped):
             for level in reversed(range(self.depth)):
                 probe = jnp.minimum(entry + (2**level - 1), last)
                 entry = jnp.where(take(self.running, probe) <= u, probe + 1, entry)
-            # As for occupation numbers, a weight looks one move ahead.
+            # A weight is that of the move ahead, so a run begins with a weight and no move.
             waits = (step == 0) & (turn == 0)
             state = jnp.where(waits, state, take(self.target, entry))
-            flux = self._added(flux, jnp.where(waits, 0, take(self.a, entry)))
+            flux = self._add_flux(flux, jnp.where(waits, 0, take(self.a, entry)))
             new = (state, log_weight + take(self.log_weight, state), flux)
             return self._unless_done(turn, new, old)
 
         zeros = jnp.zeros(len(clones), jnp.float32)
         return Mutation(*fused_loop(self._loop_length(), move, (clones, zeros, zeros)))
 
-    def _added(self, flux: Array, a: Array) -> Array:
+    def _add_flux(self, flux: Array, a: Array) -> Array:
         return a + flux
 
     def sample(self, clones: Array) -> Array | None:
@@ -210,14 +236,12 @@ class Indexed(Stepped):
 
 
 def _counts(totals: Array) -> Array:
+    """The counts whose running totals these are."""
     return jnp.diff(totals, prepend=np.int32(0))
 
 
-_MOST_TABLE_ENTRIES = 2**24
-
-
 class ChainMoves(Moves):
-    """For the event-driven methods: a clone is one word, its state."""
+    """A chain for the event-driven methods of `_population.events`. A clone is one word."""
 
     def __init__(self, chain: Chain, s: Numbers) -> None:
         xp, (source, target, rate, a) = namespace(chain, s), chain._edges()
@@ -243,7 +267,7 @@ class ChainMoves(Moves):
         )
 
     def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
-        return jnp.uint32(first_states(key, self.first, n_clones, capacity))[:, None]
+        return jnp.uint32(_draw_first_states(key, self.first, n_clones, capacity))[:, None]
 
     def states(self, clones: Array) -> Array:
         return jnp.int32(clones[:, 0])

@@ -20,6 +20,8 @@ class Edges(NamedTuple):
 
 
 class Chain(Process):
+    """The fields of a `FiniteChain`, in a base class that its kernels and guides can import."""
+
     _static = ("n_states", "discrete", "labels", "_pattern", "_start")
     n_states: int
     labels: tuple[str, ...] | None
@@ -35,6 +37,7 @@ class Chain(Process):
         return jax.ShapeDtypeStruct((), np.int32)
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The source and the target of each edge."""
         if self._pattern is None:
             return np.divmod(np.arange(self.n_states**2), self.n_states)
         return self._pattern.array[0], self._pattern.array[1]
@@ -61,17 +64,20 @@ def local_eigenvalues(chain: Chain, s: Numbers, log_h: Numbers) -> Numbers:
     exponent = log_h[target] - log_h[source] + tilt(s, a)
     exponent = xp.where(rate > 0, exponent, xp.minimum(exponent, 40))  # never 0 * inf
     if chain.discrete:
+        # exp(80) is still finite in float32.
         tilted = rate * precise.exp(xp.clip(exponent, -80, 80))
         return precise.log(chain._sum_by_source(tilted)) + tilt(s, chain.b)
     return chain._sum_by_source(rate * precise.expm1(exponent)) + tilt(s, chain.b)
 
 
 def reachable_states(chain: Chain) -> np.ndarray:
+    """The indices of the states that the start can reach."""
     source, target, rate, _ = chain._edges()
     return np.flatnonzero(reached(source, target, rate > 0, chain._start.array > 0))
 
 
 def best_states(chain: Chain, s: float) -> list[ExtremeState]:
+    """The reachable states with the largest `ExtremeState.floor` and the largest ``local``."""
     source, target, rate, a = chain._edges()
     tilted = tilted_rate(rate, s, np.where(rate > 0, a, 0))
     if chain.discrete:

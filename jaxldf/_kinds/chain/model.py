@@ -1,4 +1,4 @@
-"""`FiniteChain`: its checks, and its side of the contract."""
+"""`FiniteChain`: the checks of its arguments, and its `Process` methods. `kernels` simulates it."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -30,7 +30,10 @@ from jaxldf._tree import Frozen, Numbers, is_traced, namespace
 
 # Sums are compared loosely enough for matrices that were stored in 32 bits.
 _SUM_TOLERANCE = 1e-5
-_MOST_DENSE_STEPS, _MOST_SOLVED_STATES = 1000, 2**15
+#: The weight of a dense step is its exact mean, so a run needs no more steps than this.
+_MOST_DENSE_STEPS = 1000
+#: Up to here the chain is offered to the exact solver.
+_MOST_SOLVED_STATES = 2**15
 
 
 class FiniteChain(Chain):
@@ -85,6 +88,7 @@ class FiniteChain(Chain):
         return chain
 
     def _build(self, name: str, matrix: Any, b: Any, a: Any, start: Any, labels: Any) -> None:
+        """Check and store the arguments. ``name`` is the matrix's: "rates", or "P" if discrete."""
         self.discrete = name == "P"
         sparse = scipy.sparse.issparse(matrix)
         matrix = _sparse(name, matrix) if sparse else _arguments.numbers(name, matrix)
@@ -116,6 +120,7 @@ class FiniteChain(Chain):
             raise ValueError(f"labels must name all {size} states; got {len(self.labels)} names")
 
     def _jump_values(self, a: Any) -> Numbers:
+        """The checked ``a``, in the layout of ``_rates``."""
         source, target = self._pairs()
         a = _sparse("a", a).tocsr() if scipy.sparse.issparse(a) else _arguments.numbers("a", a)
         if a.shape == ():
@@ -145,7 +150,6 @@ class FiniteChain(Chain):
     def _time_scales(self, s: Numbers) -> TimeScales:
         escape = self._sum_by_source(self._edges().rate)
         spread = namespace(self, s).ptp(local_eigenvalues(self, s, np.zeros(self.n_states))) / 2
-        # The weights of a dense step see all of it ahead.
         most_steps = _MOST_DENSE_STEPS if self.n_states <= MOST_DENSE_STATES else np.inf
         natural = 2.0 if self.discrete else typical_time(escape)
         return TimeScales(spread, natural, longest_time(escape), most_steps=most_steps)
@@ -196,6 +200,7 @@ class FiniteChain(Chain):
 
 
 def _sparse(name: str, matrix: Any) -> Any:
+    """A checked float64 copy of a SciPy sparse matrix, as sorted coordinates."""
     if matrix.dtype.kind == "c":
         raise TypeError(f"{name} must be a matrix of real numbers; got {matrix.dtype}")
     matrix = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
@@ -214,6 +219,7 @@ def _refuse_entry(name: str, matrix: Any, bad: np.ndarray, why: str) -> None:
 
 
 def _check_entries(name: str, matrix: Any, discrete: bool) -> None:
+    """Refuse negative entries and wrong row sums, with a hint if the mistake is a common one."""
     jumps = discrete | (matrix.row != matrix.col)
     _refuse_entry(name, matrix, jumps & (matrix.data < 0), "cannot be negative")
     rows, columns = (

@@ -1,4 +1,15 @@
-"""Derivatives for a chain: the log-weight is linear in how often each entry is used."""
+"""Derivatives of psi for a chain, by the likelihood ratio.
+
+A path's log-weight is ``sum over the entries of uses[i, j] log T[i, j]``, for the matrix ``T`` of
+`kernels`. With the tilted mean of ``uses`` held fixed, its gradient gives that of psi.
+
+No path takes a jump whose rate is zero. There, first-order perturbation theory gives
+
+    d psi / d rate[i, j] = p[i] (exp(-s a) h[j] / h[i] - 1)
+
+in continuous time, where ``p`` is the distribution along the ancestral lines. The eigenvector ``h``
+is ``p`` over the distribution at the final time.
+"""
 
 import functools
 from typing import Any
@@ -17,11 +28,16 @@ from jaxldf._kinds.chain.propagator import propagator
 from jaxldf._population.kernel import Clock, Kernel, Mutation
 from jaxldf._tree import Numbers
 
+#: How many entries a line notes in a block. A count of every entry would not fit in a clone.
 _NOTES = 16
 
 
 class CountingEntries(Indexed):
-    """At a few steps of each block, a line notes which entry of the matrix it used last."""
+    """`Indexed`, with a flux that samples which entries of the matrix a line uses.
+
+    At `_NOTES` evenly spaced steps of each block of ``lag``, it notes the index of the last entry
+    used. That index takes the place of ``a``, in a float32, which is exact up to 2**24.
+    """
 
     def __init__(self, chain: Chain, s: Numbers, dt: Numbers, log_h: Numbers, lag: Any) -> None:
         super().__init__(chain, s, dt, log_h)
@@ -34,7 +50,7 @@ class CountingEntries(Indexed):
         due = step % self.lag == jnp.arange(_NOTES, dtype=jnp.int32) * self.lag // _NOTES
         return mutation._replace(flux=jnp.where(due[None], mutation.flux[:, None], 0))
 
-    def _added(self, flux: Array, a: Array) -> Array:
+    def _add_flux(self, flux: Array, a: Array) -> Array:
         return a
 
     def no_flux(self, size: int) -> Array:
@@ -75,9 +91,13 @@ def _derivatives(
 def _log_weight(
     chain: Chain, s: Array, clock: Clock, growth: Array, seen: Any, steps: int
 ) -> Array:
-    """``seen`` holds how often lines used each entry of the matrix, and where they ended."""
+    """A function whose gradient is that of psi. Its value has no meaning.
+
+    ``seen`` is from `CountingEntries.mean_flux`. ``steps`` is ``dt`` in discrete time, or else 0.
+    """
     size, (entries, ends) = chain.n_states, seen
     is_open = chain._rates > 0
+    # Both have the chain's values. One has derivatives in the positive rates, one in the zeros.
     opened, closed = (
         chain._replace(_rates=jnp.where(mask, chain._rates, lax.stop_gradient(chain._rates)))
         for mask in (is_open, ~is_open)
@@ -87,18 +107,19 @@ def _log_weight(
         step = propagator(opened, s, steps or clock.dt, jnp.zeros(size))
         entries = entries.reshape(size, size)
         log_entries = step.log_weight[:, None] + _log(step.probability)
-        total, held = jnp.sum(entries * log_entries) / clock.dt, entries.sum(1)
+        total, visits = jnp.sum(entries * log_entries) / clock.dt, entries.sum(1)
     else:
         moves = entries[: len(source)]
-        held = opened._sum_by_source(moves) + (0 if chain.discrete else entries[len(source) :])
+        visits = opened._sum_by_source(moves) + (0 if chain.discrete else entries[len(source) :])
         moves *= 1 if chain.discrete else clock.attempts * clock.steps_per_time(growth)
         decay = (0 if chain.discrete else opened._sum_by_source(rate)) - tilt(s, chain.b)
-        total = jnp.sum(moves * (_log(rate) + tilt(s, a))) - jnp.sum(held * decay)
-    # No path takes a jump of rate zero. Its effect follows from h: lines over the population.
-    log_h = jnp.where(held * ends > 0, _log(held) - _log(ends / ends.sum()), 0)
+        total = jnp.sum(moves * (_log(rate) + tilt(s, a))) - jnp.sum(visits * decay)
+    # The rates that are zero, by the formula at the top.
+    log_h = jnp.where(visits * ends > 0, _log(visits) - _log(ends / ends.sum()), 0)
     fixed = lax.stop_gradient(closed)._replace(_rates=closed._rates)
-    return total + jnp.sum(held * local_eigenvalues(fixed, lax.stop_gradient(s), log_h))
+    return total + jnp.sum(visits * local_eigenvalues(fixed, lax.stop_gradient(s), log_h))
 
 
 def _log(values: Array) -> Array:
+    """The logarithm, but 0 where a value is 0, so that no gradient is NaN."""
     return precise.log(jnp.where(values > 0, values, 1))

@@ -1,1 +1,1 @@
-"""One-dimensional lattices of two-valued sites with local rules."""
+"""One-dimensional lattices of two-valued sites. `kernels` tells how they are simulated."""

@@ -1,4 +1,16 @@
-"""Lattices of any kind with any guide: weigh every possible move, at O(L) per move."""
+"""Uniformization without rejections, for any rules and any guide, at O(sites) per move.
+
+`kernels` defines ``w``, ``V``, ``shift``, ``rate`` and ``Y``. An attempt from ``x`` moves with the
+probability ``q = (sum of all w) / (rate Y(x))``. So each turn of the loop
+
+1. computes every ``w`` out of ``x``, and ``V(x)``;
+2. draws how many attempts stay before one moves: ``idle = floor(log(uniform) / log(1 - q))``;
+3. spends ``idle + 1`` attempts, and multiplies the weight by ``Y(x)`` for each;
+4. picks the rule and the site together, in proportion to ``w``, and makes that move.
+
+If fewer than ``idle + 1`` attempts are left in the step, the clone spends those, earns ``Y(x)`` for
+each, and stays. Time is still counted in attempts: this is not Gillespie's method.
+"""
 
 from typing import Any
 
@@ -28,10 +40,7 @@ from jaxldf._tree import Numbers, namespace
 
 
 class AllMoves(LatticeKernel):
-    """An attempt draws from a whole row of ``1 + (L_s - shift) / rate``, and weighs by its sum.
-
-    The attempts that change nothing are skipped: their number is geometric.
-    """
+    """The loop above. A subclass may replace `_carry`, `_rates_out` and `_make_move`."""
 
     staggered = True
 
@@ -40,15 +49,20 @@ class AllMoves(LatticeKernel):
     ) -> None:
         super().__init__(lattice, guide, counter)
         xp = namespace(lattice, s, dt, guide)
-        shift, rate = self.pace(lattice, s, guide)
+        shift, rate = self.shift_and_rate(lattice, s, guide)
         attempts = xp.maximum(xp.ceil(rate * dt), 1)
         self.clock = Clock(dt, shift, attempts)
+        # The cap only keeps the count in 32 bits: `checked` refuses such a step.
         self.turns = xp.minimum(attempts, 2**27).astype(np.int32)
         self.s, self.shift, self.rate = float32(s), float32(shift), float32(attempts / dt)
 
     @staticmethod
-    def pace(lattice: Rules, s: Numbers, guide: LogH | None) -> tuple[Numbers, Numbers]:
-        """A typical local eigenvalue, and a rate of attempts that keeps the diagonal positive."""
+    def shift_and_rate(lattice: Rules, s: Numbers, guide: LogH | None) -> tuple[Numbers, Numbers]:
+        """The guide's psi or else a typical ``V``, and a rate of attempts for that shift.
+
+        The diagonal of ``P`` is ``1 - (escape rate + s b + shift) / rate``, whatever the guide. A
+        margin of 5% keeps it above zero.
+        """
         xp, shape = namespace(lattice, s, guide), LatticeShape(lattice)
         shift = typical_growth(lattice, s) if guide is None or guide.psi is None else guide.psi
         decay, rates = decay_rates(lattice, s), lattice._vectors()[0]
@@ -60,51 +74,55 @@ class AllMoves(LatticeKernel):
         n_words = 2 + random.words_to_pick(len(self.a) * self.shape.lattice.n_sites)
 
         def move(old: Any) -> Any:
-            turn, left, log_weight, flux, held = old
+            turn, left, log_weight, flux, carry = old
+            # Word 0 draws the wait, word 1 is for a subclass, and the rest pick the move.
             words = random.words(key, turn, n_words, random.lanes(size))
-            rates, total, local = self._weighed(held)
+            rates, total, local = self._rates_out(carry)
             excess = (local - self.shift) / self.rate
-            chance = jnp.minimum(total / (self.rate * (1 + excess)), 1 - 2**-24)
-            idle = jnp.floor(-random.exponential(words[0]) / precise.quick_log1p(-chance))
-            moves = (idle < left) & (chance > 0)
+            q = jnp.minimum(total / (self.rate * (1 + excess)), 1 - 2**-24)
+            idle = jnp.floor(-random.exponential(words[0]) / precise.quick_log1p(-q))
+            moves = (idle < left) & (q > 0)
             spent = jnp.where(moves, jnp.minimum(jnp.int32(idle) + 1, left), left)
-            held, taken = self._moved(held, rates, kept(moves), words)
+            carry, taken = self._make_move(carry, rates, kept(moves), words)
             log_weight += jnp.where(spent > 0, spent * precise.quick_log1p(excess), 0)
-            return turn + 1, left - spent, log_weight, flux + self.counter.added(taken), held
+            return turn + 1, left - spent, log_weight, flux + self.counter.added(taken), carry
 
         start = jnp.full(size, self._attempts()), jnp.zeros(size, jnp.float32), self.no_flux(size).T
-        begun = jnp.int32(0), *start, self._held(self.states(clones).T)
-        turns, _, log_weights, flux, held = loop_while(
+        begun = jnp.int32(0), *start, self._carry(self.states(clones).T)
+        turns, _, log_weights, flux, carry = loop_while(
             lambda now: now[1] > 0, move, begun, self.fixed_turns
         )
         fault = fault_if((self.guide is not None) & ~jnp.isfinite(log_weights), Fault.GUIDE)
-        return Mutation(self.clones_of(held[0].T & 1), log_weights, flux.T, fault, turns=turns)
+        return Mutation(self.clones_of(carry[0].T & 1), log_weights, flux.T, fault, turns=turns)
 
-    def _held(self, sites: Array) -> tuple[Any, ...]:
-        """What the loop carries, with clones last. The lowest bits of its first are the sites."""
+    def _carry(self, sites: Array) -> tuple[Any, ...]:
+        """The loop's form of the ``(L, N)`` sites: arrays with the clones on their last axis.
+
+        The lowest bits of the first array must be the sites.
+        """
         return (sites,)
 
-    def _weighed(self, held: Any) -> tuple[Array, Array, Array]:
-        """The guided rates, their sum, and the local eigenvalue."""
+    def _rates_out(self, carry: Any) -> tuple[Array, Array, Array]:
+        """For each clone: every ``w``, their sum, and ``V``."""
 
         def weigh(sites: Array) -> Any:
             numbers = self.rates, self.a, self.b
             rates, local = kept(move_rates(self.shape.lattice, numbers, self.s, self.guide, sites))
             return rates.ravel(), rates.sum(0).sum(), local
 
-        return map_lanes(weigh, held[0])
+        return map_lanes(weigh, carry[0])
 
-    def _moved(self, held: Any, rates: Array, moves: Array, words: Any) -> tuple[Any, Any]:
-        """After a move of the clones that make one; and whether each rule was taken."""
+    def _make_move(self, carry: Any, rates: Array, moves: Array, words: Any) -> tuple[Any, Any]:
+        """Pick and make a move where ``moves`` holds. Returns the carry, and a mask per rule."""
         lattice = self.shape.lattice
         index = kept(map_lanes(random.pick, rates, words[2:], words[0]))
         rule, site = jnp.divmod(index, lattice.n_sites)
         taken = [moves & (rule == k) for k in range(len(self.a))]
-        shape = weighted_sum([*map(flips.shape_of_flip, lattice._patterns)], taken)
-        return (map_lanes(flips.flipped, held[0], *kept((jnp.int32(shape), site))),), taken
+        mask = weighted_sum([*map(flips.flip_mask, lattice._patterns)], taken)
+        return (map_lanes(flips.apply_flip, carry[0], *kept((jnp.int32(mask), site))),), taken
 
     def rounding(self) -> float:
-        """Guided rates less plain ones lose digits."""
+        """Under a guide, ``V`` is a float32 difference of sums as large as ``rate``."""
         return 0.0 if self.guide is None else 1.5e-8 * float(self.rate)
 
     def cost(self) -> float:
@@ -116,16 +134,20 @@ class AllMoves(LatticeKernel):
 def move_rates(
     lattice: Rules, numbers: tuple[Any, Any, Any], s: Any, guide: LogH | None, sites: Array
 ) -> tuple[Array, Array]:
-    """The ``(rules, L)`` tilted and guided rates out of one configuration, and ``(L_s h) / h``."""
+    """``w`` for each rule and site, ``(rules, L)``, and ``V``, in the configuration ``sites``.
+
+    The site is that of the rule's first flip. ``numbers`` are the rates, ``a`` and ``b``.
+    """
     rates, a, b = numbers
-    ratios: dict[int, Any] = dict.fromkeys(flips.flip_shapes(lattice), 1.0)
+    ratios: dict[int, Any] = dict.fromkeys(flips.flip_masks(lattice), 1.0)
     if guide is not None:
         ratios = {x: precise.exp(jnp.float32(flip_log_ratios(guide, sites, x))) for x in ratios}
     guided, local, tilted = [], jnp.zeros((), rates.dtype), tilted_rate(rates, s, a)
-    for k, found in enumerate(flips.matches(lattice, lattice._patterns, sites)):
-        ratio = ratios[flips.shape_of_flip(lattice._patterns[k])]
+    for k, found in enumerate(flips.first_flips_at(lattice, lattice._patterns, sites)):
+        ratio = ratios[flips.flip_mask(lattice._patterns[k])]
         guided.append(jnp.where(found & (rates[k] > 0), tilted[k] * ratio, 0))
         gained = tilted_excess(rates[k], s, a[k]) if guide is None else guided[-1] - rates[k]
         local += jnp.where(found, gained, 0)
-    counts = [jnp.float32(x.sum()) for x in flips.matches(lattice, lattice._b_patterns, sites)]
+    b_terms = flips.first_flips_at(lattice, lattice._b_patterns, sites)
+    counts = [jnp.float32(x.sum()) for x in b_terms]
     return jnp.stack(guided), jnp.sum(local) + tilt(s, weighted_sum(b, counts))

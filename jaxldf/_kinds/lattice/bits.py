@@ -13,11 +13,16 @@ from jaxldf._jax.arrays import add_at, take
 from jaxldf._jax.compiler import kept
 from jaxldf._tree import namespace
 
+#: The number of ones in each of 0 to 7, at two bits each.
 _SMALL_COUNTS = np.uint32(sum(k.bit_count() << 2 * k for k in range(8)))
 
 
 class Words:
-    """Sites shared evenly among words, so that a window of up to 17 sites lies in two of them."""
+    """How the sites lie in words: from the lowest bit up, in lengths that differ by 0 or 1.
+
+    Sharing them evenly leaves at least 16 in each of several words. So a window of up to
+    ``widest_window`` sites, which is then at least 17, lies in two neighbouring words.
+    """
 
     def __init__(self, n_sites: int) -> None:
         self.n_sites, self.count = n_sites, -(-n_sites // 32)
@@ -25,7 +30,7 @@ class Words:
         self.n_long = n_sites - self.count * (self.longest - 1)
         self.lengths = (self.longest - (np.arange(self.count) >= self.n_long)).astype(np.uint32)
         self.widest_window = n_sites if self.count == 1 else int(self.lengths[-1]) + 1
-        #: Attempts choose among these; the last place of a short word is empty.
+        #: Attempts choose uniformly among these: the sites, and a spare place in each short word.
         self.n_places = self.count * self.longest
         # JAX remembers the type that it gave a 64-bit array, even once 64 bits are turned off.
         self.word_of_site = np.repeat(np.arange(self.count, dtype=np.int32), self.lengths)
@@ -41,6 +46,8 @@ class Words:
         return xp.where(chosen, xp.broadcast_to(values, chosen.shape), 0).sum(-1, dtype=np.uint32)
 
     def unpack(self, words: Array) -> Array:
+        """The inverse of `pack`."""
+
         def sites(part: Array, length: int) -> Array:
             bit = lax.broadcasted_iota(jnp.uint32, (*part.shape, length), part.ndim)
             return jnp.int32(part[..., None] >> bit & 1).reshape(*part.shape[:-1], -1)
@@ -51,12 +58,16 @@ class Words:
         return jnp.concatenate([long, sites(words[..., self.n_long :], self.longest - 1)], axis=-1)
 
     def ahead(self, words: Array, distance: int) -> Array:
-        """``(N, W)`` words in which each site holds the value ``distance`` sites further on."""
+        """``(N, W)`` words in which each site holds the value ``distance`` sites further on.
+
+        The bits above a word's length are not cleared.
+        """
         if distance == 0:
             return words
         return words >> distance | jnp.roll(words, -1, axis=1) << (self.lengths[None] - distance)
 
     def locate(self, place: Array) -> "Cursor":
+        """The word and the bit of each place."""
         if self.count == 1:
             return Cursor(np.uint32(0), np.uint32(0), place, np.uint32(self.longest))
         if self.count == 2:
@@ -71,12 +82,13 @@ class Words:
         return Cursor(word, following, place - word * self.longest, length)
 
     def site_at(self, cursor: "Cursor") -> Array:
+        """The site at which each window begins."""
         short_words = jnp.maximum(cursor.word, self.n_long) - self.n_long
         return cursor.word * self.longest - short_words + cursor.bit
 
 
 class Cursor:
-    """Where each clone's window begins."""
+    """Where each clone's window begins: at ``bit`` of ``word``, which holds ``length`` sites."""
 
     def __init__(self, word: Any, following: Any, bit: Array, length: Any) -> None:
         self.word, self.following, self.bit, self.length = word, following, bit, length
@@ -84,10 +96,11 @@ class Cursor:
         self._behind, self._ahead = bit & 31, length - 1 - bit & 31
 
     def window(self, low: Any, high: Any) -> Array:
+        """The sites from the cursor on, lowest bit first, given its word and the following one."""
         return low >> self._behind | high << 1 << self._ahead
 
     def read(self, words: Any) -> Array:
-        """Each clone's window on a few words."""
+        """`window`, for so few words that comparing with each is quicker than a look-up."""
         low, high = words[-1], words[0]
         for k in range(len(words) - 1):
             here = self.word == k
@@ -99,7 +112,7 @@ class Cursor:
         mask = np.uint32(0xFFFFFFFF) >> (32 - self.length)
         return flip << self._behind & mask, flip >> 1 >> self._ahead
 
-    def applied(self, flip: Array, word: Array, index: Any) -> Array:
+    def apply_flip(self, flip: Array, word: Array, index: Any) -> Array:
         """The word at ``index`` after a change to the window."""
         low, high = self.split(flip)
         if not isinstance(self.word, Array):  # the ring is a single word
@@ -115,49 +128,51 @@ def count(words: Array, n_bits: int = 32) -> Array:
     return jnp.int32(lax.population_count(words))
 
 
+#: Up to here, comparing with every word is quicker than looking two of them up.
 MOST_SCANNED_WORDS = 8
 #: Each clone's window, and a function that gives the words after some bits of it have flipped.
-Opened = tuple[Array, Callable[[Array], Array]]
+WindowAndWriter = tuple[Array, Callable[[Array], Array]]
 
 
 class ByWord:
-    """A row of clones for each word. An attempt scans all the words, on the vector lanes."""
+    """Stores a row of clones for each word. An attempt scans all the words, on the vector lanes."""
 
-    def stored(self, clones: Array) -> Array:
+    def store(self, clones: Array) -> Array:
         return clones.T
 
-    def clones(self, words: Array) -> Array:
+    def load(self, words: Array) -> Array:
         return words.T
 
-    def window(self, words: Array, cursor: Cursor) -> Opened:
-        applied = jax.vmap(cursor.applied, (None, 0, 0))
+    def window(self, words: Array, cursor: Cursor) -> WindowAndWriter:
+        apply_flip = jax.vmap(cursor.apply_flip, (None, 0, 0))
         window = kept(cursor.read(list(words)))
-        return window, lambda flip: applied(flip, words, random.lanes(len(words)))
+        return window, lambda flip: apply_flip(flip, words, random.lanes(len(words)))
 
 
 class ByClone(NamedTuple):
-    """Clone after clone. An attempt touches two words, so it costs the same at any length."""
+    """Stores clone after clone. An attempt touches two words, at the same cost for any length."""
 
     size: int
     width: int
 
-    def stored(self, clones: Array) -> Array:
+    def store(self, clones: Array) -> Array:
         return clones.ravel()
 
-    def clones(self, words: Array) -> Array:
+    def load(self, words: Array) -> Array:
         return words.reshape(self)
 
-    def window(self, words: Array, cursor: Cursor) -> Opened:
+    def window(self, words: Array, cursor: Cursor) -> WindowAndWriter:
         firsts = random.lanes(self.size) * self.width
         places = kept(_pair(cursor.word, cursor.following) + firsts[None])
         window = kept(cursor.window(*kept(take(words, places))))
 
-        def flipped(flip: Array) -> Array:
+        def write(flip: Array) -> Array:
+            # JAX has no scatter by xor, so add the difference between the new and the old bits.
             (low, high), (new_low, new_high) = cursor.split(window), cursor.split(window ^ flip)
             changes = kept(_pair(new_low - low, new_high - high))
             return add_at(words, jnp.int32(places).ravel(), changes.ravel())
 
-        return window, flipped
+        return window, write
 
 
 def storage_for(size: int, width: int) -> ByWord | ByClone:

@@ -1,4 +1,8 @@
-"""A lattice's rules as operations on arrays of sites."""
+"""A lattice's rules as operations on unpacked arrays of sites.
+
+A move is named by the site of its first flip and a *flip mask*, in which bit ``j`` says whether the
+site ``j`` further on changes. Hops to the left and to the right both have the mask ``0b11``.
+"""
 
 from typing import Any
 
@@ -19,12 +23,13 @@ def first_flip(pattern: Pattern) -> int:
     return offsets(pattern.flip or 1)[0]
 
 
-def shape_of_flip(pattern: Pattern) -> int:
+def flip_mask(pattern: Pattern) -> int:
     return pattern.flip >> first_flip(pattern)
 
 
-def flip_shapes(lattice: Rules) -> list[int]:
-    return sorted({shape_of_flip(pattern) for pattern in lattice._patterns})
+def flip_masks(lattice: Rules) -> list[int]:
+    """The distinct flip masks of the rules. Rules that share one share the guide's ratio."""
+    return sorted({flip_mask(pattern) for pattern in lattice._patterns})
 
 
 def anchor_sites(lattice: Rules, pattern: Pattern) -> np.ndarray:
@@ -42,7 +47,7 @@ def window_codes(sites: Array, width: int) -> Array:
     return sum((ahead(sites, j) << j for j in range(1, width)), sites)
 
 
-def matches(lattice: Rules, patterns: tuple[Pattern, ...], sites: Array) -> list[Array]:
+def first_flips_at(lattice: Rules, patterns: tuple[Pattern, ...], sites: Array) -> list[Array]:
     """For each pattern, ``(L,)`` booleans: whether it is found with its first flip at that site."""
     codes = window_codes(sites, max((pattern.width for pattern in patterns), default=1))
     found = [
@@ -52,15 +57,15 @@ def matches(lattice: Rules, patterns: tuple[Pattern, ...], sites: Array) -> list
     return [ahead(x, -first_flip(pattern)) for x, pattern in zip(found, patterns, strict=True)]
 
 
-def flipped(sites: Array, shape: Any, site: Any) -> Array:
-    """``sites`` with the bits of ``shape`` flipped, beginning at ``site``."""
+def apply_flip(sites: Array, mask: Any, site: Any) -> Array:
+    """``sites`` with the bits of ``mask`` flipped, beginning at ``site``."""
     distance = jnp.arange(len(sites), dtype=jnp.int32) - site
     distance = jnp.where(distance < 0, distance + len(sites), distance)
-    return sites ^ (jnp.int32(shape) >> jnp.minimum(distance, 31)) & 1
+    return sites ^ (jnp.int32(mask) >> jnp.minimum(distance, 31)) & 1
 
 
-def found(lattice: Rules, pattern: Pattern, states: np.ndarray) -> np.ndarray:
-    """On the host: ``(samples, L)`` booleans for whether the pattern begins at each site."""
+def begins_at(lattice: Rules, pattern: Pattern, states: np.ndarray) -> np.ndarray:
+    """``(samples, L)`` booleans, in NumPy: whether the pattern's leftmost site is at each site."""
     here = np.broadcast_to(anchor_sites(lattice, pattern), states.shape)
     for j in offsets(pattern.care):
         here = here & (np.roll(states, -j, axis=1) == pattern.value >> j & 1)

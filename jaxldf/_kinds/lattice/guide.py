@@ -1,4 +1,12 @@
-"""The guides that are learned for a lattice: windows, pairs, and the number of ones."""
+"""The ansatzes from which a lattice's `Windows` guide is learned, and their order.
+
+``log h`` is linear in the numbers ``theta``. So for a sampled configuration the local eigenvalue is
+
+    V = -(escape rate + s b) + sum over its moves of (tilted rate) exp(changes . theta),
+
+where ``changes`` is what the move adds to the count of each window, each pair and each number of
+ones. This module builds those sparse rows. A fit makes ``V`` as nearly constant as it can.
+"""
 
 import collections
 from typing import Any
@@ -15,15 +23,27 @@ from jaxldf._kinds.lattice.rules import MAX_WIDTH, Rules
 from jaxldf._kinds.lattice.windows import Windows
 from jaxldf._tree import Numbers
 
+#: The default width where `GuidedMoves` is not used; the widest that is sought where each site
+#: has its own row; and the default width beside pairs, which carry the longer range.
 _WIDTH_OFF_THE_FAST_PATH, _WIDTH_BY_SITE, _WIDTH_WITH_PAIRS = 5, 3, 2
-#: Three look-ups give the change of the local eigenvalue over so many sites.
-_WIDEST_REACH, _FEW_SITES = 25, 17
+#: The width that the richer ansatzes aim at.
+_RICH_WIDTH = 6
+#: Up to this `Reach.window`, three look-ups give a move's change of the local eigenvalue.
+_WIDEST_REACH = 25
+#: On so few sites, a wide guide on a slow kernel is preferred to a narrow one on `GuidedMoves`.
+_FEW_SITES = 17
+#: Pairs take an ``(L, L)`` matrix, and make every move cost O(L). They are allowed up to the first
+#: length, and tried unasked up to the second.
 _MOST_PAIRED_SITES, _MOST_SITES_OFF_THE_FAST_PATH = 1024, 256
+#: The knots of the slope of ``by_count``, and the most numbers for which a fit is polished.
 _COUNT_KNOTS, _MOST_POLISHED = 24, 2000
 
 
 class WindowTables(Ansatz):
-    """A table for each width up to the window, so that unseen patterns follow their parts."""
+    """`Windows` guides whose table is a sum of tables of each width from 1 to ``width``.
+
+    A pattern that was never sampled then takes its value from its shorter parts.
+    """
 
     _static = ("shape", "width")
 
@@ -31,7 +51,7 @@ class WindowTables(Ansatz):
         self, lattice: Rules, width: int, has_pairs: bool = False, has_count: bool = False
     ) -> None:
         self.shape, self.width, n_sites = LatticeShape(lattice), width, lattice.n_sites
-        #: From its numbers to the entries of each array of `Windows`.
+        #: For each array of `Windows`, the sparse matrix from its part of theta to its entries.
         self.bases = {"table": self._table_basis()}
         if has_pairs:
             # Moves feel the curvature of the coupling, so that is what is learned.
@@ -39,7 +59,7 @@ class WindowTables(Ansatz):
             sums = np.triu(np.ones((length, length))) / 2
             block = scipy.sparse.coo_array(sums @ sums)
             self.bases["pairs"] = scipy.sparse.block_diag([block] * rows)
-        if has_count:  # its slope is a broken line
+        if has_count:  # its slope is piecewise linear
             knots = np.linspace(0, n_sites, min(n_sites + 1, _COUNT_KNOTS))
             slopes = [np.interp(np.arange(n_sites + 1), knots, x) for x in np.eye(len(knots))]
             self.bases["by_count"] = scipy.sparse.csr_array(np.cumsum(slopes, axis=1).T / 2)
@@ -50,6 +70,7 @@ class WindowTables(Ansatz):
         return self.size <= _MOST_POLISHED
 
     def _table_basis(self) -> Any:
+        """For each width a table that all sites share and, if sites differ, one for each site."""
         lattice, n_rows, parts = self.shape.lattice, self.shape.n_rows, []
         site, code = np.divmod(np.arange(n_rows << self.width), 2**self.width)
         for k in range(self.width):
@@ -73,29 +94,29 @@ class WindowTables(Ansatz):
 
     def problem(self, model: Rules, s: float, states: np.ndarray) -> FitProblem:
         states = states.astype(np.int8)
-        found = [flips.found(model, p, states) for p in (*model._patterns, *model._b_patterns)]
-        decay = -decay_rates(model, s) @ [x.sum(1) for x in found]
-        by_shape: dict[int, Any] = collections.defaultdict(float)
+        found = [flips.begins_at(model, p, states) for p in (*model._patterns, *model._b_patterns)]
+        diagonal = -decay_rates(model, s) @ [x.sum(1) for x in found]
+        by_mask: dict[int, Any] = collections.defaultdict(float)
         for rule, here, rate in zip(model._patterns, found, tilted_rates(model, s), strict=False):
-            by_shape[flips.shape_of_flip(rule)] += rate * np.roll(here, flips.first_flip(rule), 1)
-        moves = {shape: np.nonzero(tilted) for shape, tilted in by_shape.items()}
+            by_mask[flips.flip_mask(rule)] += rate * np.roll(here, flips.first_flip(rule), 1)
+        moves = {mask: np.nonzero(tilted) for mask, tilted in by_mask.items()}
         codes = sum(np.roll(states, -j, axis=1).astype(np.int32) << j for j in range(self.width))
-        changes = [self._changes(states, codes, shape, *own) for shape, own in moves.items()]
+        changes = [self._changes(states, codes, mask, *own) for mask, own in moves.items()]
         return MoveProblem(
             np.concatenate([sample for sample, _ in moves.values()]),
-            np.concatenate([by_shape[shape][own] for shape, own in moves.items()]),
+            np.concatenate([by_mask[mask][own] for mask, own in moves.items()]),
             scipy.sparse.vstack(changes, "csr"),
-            decay,
+            diagonal,
             lambda: self._counts(states, codes),
             scipy.sparse.block_diag(list(self.bases.values()), "csr"),
         )
 
     def _changes(
-        self, states: np.ndarray, codes: Any, shape: int, sample: np.ndarray, site: np.ndarray
+        self, states: np.ndarray, codes: Any, mask: int, sample: np.ndarray, site: np.ndarray
     ) -> Any:
-        """How each move changes the count of each entry."""
-        n_sites, width, offsets = states.shape[1], self.width, flips.offsets(shape)
-        begins = np.unique(np.arange(1 - width, shape.bit_length()) % n_sites)
+        """A row for each flip of ``mask`` at ``site`` in ``sample``: what it adds to `_counts`."""
+        n_sites, width, offsets = states.shape[1], self.width, flips.offsets(mask)
+        begins = np.unique(np.arange(1 - width, mask.bit_length()) % n_sites)
         seen = sum((1 << np.minimum((j - begins) % n_sites, width)) % 2**width for j in offsets)
         places = (site[:, None] + begins) % n_sites
         before = codes[sample[:, None], places] + (places % self.shape.n_rows << width)
@@ -115,7 +136,10 @@ class WindowTables(Ansatz):
         return scipy.sparse.hstack(parts, "csr")
 
     def _pair_counts(self, products: np.ndarray, site: np.ndarray) -> Any:
-        """Each row of ``products`` is for the pairs of one ``site`` with all the others."""
+        """Sum ``products`` into the entries of ``pairs`` that they multiply.
+
+        Row ``r`` holds the products of ``site[r]`` with every site.
+        """
         n_sites = products.shape[1]
         other = (site[:, None] + np.arange(1, n_sites)) % n_sites
         products, gap = np.take_along_axis(products, other, 1), abs(other - site[:, None])
@@ -126,6 +150,7 @@ class WindowTables(Ansatz):
         return rows_of(np.hstack([gap, mirrored]), np.tile(products, 2), size)
 
     def _counts(self, states: np.ndarray, codes: Any) -> Any:
+        """A row for each state: the factor of each entry of `Windows` in its ``log h``."""
         n_sites, spins = states.shape[1], states - 0.5
         entries = codes + (np.arange(n_sites) % self.shape.n_rows << self.width)
         parts = [rows_of(entries, 1, self.shape.n_rows << self.width)]
@@ -151,6 +176,11 @@ class WindowTables(Ansatz):
 
 
 def window_ladder(lattice: Rules, options: AnsatzOptions) -> list[Ansatz]:
+    """The ansatzes to try, from cheap to dear: windows alone, then with pairs.
+
+    The count joins the pairs where the number of particles can change. The first ansatz obeys
+    ``options``, and is the only one on a long lattice or where the guide must stand alone.
+    """
     n_sites, width = lattice.n_sites, _fastest_width(lattice)
     if options.pairs and n_sites > _MOST_PAIRED_SITES:
         raise ValueError(f"pairs takes up to {_MOST_PAIRED_SITES} sites; got {n_sites}")
@@ -163,12 +193,13 @@ def window_ladder(lattice: Rules, options: AnsatzOptions) -> list[Ansatz]:
         return ansatzes
     widest = MAX_WIDTH if LatticeShape(lattice).is_uniform else _WIDTH_BY_SITE
     has_count = not lattice._conserves_particles
-    wanted = [max(width, 6)] if has_count else [_WIDTH_WITH_PAIRS, 6]
+    wanted = [max(width, _RICH_WIDTH)] if has_count else [_WIDTH_WITH_PAIRS, _RICH_WIDTH]
     widths = sorted({min(x, widest, max(n_sites - 1, 1)) for x in wanted})
     return ansatzes + [WindowTables(lattice, x, True, has_count) for x in widths]
 
 
 def _fastest_width(lattice: Rules) -> int:
+    """The widest window that `GuidedMoves` runs quickly; failing that, a width for slow kernels."""
     shape = LatticeShape(lattice)
 
     def is_fast(width: int) -> bool:

@@ -1,4 +1,4 @@
-"""`Lattice`: its checks, and its side of the contract."""
+"""`Lattice`: the checks of its arguments, and its `Process` methods. `kernels` simulates it."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -100,6 +100,7 @@ class Lattice(Rules):
         self._n_particles = n_particles
 
     def _pattern(self, name: str, text: Any, at: Any) -> Pattern:
+        """The checked `Pattern` of a text such as ``"1*0"``, with no flip."""
         text = _symbols(name, text, "01*")
         width = len(text)
         if width > MAX_WIDTH:
@@ -115,6 +116,7 @@ class Lattice(Rules):
         return Pattern(width, _mask(text, "01"), _mask(text, "1"), 0, at)
 
     def _move(self, name: str, rule: Rule) -> Pattern:
+        """The checked `Pattern` of a rule."""
         pattern = self._pattern(name, rule.before, rule.at)
         after = _symbols(name, rule.after, "01*")
         if len(after) != pattern.width:
@@ -128,6 +130,7 @@ class Lattice(Rules):
         return pattern._replace(flip=flip)
 
     def _time_scales(self, s: Numbers) -> TimeScales:
+        """The spread of the local eigenvalue is estimated for independent sites at density 1/2."""
         rates = self._vectors()[0]
         variance = LatticeShape(self).moments(growth_rates(self, s), 0.5)[1]
         spread = namespace(variance).sqrt(variance)
@@ -140,10 +143,10 @@ class Lattice(Rules):
         return LatticeMoves(self, s)
 
     def _exits(self, states: Any) -> Exits:
-        """Move ``k n_sites + i`` is rule ``k`` from site ``i`` on."""
+        """The moves out of each state. Move ``k L + i`` is rule ``k`` with leftmost site ``i``."""
         rates, a, b = self._vectors()
-        is_open = np.hstack([flips.found(self, rule, states) for rule in self._patterns])
-        counts = [flips.found(self, pattern, states).sum(1) for pattern in self._b_patterns]
+        is_open = np.hstack([flips.begins_at(self, rule, states) for rule in self._patterns])
+        counts = [flips.begins_at(self, pattern, states).sum(1) for pattern in self._b_patterns]
         rates, a = (is_open * np.repeat(x, self.n_sites) for x in (rates, a))
         return Exits(rates, a, b @ np.reshape(counts, (len(b), len(states))))
 
@@ -158,13 +161,17 @@ class Lattice(Rules):
         return window_ladder(self, options)
 
     def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
-        """Under a guide that is zero, so that the first learned one needs no new program."""
+        """A kernel under a flat `Windows` guide, whose program the first learned guide reuses.
+
+        Heating replaces each rate by its geometric mean with the fastest.
+        """
         rates, first = np.array(self.rates), window_ladder(self, AnsatzOptions())[0]
         flat = tuple(heated(rates, 0.5) * np.sqrt(rates.max())) if is_heated else self.rates
         zero = first.guide(np.zeros(first.size))._replace(psi=0.0)
         return self._replace(rates=flat)._kernel(s, dt, zero, 0)
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
+        # Thin the states, so that the array of their moves stays near 2**22 entries.
         few = states[:: max(states.size * len(self.rates) // 2**22, 1)]
         rates = self._exits(few).rates.reshape(len(few), len(self.rates), -1).sum(2).T
         rates = rates[rates.any(1)]
@@ -207,6 +214,7 @@ def _as_rule(index: int, rule: Any) -> Rule:
 
 
 def _symbols(name: str, sites: Any, allowed: str) -> str:
+    """``sites``, a text or a sequence of numbers, as a checked text of ``allowed`` symbols."""
     try:
         text = "".join(site if isinstance(site, str) else f"{float(site):g}" for site in sites)
     except (TypeError, ValueError):
@@ -217,4 +225,5 @@ def _symbols(name: str, sites: Any, allowed: str) -> str:
 
 
 def _mask(text: str, symbols: str) -> int:
+    """An integer whose bit ``j`` says whether ``text[j]`` is one of ``symbols``."""
     return sum(1 << j for j, symbol in enumerate(text) if symbol in symbols)

@@ -1,4 +1,4 @@
-"""What the kernels of a lattice share: packed clones, their start, and bounds on rates."""
+"""What the kernels of a lattice share: packed clones, their start, and sums over patterns."""
 
 import functools
 from typing import Any
@@ -18,7 +18,7 @@ from jaxldf._tree import Node, Numbers, namespace
 
 
 class LatticeKernel(Kernel):
-    """Clones are ``(N, W)`` words."""
+    """A kernel whose clones are ``(N, W)`` words of 32 bits, laid out by `bits.Words`."""
 
     _static = (*Kernel._static, "shape")
 
@@ -30,6 +30,10 @@ class LatticeKernel(Kernel):
         self.density_of_first = float32(_density_of_first(lattice))
 
     def start(self, key: Array, n_clones: Array, capacity: int) -> Array:
+        """Fill the sites one by one, each with its chance given those before it.
+
+        With a fixed number of particles (-1 if none), that is those to place over the sites left.
+        """
         words = self.shape.words
         clone = random.lanes(capacity)
 
@@ -75,6 +79,7 @@ class LatticeShape:
 
     def __init__(self, lattice: Rules) -> None:
         self.lattice = lattice._replace(rates=None, a=None, b=None, _density=None)
+        #: The rules, and then the terms of ``b``. Any ``values`` below are in this order.
         self.patterns = lattice._patterns + lattice._b_patterns
         self.width = max(pattern.width for pattern in self.patterns)
         self._key = (lattice.n_sites, lattice.ring, self.patterns)
@@ -91,13 +96,16 @@ class LatticeShape:
 
     @property
     def is_uniform(self) -> bool:
+        """Whether all sites are alike: a ring whose rules apply everywhere."""
         return self.lattice.ring and all(pattern.at is None for pattern in self.patterns)
 
     @property
     def n_rows(self) -> int:
+        """The rows of a table over sites: a single one if they are all alike."""
         return 1 if self.is_uniform else self.lattice.n_sites
 
     def is_everywhere(self, pattern: Pattern) -> bool:
+        """Whether the pattern may begin at every site."""
         return pattern.at is None and (self.lattice.ring or pattern.width == 1)
 
     def anchors(self, pattern: Pattern) -> np.ndarray:
@@ -116,18 +124,21 @@ class LatticeShape:
         return counts
 
     def site_values(self, values: Numbers) -> tuple[np.ndarray, Numbers]:
-        """How many sites there are of each kind, and for each kind and each code of its window
-        the sum of ``values`` over the patterns found there."""
+        """The number of sites of each kind, and ``(kinds, 2**width)`` sums of ``values``.
+
+        Sites are of one kind if the same patterns may begin there. An entry sums over the patterns
+        that match if the ``width`` sites from there on have that code.
+        """
         multiplicity, found = _site_kinds(self)
         return multiplicity, precise.matmul(found, values)
 
     def upper_bound(self, values: Numbers) -> Numbers:
-        """No configuration has a larger sum of ``values`` over the patterns in it."""
+        """A bound, over all configurations, on the sum of ``values`` over the patterns found."""
         multiplicity, table = self.site_values(values)
         return (multiplicity * table.max(axis=1)).sum()
 
     def moments(self, values: Numbers, density: Numbers) -> tuple[Numbers, Numbers]:
-        """The mean of that sum for independent sites, and its variance if its terms were too."""
+        """That sum's mean for independent sites, and its variance if its terms were independent."""
         multiplicity, table = self.site_values(values)
         ones = np.bitwise_count(np.arange(2**self.width)).astype(int)
         chance = (density**ones * (1 - density) ** (self.width - ones))[None]
@@ -137,7 +148,7 @@ class LatticeShape:
 
 
 class FluxCounter(Node):
-    """What the moves of a line add to its flux: here, their ``a``."""
+    """How a clone's flux is tallied: here as the sum of ``a``. Derivatives use `RuleCounts`."""
 
     def __init__(self, lattice: Rules) -> None:
         _, self.a, self.b = map(float32, lattice._vectors())
@@ -146,7 +157,7 @@ class FluxCounter(Node):
         return jnp.zeros(size, jnp.float32)
 
     def added(self, taken: list[Array]) -> Array:
-        """For one clone, given whether each rule was taken."""
+        """What a move adds to the flux, given for each rule whether it was taken."""
         return weighted_sum(self.a, taken)
 
     def registers(self, size: int) -> tuple[Array, ...]:
@@ -158,9 +169,11 @@ class FluxCounter(Node):
         return [self.a[rule]]
 
     def read(self, registers: tuple[Array, ...], attempts: Numbers) -> Array:
+        """The flux from its registers, after a step of so many attempts."""
         return registers[0]
 
     def sample(self, shape: LatticeShape, clones: Array) -> Array | None:
+        """``b`` of each clone, or None if the lattice has none."""
         patterns = shape.lattice._b_patterns
         return weighted_sum(self.b, shape.occurrences(clones, patterns)) if patterns else None
 
@@ -190,11 +203,13 @@ def _density_of_first(lattice: Rules) -> Numbers:
 
 
 def tilted_rates(lattice: Rules, s: Numbers) -> Numbers:
+    """For each rule, ``rate exp(-s a)``."""
     rates, a, _ = lattice._vectors()
     return tilted_rate(rates, s, a)
 
 
 def decay_rates(lattice: Rules, s: Numbers) -> Numbers:
+    """What each occurrence of a pattern adds to ``escape rate + s b``, or minus ``L_s[x, x]``."""
     rates, _, b = lattice._vectors()
     return namespace(lattice, s).concatenate([rates, -tilt(s, b)])
 
@@ -205,6 +220,7 @@ def growth_rates(lattice: Rules, s: Numbers) -> Numbers:
 
 
 def typical_growth(lattice: Rules, s: Numbers) -> Numbers:
+    """The mean of the unguided local eigenvalue, for independent sites at the start's density."""
     return LatticeShape(lattice).moments(growth_rates(lattice, s), start_density(lattice).mean())[0]
 
 
@@ -217,6 +233,7 @@ _words = functools.lru_cache(maxsize=16)(bits.Words)
 
 @functools.lru_cache(maxsize=16)
 def _site_kinds(shape: LatticeShape) -> tuple[np.ndarray, np.ndarray]:
+    """The number of sites of each kind, and which patterns match, ``(kinds, codes, patterns)``."""
     allowed = np.array([flips.anchor_sites(shape.lattice, p) for p in shape.patterns]).T
     kinds, multiplicity = np.unique(allowed, axis=0, return_counts=True)
     codes = np.arange(2**shape.width)

@@ -1,6 +1,15 @@
-"""Lattices with a guide of windows, pairs and the count, at a few operations per site and move.
+"""`AllMoves` for a `Windows` guide, at a few operations per site and move.
 
-Each site carries the code that begins there and the field of the pairs, and a move updates both.
+Pairs and the count are not local: one move changes the ``w`` of all others, so all are listed anew.
+But no ``log h`` is evaluated. The loop carries, and each move updates,
+
+    codes   at each site, the `Reach.size` sites from there on, as the bits of an integer
+    field   at each site, sum over j of J[i, j] (n_j - 1/2), or None without pairs
+    count   the number of ones
+
+from which ``h(y) / h(x)`` is a look-up for the windows, times a factor for the rest. The move is
+picked in two stages: a site and a flip mask in proportion to ``w``, and then one of the rules that
+flip those sites, in proportion to its tilted rate. That is the same law as in `all_moves`.
 """
 
 import functools
@@ -24,11 +33,12 @@ from jaxldf._kinds.lattice.rules import Rules
 from jaxldf._kinds.lattice.windows import Windows
 from jaxldf._tree import Numbers
 
+#: In the table of ratios of one flip mask, which every site reads at every move.
 _MOST_ENTRIES = 2**20
 
 
 class PairedMoves(AllMoves):
-    """Row ``i`` of each array is for the move whose code begins at site ``i``."""
+    """Row ``i`` of each array is for the move whose first flip is at site ``i + Reach.left``."""
 
     guide: Windows
 
@@ -43,6 +53,7 @@ class PairedMoves(AllMoves):
 
     @staticmethod
     def takes(lattice: Rules, guide: Windows) -> bool:
+        """Whether a code fits on the lattice without overlapping itself, and its table is small."""
         shape = LatticeShape(lattice)
         size, rows = Reach.of(shape, guide.width).size, max(shape.n_rows, len(guide.table))
         return size <= lattice.n_sites and rows << size <= _MOST_ENTRIES
@@ -57,47 +68,48 @@ class PairedMoves(AllMoves):
     def _reach(self) -> Reach:
         return Reach.of(self.shape, self.guide.width)
 
-    def _held(self, sites: Array) -> tuple[Any, ...]:
+    def _carry(self, sites: Array) -> tuple[Any, ...]:
         field, spins = None, jnp.float32(flips.ahead(sites, self._reach.left)) - 0.5
         if self.couplings is not None:
             field = jnp.matmul(self.couplings, spins, precision="highest")
         return flips.window_codes(sites, self._reach.size), field, sites.sum(0, dtype=jnp.int32)
 
-    def _weighed(self, held: Any) -> tuple[Array, Array, Array]:
-        codes, lattice = held[0], self.shape.lattice
+    def _rates_out(self, carry: Any) -> tuple[Array, Array, Array]:
+        codes, lattice = carry[0], self.shape.lattice
         sites = np.arange(lattice.n_sites, dtype=np.int32)[:, None]
-        found, rates = self._found(codes, lambda allowed: allowed[:, None]), []
+        found, rates = self._matches(codes, lambda allowed: allowed[:, None]), []
         index = codes if self.ratios.shape[1] == 1 else sites << self._reach.size | codes
-        for k, shape in enumerate(flips.flip_shapes(lattice)):
-            tilted = sum(self._tilted(found, shape).values())
-            ratio = kept(take(self.ratios[k].ravel(), index)) * self._far_ratio(held, shape)
+        for k, mask in enumerate(flips.flip_masks(lattice)):
+            tilted = sum(self._tilted_rates(found, mask).values())
+            ratio = kept(take(self.ratios[k].ravel(), index)) * self._far_ratio(carry, mask)
             rates.append(kept(jnp.where(tilted > 0, tilted * ratio, 0)))
         decay = weighted_sum(jnp.concatenate([self.rates, -tilt(self.s, self.b)]), found)
         guided = sum(rates)
         moves, total = jnp.concatenate(rates), map_lanes(jnp.sum, guided)
         return moves, total, map_lanes(jnp.sum, guided - decay)
 
-    def _found(self, codes: Array, at: Any) -> list[Any]:
-        """For each pattern. ``at`` reads a value of each site for these codes."""
+    def _matches(self, codes: Array, at: Any) -> list[Any]:
+        """For each pattern, which codes hold it. ``at`` takes a vector over sites to the codes."""
         each = (self._reach.finds(self.shape.lattice, x, codes) for x in self.shape.patterns)
         return [matches if allowed.all() else matches & at(allowed) for allowed, matches in each]
 
-    def _tilted(self, found: list[Any], shape: int | None = None) -> dict[int, Array]:
+    def _tilted_rates(self, found: list[Any], mask: int | None = None) -> dict[int, Array]:
+        """By rule, its tilted rate where it is found, or 0. ``mask`` keeps only its own rules."""
         rates = tilted_rate(self.rates, self.s, self.a)
         return {
             k: jnp.where(found[k] & (self.rates[k] > 0), rates[k], 0)
             for k, rule in enumerate(self.shape.lattice._patterns)
-            if shape in (None, flips.shape_of_flip(rule))
+            if mask in (None, flips.flip_mask(rule))
         }
 
-    def _signs(self, codes: Array, shape: int) -> dict[int, Array]:
-        """How a flip changes each of its sites."""
-        return {j: 1 - 2 * (codes >> self._reach.left + j & 1) for j in flips.offsets(shape)}
+    def _signs(self, codes: Array, mask: int) -> dict[int, Array]:
+        """For each offset in ``mask``, what the flip adds to that site: +1 or -1."""
+        return {j: 1 - 2 * (codes >> self._reach.left + j & 1) for j in flips.offsets(mask)}
 
-    def _far_ratio(self, held: Any, shape: int) -> Any:
-        """Of the parts of ``h`` that are not windows."""
-        (codes, field, count), gain = held, jnp.float32(0)
-        signs, size = self._signs(codes, shape), shape.bit_count()
+    def _far_ratio(self, carry: Any, mask: int) -> Any:
+        """The factor of ``h(y) / h(x)`` that comes from the count and the pairs."""
+        (codes, field, count), gain = carry, jnp.float32(0)
+        signs, size = self._signs(codes, mask), mask.bit_count()
         if self.guide.by_count is not None:
             values = jnp.pad(jnp.float32(self.guide.by_count), size)
             for change in range(-size, size + 1, 2):
@@ -107,28 +119,29 @@ class PairedMoves(AllMoves):
             here = np.arange(len(codes))
             for j, sign in signs.items():
                 gain += sign * flips.ahead(field, j)
-                for k in flips.offsets(shape % 2**j):
+                for k in flips.offsets(mask % 2**j):
                     coupling = self.couplings[np.roll(here, -j), np.roll(here, -k)]
                     gain += coupling[:, None] * (sign * signs[k])
         return precise.exp(gain)
 
-    def _moved(self, held: Any, rates: Array, moves: Array, words: Any) -> tuple[Any, Any]:
-        (codes, field, count), lattice, reach = held, self.shape.lattice, self._reach
-        (n_sites, size), shapes = codes.shape, flips.flip_shapes(lattice)
+    def _make_move(self, carry: Any, rates: Array, moves: Array, words: Any) -> tuple[Any, Any]:
+        (codes, field, count), lattice, reach = carry, self.shape.lattice, self._reach
+        (n_sites, size), masks = codes.shape, flips.flip_masks(lattice)
         which, site = jnp.divmod(kept(map_lanes(random.pick, rates, words[2:], words[0])), n_sites)
         code = kept(take(codes.ravel(), site * size + np.arange(size, dtype=np.int32)))
-        shape = kept(weighted_sum(shapes, [moves & (which == k) for k in range(len(shapes))]))
-        tilted = self._tilted(self._found(code, lambda allowed: take(allowed, site)))
-        own = [shape == flips.shape_of_flip(rule) for rule in lattice._patterns]
+        mask = kept(weighted_sum(masks, [moves & (which == k) for k in range(len(masks))]))
+        tilted = self._tilted_rates(self._matches(code, lambda allowed: take(allowed, site)))
+        own = [mask == flips.flip_mask(rule) for rule in lattice._patterns]
         chances = jnp.stack([jnp.where(x, tilted[k], 0) for k, x in enumerate(own)])
         rule = map_lanes(random.pick, chances, words[1:2], words[0])
 
+        # The flip shows in every code that overlaps it, and in the whole field.
         rows = np.arange(n_sites, dtype=np.int32)[:, None]
         ahead = jnp.where(site < rows, site - rows + n_sites, site - rows)
-        flip = jnp.int32(shape) << reach.left
+        flip = jnp.int32(mask) << reach.left
         seen = flip << jnp.minimum(ahead, 31) | flip >> jnp.minimum(n_sites - ahead, 31)
-        for j, sign in self._signs(code, functools.reduce(operator.or_, shapes)).items():
-            sign = kept(sign * jnp.int32(shape >> j & 1))
+        for j, sign in self._signs(code, functools.reduce(operator.or_, masks)).items():
+            sign = kept(sign * jnp.int32(mask >> j & 1))
             count += sign
             if self.couplings is not None:
                 first = kept((site + j) % n_sites * n_sites)

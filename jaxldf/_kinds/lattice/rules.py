@@ -9,6 +9,7 @@ import numpy as np
 from jaxldf._kinds._shared.transitions import Transitions
 from jaxldf._tree import Numbers, namespace
 
+#: Bounds on rates take tables of ``2**width`` entries.
 MAX_WIDTH = 10
 
 
@@ -37,7 +38,11 @@ class Rule(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """A rule's geometry. Bit ``j`` of each mask stands for the ``j``-th site from the left."""
+    """A rule's geometry. Bit ``j`` of each mask stands for the ``j``-th site from the left.
+
+    It matches where ``sites & care == value``, and its move is ``sites ^ flip``. A term of ``b``
+    has ``flip = 0``.
+    """
 
     width: int
     care: int
@@ -55,6 +60,8 @@ class Pattern(NamedTuple):
 
 
 class Rules(Transitions):
+    """The fields of a `Lattice`, in a base class that its kernels and guides can import."""
+
     _static = ("n_sites", "ring", "_patterns", "_b_patterns", "_n_particles", "_start")
     n_sites: int
     ring: bool
@@ -90,6 +97,7 @@ class Rules(Transitions):
 
 
 def particles_born(rule: Pattern) -> int:
+    """By how much the rule's move changes the number of ones."""
     return (rule.flip & ~rule.value).bit_count() - (rule.flip & rule.value).bit_count()
 
 

@@ -1,4 +1,12 @@
-"""Derivatives for a lattice: the log-weight is linear in counts of moves and of patterns."""
+"""Derivatives of psi for a lattice, by the likelihood ratio (Girsanov's formula for jumps).
+
+Per unit time, the log of a path's probability times ``exp(-s A)`` is
+
+    sum over the rules of [moves (log rate - s a) - rate found]  -  s sum over b of b_p found_p,
+
+where ``moves`` counts a rule's moves per unit time, and ``found`` is the mean number of places at
+which a pattern matches. With their tilted means held fixed, its gradient is that of psi.
+"""
 
 import functools
 from typing import Any
@@ -18,7 +26,10 @@ from jaxldf._tree import Numbers
 
 
 class RuleCounts(FluxCounter):
-    """The flux counts each rule's moves, two to a register, and the sample each pattern."""
+    """A flux that counts each rule's moves, and a sample that counts each pattern.
+
+    A register holds two counts of 16 bits, so a step of 2**16 attempts or more reads as NaN.
+    """
 
     def zeros(self, size: int) -> Array:
         return jnp.zeros((size, len(self.a)), jnp.float32)
@@ -56,7 +67,7 @@ class RuleScore(Score):
 
 
 def _log_weight(lattice: Rules, s: Array, moves: Array, found: Array) -> Array:
-    """A rule of rate zero is never seen, so its derivative is NaN: unknown."""
+    """The formula above. A rule of rate zero is never seen, so its derivative is NaN."""
     total = tilt(s, sum(b * found[len(lattice.rates) + k] for k, b in enumerate(lattice.b)))
     for k, (rate, a) in enumerate(zip(lattice.rates, lattice.a, strict=True)):
         total += log_weight_of_moves(s, moves[k], rate, a) - found[k] * rate

@@ -7,10 +7,16 @@ import numpy as np
 from jaxldf._kinds.lattice.rules import Rules
 from jaxldf._tree import ByContent, int32
 
+#: `_fills` gives up after so many passes, which alternate in direction.
 _MOST_SWEEPS = 8
 
 
 def configurations(lattice: Rules) -> dict[str, np.ndarray]:
+    """Named configurations, such as the most clustered one, that can surely be reached.
+
+    Any is a possible start at a density, and any with the right count at a number of particles.
+    Others count if the start can fill the lattice, and the full lattice can empty down to them.
+    """
     return _configurations(ByContent(lattice))
 
 
@@ -45,6 +51,7 @@ def _fills(lattice: Rules, sites: np.ndarray) -> bool:
     ]
     for _ in range(_MOST_SWEEPS):
         for care, value, flip in moves:
-            state ^= flip * (state & care == value)
+            if state & care == value:
+                state ^= flip
         moves.reverse()
     return state == full

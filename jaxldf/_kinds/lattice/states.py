@@ -17,6 +17,10 @@ from jaxldf._tree import int32, is_traced, known
 
 
 def lattice_graph(model: Rules, max_states: int, up_to_rotation: bool) -> StateGraph:
+    """The reachable configurations and the moves between them, for the exact solvers.
+
+    With ``up_to_rotation``, the rotations of a configuration of a uniform ring count as one.
+    """
     structure, rotate = jax.tree.structure(model), up_to_rotation and LatticeShape(model).is_uniform
     live = tuple(bool(is_traced(rate) or rate > 0) for rate in known(model.rates))
     (states, source, rule, target), start = _lattice_moves(structure, live, rotate, max_states)
@@ -36,9 +40,14 @@ def lattice_graph(model: Rules, max_states: int, up_to_rotation: bool) -> StateG
 def _lattice_moves(
     structure: Any, live: tuple[bool, ...], rotate: bool, max_states: int
 ) -> tuple[Listing, np.ndarray]:
-    """With a rule's number for each move; and how many starts each state stands for."""
+    """The states and their moves by rule, and how many starts each state stands for.
+
+    ``live`` marks the rules whose rate may be positive. No other number is needed, so one listing
+    serves all values of the rates.
+    """
     model = structure.unflatten([0.0] * structure.num_leaves)
     size, moves = model.n_sites, model._placed(model._patterns)
+    # Beyond 64 sites a state is a Python integer, which is much slower.
     affordable = MAX_MOVES * (8 if size <= 64 else 1) // (len(moves) * -(-size // 64) or 1)
     limit = min(max_states, affordable)
 
@@ -61,6 +70,7 @@ def _lattice_moves(
         return np.concatenate([rule[:0], *sources]), rule, target
 
     states, batch = first, max(2**24 // (len(moves) + 1), 1)
+    # The starts already hold every state with their number of particles.
     if open_moves and not (conserves and model._n_particles is not None):
         bounds = limit / (size if rotate else 1), 64 * MAX_DEPTH / len(moves)
         found = reachable(model, first, lambda x: moves_from(x, open_moves), batch, *bounds)
@@ -70,6 +80,7 @@ def _lattice_moves(
 
 
 def _starts(model: Rules, limit: int) -> np.ndarray:
+    """Every configuration in which the model may start."""
     size, count = model.n_sites, model._n_particles
     dtype: Any = np.uint32 if size <= 32 else np.uint64 if size <= 64 else object
     if model._start is not None:
