@@ -37,14 +37,6 @@ def _largest_stacked(size: int, batched: list[bool], count: Array) -> Any:
     return largest(count.max(0, initial=0)), False
 
 
-def _in_a_batch() -> bool:
-    try:
-        lax.axis_size(BATCH_AXES)
-    except NameError:
-        return False
-    return True
-
-
 def anywhere(condition: Array) -> Array:
     return largest(jnp.int32(jnp.any(condition))) > 0
 
@@ -124,10 +116,8 @@ def _running_sum(values: Array, _: bool) -> Array:
 def sum_of_rows(rows: Array) -> Array:
     """``rows.sum(0)``, in loops that run along the rows."""
     while len(rows) > _BLOCK:
-        groups = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0))).reshape(
-            _BLOCK, -1, rows.shape[1]
-        )
-        rows = kept(functools.reduce(jnp.add, groups))
+        padded = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0)))
+        rows = kept(functools.reduce(jnp.add, padded.reshape(_BLOCK, -1, rows.shape[1])))
     return functools.reduce(jnp.add, rows)
 
 
@@ -146,18 +136,20 @@ def loop_while(
     """`loop` for as long as ``condition`` holds anywhere in the batch, or for just ``turns``.
     Where it does not hold, ``body`` must change nothing that matters."""
 
-    def repeated(count: int, carry: Any) -> Any:
+    def repeat(count: int, carry: Any) -> Any:
         return loop(count, lambda _, now: body(now), carry)
 
     if turns is not None:
-        return repeated(turns, carry)
-    stride = functools.partial(repeated, _TURNS_PER_WAIT) if platform.is_accelerated() else body
+        return repeat(turns, carry)
+    stride = functools.partial(repeat, _TURNS_PER_WAIT) if platform.is_accelerated() else body
     return lax.while_loop(lambda now: anywhere(condition(now)), jax.jit(stride), _as_batched(carry))
 
 
 def _as_batched(carry: Any) -> Any:
     """As if it differed between populations, which vmap would take another pass to find out."""
-    if not _in_a_batch():
+    try:
+        lax.axis_size(BATCH_AXES)
+    except NameError:  # it is not in a batch of populations
         return carry
     always = sum(map(lax.axis_index, BATCH_AXES)) >= 0
     return jax.tree.map(lambda x: lax.select(always, x, x) if jnp.ndim(x) else x, carry)

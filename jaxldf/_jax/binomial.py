@@ -63,7 +63,7 @@ def _by_inversion(key: Array, n: Array, p: Array) -> Array:
         return k, mass, tail, count
 
     start = (jnp.float32(0), precise.exp(log_none), -precise.expm1(log_none), jnp.zeros_like(n))
-    return loop_while(lambda loop: u < loop[2], advance, start, _bound(_INVERSION_TURNS))[3]
+    return loop_while(lambda loop: u < loop[2], advance, start, _fixed_turns(_INVERSION_TURNS))[3]
 
 
 def _by_rejection(key: Array, n: Array, p: Array, skipped: Array) -> Array:
@@ -94,11 +94,11 @@ def _by_rejection(key: Array, n: Array, p: Array, skipped: Array) -> Array:
         return turn + 1, jnp.where((drawn < 0) & accepted, k, drawn)
 
     start = (jnp.uint32(1), jnp.where(skipped, jnp.float32(0), -1))
-    drawn = loop_while(lambda loop: loop[1] < 0, propose, start, _bound(_REJECTION_TURNS))[1]
+    drawn = loop_while(lambda loop: loop[1] < 0, propose, start, _fixed_turns(_REJECTION_TURNS))[1]
     return jnp.where(drawn < 0, mode, drawn)
 
 
-def _bound(turns: int) -> int | None:
+def _fixed_turns(turns: int) -> int | None:
     return turns if platform.is_accelerated() else None
 
 

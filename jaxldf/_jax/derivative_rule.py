@@ -29,9 +29,7 @@ class lasting_jvp:
             return jax.tree.leaves(self.function(*jax.tree.unflatten(tree, leaves)))
 
         def rule(primals: Any, tangents: Any) -> Any:
-            results = self.rule(
-                jax.tree.unflatten(tree, primals), jax.tree.unflatten(tree, tangents)
-            )
+            results = self.rule(*(jax.tree.unflatten(tree, x) for x in (primals, tangents)))
             return tuple(map(jax.tree.leaves, results))
 
         results = _call.bind(*leaves, function=function, rule=rule)
@@ -52,9 +50,8 @@ def _jvp(primals: Any, tangents: Any, *, function: Any, rule: Any) -> Any:
 
 def _batch(args: Any, axes: Any, *, function: Any, rule: Any) -> Any:
     axes = tuple(axes)
-    results = _call.bind(
-        *args, function=jax.vmap(function, axes), rule=jax.vmap(rule, (axes, axes))
-    )
+    function, rule = jax.vmap(function, axes), jax.vmap(rule, (axes, axes))
+    results = _call.bind(*args, function=function, rule=rule)
     return results, [0] * len(results)
 
 

@@ -1,6 +1,5 @@
 """A user's function as a pytree: its operations are static, the numbers in it are leaves."""
 
-import collections
 import contextvars
 import functools
 import re
@@ -13,16 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxldf._jax.operations import (
-    at_full_precision,
-    draws_in,
-    equations_after,
-    has_pole,
-    is_arithmetic,
-    is_rough,
-    is_step,
-    size_of,
-)
+from jaxldf._jax import operations
 from jaxldf._tree import Node, digest, is_traced
 
 #: Within another `Function`, operations stay as the user wrote them, since files hold their hash.
@@ -42,11 +32,10 @@ class Function(Node):
     _static = ("program",)
 
     def __init__(self, name: str, function: Callable[..., Any], *examples: Any) -> None:
-        if not callable(function):
-            raise TypeError(f"{name} must be a function; got {function!r:.80}")
+        _require_callable(name, function)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            closed, result = _traced(name, function, examples)
+            closed, result = _trace(name, function, examples)
         for warning in caught:
             text = str(warning.message)
             if warning.category is np.exceptions.ComplexWarning:
@@ -56,23 +45,14 @@ class Function(Node):
                 )
             warnings.warn(text, warning.category, stacklevel=4)
         jaxpr, values = _floats_as_arguments(closed)
-        varies = [is_traced(value) or _is_float(value) for value in values]
-        self.numbers = [
-            value if is_traced(value) else np.array(value)
-            for value, leaf in zip(values, varies, strict=True)
-            if leaf
-        ]
-        fixed = [None if leaf else value for value, leaf in zip(values, varies, strict=True)]
+        self.numbers = [x if is_traced(x) else np.array(x) for x in values if _is_leaf(x)]
+        fixed = [None if _is_leaf(x) else x for x in values]
         self.program = _Operations(jaxpr, fixed, result)
         if not is_traced(values):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                again = _floats_as_arguments(_traced(name, function, examples)[0])[1]
-            self.program.is_fickle = (
-                digest(*map(_content, values)) != digest(*map(_content, again))
-                if not is_traced(again)
-                else False
-            )
+                again = _floats_as_arguments(_trace(name, function, examples)[0])[1]
+            self.program.is_fickle = not is_traced(again) and _digest(values) != _digest(again)
 
     def __call__(self, *args: Any) -> Any:
         program, numbers = self.program, iter(self.numbers)
@@ -92,12 +72,12 @@ class Function(Node):
 
     @property
     def size(self) -> float:
-        return size_of(self.program.jaxpr)
+        return operations.size_of(self.program.jaxpr)
 
     @property
     def n_draws(self) -> int:
         """How many random numbers one call draws."""
-        return draws_in(self.program.jaxpr)
+        return operations.draws_in(self.program.jaxpr)
 
     @property
     def whole_numbers(self) -> np.ndarray:
@@ -109,54 +89,44 @@ class Function(Node):
     @property
     def is_smooth(self) -> bool:
         """Whether it is sure to have neither steps nor kinks in its arguments."""
-        jaxpr = self.program.jaxpr
-        arguments = set(jaxpr.invars[len(self.program.fixed) :])
-        return not any(map(is_rough, equations_after(jaxpr, arguments)))
+        return not any(map(operations.is_rough, self._after(self.program.inputs)))
 
     @property
     def may_have_poles(self) -> bool:
         """Whether it may be infinite, or have an infinite slope, at finite arguments."""
-        jaxpr = self.program.jaxpr
-        tainted = set(jaxpr.invars[len(self.program.fixed) :])
-        return any(has_pole(x, tainted) for x in equations_after(jaxpr, tainted))
+        tainted = set(self.program.inputs)
+        equations = operations.equations_after(self.program.jaxpr, tainted)
+        return any(operations.has_pole(x, tainted) for x in equations)
 
     @property
     def is_polynomial(self) -> bool:
         """Whether it only adds and multiplies its arguments."""
-        jaxpr = self.program.jaxpr
-        arguments = set(jaxpr.invars[len(self.program.fixed) :])
-        return all(map(is_arithmetic, equations_after(jaxpr, arguments)))
+        return all(map(operations.is_arithmetic, self._after(self.program.inputs)))
 
     def reads(self, count: int | None = None) -> bool:
         """Whether its result depends on its arguments, or on their first ``count`` leaves."""
-        jaxpr = self.program.jaxpr
-        tainted = set(jaxpr.invars[len(self.program.fixed) :][:count])
-        collections.deque(equations_after(jaxpr, tainted), 0)
-        return any(not isinstance(x, core.Literal) and x in tainted for x in jaxpr.outvars)
+        return any(operations.results_after(self.program.jaxpr, self.program.inputs[:count]))
 
     def reads_own(self) -> bool:
         """Whether any array of its result depends on that array of its one argument."""
-        jaxpr = self.program.jaxpr
-        arguments = jaxpr.invars[len(self.program.fixed) :]
-        if len(arguments) != len(jaxpr.outvars):
+        jaxpr, inputs = self.program.jaxpr, self.program.inputs
+        if len(inputs) != len(jaxpr.outvars):
             return self.reads()
-        for argument, result in zip(arguments, jaxpr.outvars, strict=True):
-            collections.deque(equations_after(jaxpr, tainted := {argument}), 0)
-            if not isinstance(result, core.Literal) and result in tainted:
-                return True
-        return False
+        return any(operations.results_after(jaxpr, [x])[k] for k, x in enumerate(inputs))
 
     def makes_key_of(self, leaves: list[int]) -> bool:
         """Whether it turns any of these leaves of its arguments into a random key."""
-        jaxpr = self.program.jaxpr
-        tainted = {jaxpr.invars[len(self.program.fixed) + k] for k in leaves}
-        return any(x.primitive.name == "random_wrap" for x in equations_after(jaxpr, tainted))
+        equations = self._after([self.program.inputs[k] for k in leaves])
+        return any(x.primitive.name == "random_wrap" for x in equations)
 
     def steps_in(self, numbers: set[int]) -> bool:
         """Whether these of its numbers decide where it steps."""
         jaxpr, fixed = self.program.jaxpr, self.program.fixed
         leaves = [var for var, value in zip(jaxpr.invars, fixed, strict=False) if value is None]
-        return any(map(is_step, equations_after(jaxpr, {leaves[k] for k in numbers})))
+        return any(map(operations.is_step, self._after([leaves[k] for k in numbers])))
+
+    def _after(self, variables: list[Any]) -> Iterator[Any]:
+        return operations.equations_after(self.program.jaxpr, set(variables))
 
 
 class _Operations:
@@ -168,11 +138,12 @@ class _Operations:
 
     def __init__(self, jaxpr: Any, fixed: list[Any], result: Any) -> None:
         self.jaxpr, self.fixed, self.result = jaxpr, fixed, result
-        self.precise = at_full_precision(jaxpr)
+        self.precise = operations.at_full_precision(jaxpr)
         text = re.sub(r" at 0x[0-9a-f]+", "", f"{jaxpr}{jax.tree.structure(result)}")
         constants = [value for value in (*fixed, *_constants(jaxpr)) if value is not None]
-        self.digest = digest(text, *map(_content, constants))
-        self.arguments = [var.aval for var in jaxpr.invars[len(fixed) :]]
+        self.digest = _digest(constants, text)
+        self.inputs = jaxpr.invars[len(fixed) :]
+        self.arguments = [var.aval for var in self.inputs]
         #: Whether it may run for ever on made-up arguments, or amplify their rounding.
         self.loops = any(word in text for word in ("while[", "scan[", "callback"))
         # A callback's behaviour is not in its text.
@@ -184,8 +155,7 @@ class _Operations:
         jaxpr, values = _with_literals_as_arguments(self.jaxpr, [], _is_integer_parameter)
         if not values:
             return self, []
-        operations = _Operations(jaxpr, [None] * len(values) + self.fixed, self.result)
-        return operations, values
+        return _Operations(jaxpr, [None] * len(values) + self.fixed, self.result), values
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -194,7 +164,7 @@ class _Operations:
         return isinstance(other, _Operations) and self._identity == other._identity
 
 
-def _traced(name: str, function: Callable[..., Any], examples: tuple[Any, ...]) -> Any:
+def _trace(name: str, function: Callable[..., Any], examples: tuple[Any, ...]) -> Any:
     token = _is_nested.set(True)
     try:
         # The fresh lambda keeps JAX from reusing a trace made with older globals.
@@ -216,13 +186,13 @@ def with_integers_as_leaves(tree: Any) -> Any:
     they may bound its states, and files know it by them.
     """
 
-    def changed(function: Any) -> Any:
+    def convert(function: Any) -> Any:
         if not isinstance(function, Function):
             return function
-        operations, integers = function.program.without_integers
-        return function._replace(program=operations, numbers=[*integers, *function.numbers])
+        program, integers = function.program.without_integers
+        return function._replace(program=program, numbers=[*integers, *function.numbers])
 
-    return jax.tree.map(changed, tree, is_leaf=lambda node: isinstance(node, Function))
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Function))
 
 
 def _is_integer_parameter(equation: Any, place: int, literal: Any) -> bool:
@@ -248,7 +218,7 @@ def _with_literals_as_arguments(
     """The same operations, with the constants and the chosen literals as leading arguments."""
     variables, values = list(jaxpr.constvars), list(constants)
 
-    def lifted(equation: Any, atoms: list[Any]) -> Iterator[Any]:
+    def lift(equation: Any, atoms: list[Any]) -> Iterator[Any]:
         for place, atom in enumerate(atoms):
             if isinstance(atom, core.Literal) and is_chosen(equation, place, atom):
                 aval: Any = atom.aval
@@ -256,8 +226,8 @@ def _with_literals_as_arguments(
                 variables.append(atom := core.Var(aval.update(weak_type=False)))
             yield atom
 
-    equations = [x.replace(invars=list(lifted(x, x.invars))) for x in jaxpr.eqns]
-    outputs = list(lifted(None, jaxpr.outvars))
+    equations = [x.replace(invars=list(lift(x, x.invars))) for x in jaxpr.eqns]
+    outputs = list(lift(None, jaxpr.outvars))
     debug_info = jaxpr.debug_info._replace(arg_names=None)
     inputs = [*variables, *jaxpr.invars]
     return core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, debug_info), values
@@ -272,6 +242,14 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
             yield from getattr(inner, "consts", ())
             if hasattr(inner, "eqns"):
                 yield from _constants(getattr(inner, "jaxpr", inner))
+
+
+def _is_leaf(value: Any) -> bool:
+    return is_traced(value) or _is_float(value)
+
+
+def _digest(values: list[Any], *texts: str) -> str:
+    return digest(*texts, *map(_content, values))
 
 
 def _content(value: Any) -> np.ndarray:
@@ -300,9 +278,13 @@ def numeric(
 
 
 def returning_floats(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    _require_callable(name, function)
+    return lambda *args: jax.tree.map(lambda x: jnp.asarray(x, float), unlist(function(*args)))
+
+
+def _require_callable(name: str, function: Any) -> None:
     if not callable(function):
         raise TypeError(f"{name} must be a function; got {function!r:.80}")
-    return lambda *args: jax.tree.map(lambda x: jnp.asarray(x, float), unlist(function(*args)))
 
 
 def unlist(value: Any) -> Any:

@@ -25,10 +25,8 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
 
     def call(*arrays: Any) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            result = function(
-                *jax.tree.map(_decode, jax.tree.unflatten(input_tree, arrays), types[0])
-            )
-            return jax.tree.leaves(jax.tree.map(_encode_result, result, types[1]))
+            given = jax.tree.map(_decode, jax.tree.unflatten(input_tree, arrays), types[0])
+            return jax.tree.leaves(jax.tree.map(_encode_result, function(*given), types[1]))
 
     avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in outputs)
     result = jax.tree.unflatten(output_tree, _call.bind(*inputs, call=call, avals=avals))
@@ -67,9 +65,8 @@ def _one_at_a_time(args: Any, axes: Any, **parameters: Any) -> Any:
         return _call.bind(*whole, **parameters)
 
     pairs = zip(args, axes, strict=True)
-    results = lax.map(
-        one, [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    )
+    stacked = [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    results = lax.map(one, stacked)
     return results, [0] * len(results)
 
 

@@ -3,10 +3,27 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 from jax.extend import core
 
 #: The operations that only call a function, and the parameter that holds it.
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+ELEMENTWISE = frozenset(
+    {"add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "atan2"}
+    | {"and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n"}
+    | {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
+)
+REDUCTIONS = {
+    "reduce_sum": jnp.add,
+    "reduce_max": jnp.maximum,
+    "reduce_min": jnp.minimum,
+    "reduce_or": jnp.bitwise_or,
+    "reduce_and": jnp.bitwise_and,
+}
+
+
+def bind(equation: Any, *inputs: Any) -> Any:
+    return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
 
 
 def evaluate(closed: Any, args: Sequence[Any], apply: Callable[[Any, list[Any]], Any]) -> list[Any]:

@@ -15,15 +15,10 @@ from jax import Array, lax
 
 from jaxldf._jax.arrays import loop
 from jaxldf._jax.compiler import kept
-from jaxldf._jax.jaxprs import evaluate
+from jaxldf._jax.jaxprs import ELEMENTWISE, REDUCTIONS, bind, evaluate
 
 #: Up to this length an axis is summed slice by slice, and searched by comparing with each index.
 _SHORT = 128
-ELEMENTWISE = frozenset(
-    {"add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "atan2"}
-    | {"and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n"}
-    | {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
-)
 
 
 def map_lanes(function: Callable[..., Any], *args: Any) -> Any:
@@ -32,7 +27,7 @@ def map_lanes(function: Callable[..., Any], *args: Any) -> Any:
     one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     size = leaves[0].shape[-1]
-    outputs = _evaluate(closed, leaves, size)
+    outputs = evaluate(closed, leaves, functools.partial(_apply, size))
     outputs = [_per_clone(x, aval, size) for x, aval in zip(outputs, closed.out_avals, strict=True)]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
@@ -43,27 +38,21 @@ def loop_in_lanes(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> 
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), end)
 
 
-def _evaluate(closed: Any, args: list[Any], size: int) -> list[Any]:
-    """A value differs between clones if it has one axis more than its variable."""
-    return evaluate(closed, args, functools.partial(_apply, size=size))
-
-
-def _apply(equation: Any, inputs: list[Any], size: int) -> Any:
+def _apply(size: int, equation: Any, inputs: list[Any]) -> Any:
     name, params = equation.primitive.name, equation.params
     avals = [atom.aval for atom in equation.invars]
     axes = [-1 if np.ndim(x) > aval.ndim else None for x, aval in zip(inputs, avals, strict=True)]
-    bind = functools.partial(equation.primitive.bind, **equation.primitive.get_bind_params(params))
     if not any(axes):
-        return bind(*inputs)
+        return bind(equation, *inputs)
     if name == "jit":
-        return _evaluate(params["jaxpr"], inputs, size)
+        return evaluate(params["jaxpr"], inputs, functools.partial(_apply, size))
     shape = (*equation.outvars[0].aval.shape, size) if equation.outvars else ()
     spread = [_per_clone(x, aval, size) for x, aval in zip(inputs, avals, strict=True)]
     if name in ELEMENTWISE:
-        return bind(*(_broadcast_to(x, shape) for x in spread))
+        return bind(equation, *(_broadcast_to(x, shape) for x in spread))
     result = _RULES[name](shape, *spread, **params) if name in _RULES else None
     if result is None:
-        return jax.vmap(bind, axes, -1)(*inputs)
+        return jax.vmap(functools.partial(bind, equation), axes, -1)(*inputs)
     return result.astype(equation.outvars[0].aval.dtype) if name in REDUCTIONS else result
 
 
@@ -115,13 +104,6 @@ def _scatter(combine: Any, shape: Any, x: Array, index: Array, new: Array, /, **
     return jnp.where(here, combine(x, _broadcast_to(new, shape)), x)
 
 
-REDUCTIONS = {
-    "reduce_sum": jnp.add,
-    "reduce_max": jnp.maximum,
-    "reduce_min": jnp.minimum,
-    "reduce_or": jnp.bitwise_or,
-    "reduce_and": jnp.bitwise_and,
-}
 _RULES: dict[str, Callable[..., Array | None]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda shape, *parts, dimension: kept(lax.concatenate(parts, dimension)),

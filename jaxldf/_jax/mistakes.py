@@ -20,6 +20,7 @@ from jaxldf._jax.operations import rewritten
 
 _ARITHMETIC = {"add", "sub", "mul", "neg", "integer_pow", "square", "reduce_sum", "reduce_prod"}
 _ARITHMETIC |= {"cumsum", "cumprod", "dot_general", "convert_element_type"}
+_RESULT_TYPES = ("new_dtype", "preferred_element_type", "out_dtype")
 
 
 class Mistake(enum.IntEnum):
@@ -47,7 +48,7 @@ def mistakes_that_matter(function: Callable[..., Any], *stacked: Any) -> Array:
     """For each `Mistake` up to ``INDEX``: whether it changes a result for these arguments."""
 
     def results(mistake: Array) -> Array:
-        outputs = jax.vmap(rewritten(function, functools.partial(_spoiled, mistake)))(*stacked)
+        outputs = jax.vmap(rewritten(function, functools.partial(_spoil, mistake)))(*stacked)
         return jnp.concatenate([_bits(x.ravel()) for x in jax.tree.leaves(outputs)])
 
     each = lax.map(results, jnp.arange(Mistake.INDEX + 1))
@@ -75,19 +76,15 @@ def _mistake_in(equation: Any) -> Mistake:
     return Mistake.OVERFLOW if is_whole and not is_safe else Mistake.NONE
 
 
-def _spoiled(mistake: Array, equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
+def _spoil(mistake: Array, equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
     result, kind = apply(*inputs), _mistake_in(equation)
     if not kind or not jnp.issubdtype(result.dtype, jnp.number):
         return result
     if kind == Mistake.INDEX:
         bad = _is_outside(equation, inputs, result)
         return jnp.where((mistake == kind) & bad, result + jnp.ones_like(result), result)
-    params = {
-        k: np.dtype(np.float32)
-        if k in ("new_dtype", "preferred_element_type", "out_dtype") and x is not None
-        else x
-        for k, x in equation.params.items()
-    }
+    types = [k for k in _RESULT_TYPES if equation.params.get(k) is not None]
+    params = equation.params | dict.fromkeys(types, np.dtype(np.float32))
     wide = equation.primitive.bind(*(jnp.float32(x) for x in inputs), **params)
     limits = np.iinfo(result.dtype)
     bad = (wide > 1.0000002 * limits.max + 0.9) | (wide < 1.0000002 * limits.min - 0.9)
@@ -104,11 +101,6 @@ def _is_outside(equation: Any, inputs: list[Any], result: Array) -> Any:
         axes = params["dimension_numbers"].scatter_dims_to_operand_dims
         ends = np.reshape([shape[axis] for axis in axes], (1,) * (np.ndim(inputs[1]) - 1) + (-1,))
         return ((inputs[1] < 0) | (inputs[1] >= ends.astype(inputs[1].dtype))).any()
-    sizes, starts = (
-        (result.shape, inputs[1:]) if name == "dynamic_slice" else (np.shape(inputs[1]), inputs[2:])
-    )
-    return jnp.any(
-        jnp.array(
-            [(x < 0) | (x > n - size) for x, n, size in zip(starts, shape, sizes, strict=True)]
-        )
-    )
+    window, starts = (result, inputs[1:]) if name == "dynamic_slice" else (inputs[1], inputs[2:])
+    each_axis = zip(starts, shape, np.shape(window), strict=True)
+    return jnp.any(jnp.array([(x < 0) | (x > n - size) for x, n, size in each_axis]))

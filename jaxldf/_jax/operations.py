@@ -13,23 +13,12 @@ from jax.extend import core
 
 from jaxldf._jax import precise
 from jaxldf._jax.compiler import kept
-from jaxldf._jax.jaxprs import CALLS, evaluate
+from jaxldf._jax.jaxprs import CALLS, bind, evaluate
 from jaxldf._jax.random import sine_and_cosine
 
 _STEPPED = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
-_KINKED = {
-    "abs",
-    "max",
-    "min",
-    "clamp",
-    "sqrt",
-    "pow",
-    "cbrt",
-    "atan2",
-    "sort",
-    "reduce_max",
-    "reduce_min",
-}
+_KINKED = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min"}
+_KINKED |= {"sqrt", "pow", "cbrt", "atan2"}  # these only at zero, or along a cut
 _SINGULAR = {"log", "log1p", "pow", "sqrt", "rsqrt", "cbrt", "tan"}
 _ARITHMETIC = {"add", "sub", "mul", "neg", "square", "convert_element_type", "jit"}
 _PRODUCTS = {"dot_general", "conv_general_dilated", "ragged_dot_general"}
@@ -53,8 +42,7 @@ def has_pole(equation: Any, tainted: set[Any]) -> bool:
     """Whether it or its slope is infinite at some value of the ``tainted`` variables."""
     name = equation.primitive.name
     if name == "div":
-        divisor = equation.invars[1]
-        return not isinstance(divisor, core.Literal) and divisor in tainted
+        return _is_among(equation.invars[1], tainted)
     return name in _SINGULAR or (name == "integer_pow" and equation.params["y"] < 0)
 
 
@@ -66,7 +54,7 @@ def is_rough(equation: Any) -> bool:
 def equations_after(jaxpr: Any, tainted: set[Any]) -> Iterator[Any]:
     """All that depend on the variables in ``tainted``, to which their results are added."""
     for equation in jaxpr.eqns:
-        hit = [not isinstance(x, core.Literal) and x in tainted for x in equation.invars]
+        hit = [_is_among(x, tainted) for x in equation.invars]
         if not any(hit):
             continue
         yield equation
@@ -74,6 +62,16 @@ def equations_after(jaxpr: Any, tainted: set[Any]) -> Iterator[Any]:
             marks = hit if len(hit) == len(inner.invars) else [True] * len(inner.invars)
             yield from equations_after(inner, set(itertools.compress(inner.invars, marks)))
         tainted.update(equation.outvars)
+
+
+def results_after(jaxpr: Any, variables: Sequence[Any]) -> list[bool]:
+    tainted = set(variables)
+    list(equations_after(jaxpr, tainted))  # going through them fills the set
+    return [_is_among(x, tainted) for x in jaxpr.outvars]
+
+
+def _is_among(atom: Any, variables: set[Any]) -> bool:
+    return not isinstance(atom, core.Literal) and atom in variables
 
 
 def size_of(jaxpr: Any) -> float:
@@ -161,15 +159,15 @@ def _evaluate(closed: Any, hook: Hook, *args: Any) -> list[Any]:
 
 
 def _apply(equation: Any, hook: Hook, *inputs: Any) -> Any:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name in CALLS:
-        return _evaluate(params[CALLS[primitive.name]], hook, *inputs)
-    if primitive.name == "cond":
+    name, params = equation.primitive.name, equation.params
+    if name in CALLS:
+        return _evaluate(params[CALLS[name]], hook, *inputs)
+    if name == "cond":
         branches = [functools.partial(_evaluate, branch, hook) for branch in params["branches"]]
         return lax.switch(inputs[0], branches, *inputs[1:])
-    if primitive.name == "scan":
+    if name == "scan":
         return _scan(equation, hook, inputs)
-    return primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return bind(equation, *inputs)
 
 
 def _scan(equation: Any, hook: Hook, inputs: Sequence[Any]) -> list[Any]:

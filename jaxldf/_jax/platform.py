@@ -74,15 +74,12 @@ def default_device() -> Any:
     return now if isinstance(now, jax.Device) else jax.local_devices(backend=now)[0]
 
 
-@contextlib.contextmanager
-def on_the_host() -> Iterator[None]:
+def on_the_host() -> contextlib.AbstractContextManager[Any]:
     """For work in 64 bits, which a TPU lacks."""
     try:
-        context = working_on(jax.local_devices(backend="cpu")[0])
+        return working_on(jax.local_devices(backend="cpu")[0])
     except RuntimeError:  # JAX was told to leave the CPU out
-        context = contextlib.nullcontext()
-    with context:
-        yield
+        return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
@@ -105,14 +102,14 @@ def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function`` under this thread's JAX settings, which another thread would not see."""
     values = [setting.value for setting in _SETTINGS]
 
-    def carried(*args: Any) -> Any:
+    def call(*args: Any) -> Any:
         with unchecked(), contextlib.ExitStack() as stack:
             for setting, value in zip(_SETTINGS, values, strict=True):
                 if setting.value != value:
                     stack.enter_context(setting(value))
             return function(*args)
 
-    return carried
+    return call
 
 
 def is_staging() -> bool:

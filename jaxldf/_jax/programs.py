@@ -95,8 +95,7 @@ def in_batches(program: Callable[..., Any], *args: Any, states: Any, size: int =
     count = len(jax.tree.leaves(states)[0])
     if not count:
         states = jax.tree.map(lambda x: np.zeros((1, *x.shape[1:]), x.dtype), states)
-    rows = np.minimum(np.arange(max(-(-count // size), 1) * size), count - 1).reshape(-1, size)
-    found = joined([program(*args, chosen(states, k)) for k in rows])
-    return jax.tree.map(
-        lambda x: x[:count].astype(float) if x.dtype.kind == "f" else x[:count], found
-    )
+    n_batches = max(-(-count // size), 1)
+    rows = np.minimum(np.arange(n_batches * size), count - 1).reshape(n_batches, size)
+    found = chosen(joined([program(*args, chosen(states, k)) for k in rows]), slice(count))
+    return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, found)

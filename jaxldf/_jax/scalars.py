@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxldf._jax.jaxprs import CALLS, evaluate
-from jaxldf._jax.lanes import ELEMENTWISE, REDUCTIONS
+from jaxldf._jax.jaxprs import CALLS, ELEMENTWISE, REDUCTIONS, bind, evaluate
 
 _MOST_NUMBERS = 64
 _UNARY = frozenset(
@@ -32,34 +31,28 @@ def in_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        outputs = _evaluate(closed, [_array_of([x], ()) for x in jax.tree.leaves(args)])
+        outputs = evaluate(closed, [_array_of([x], ()) for x in jax.tree.leaves(args)], _apply)
         return jax.tree.unflatten(jax.tree.structure(shapes), [_apart(x)[()] for x in outputs])
 
     return call
 
 
-def _evaluate(closed: Any, args: Sequence[Any]) -> list[Any]:
-    """A value that depends on the arguments is a NumPy array of objects; any other stays whole."""
-    return evaluate(closed, args, _apply)
-
-
 def _apply(equation: Any, inputs: list[Any]) -> Any:
     name, params = equation.primitive.name, equation.params
-    bind = functools.partial(equation.primitive.bind, **equation.primitive.get_bind_params(params))
     if name == "optimization_barrier":
         return inputs
     if not any(map(_is_apart, inputs)):
-        return bind(*inputs)
+        return bind(equation, *inputs)
     if name in CALLS:
-        return _evaluate(params[CALLS[name]], inputs)
+        return evaluate(params[CALLS[name]], inputs, _apply)
     if max(x.aval.size for x in (*equation.invars, *equation.outvars)) > _MOST_NUMBERS:
         raise NotImplementedError(f"{name} of a large array")
     if name == "cond":
-        results = zip(*(_evaluate(x, inputs[1:]) for x in params["branches"]), strict=True)
-        return [_chosen(_apart(inputs[0])[()], [*map(_apart, x)]) for x in results]
+        results = zip(*(evaluate(x, inputs[1:], _apply) for x in params["branches"]), strict=True)
+        return [_select(_apart(inputs[0])[()], [*map(_apart, x)]) for x in results]
     inputs = list(map(_apart, inputs))
     if name in ELEMENTWISE or name in _UNARY:
-        return _each(bind, *inputs)
+        return _elementwise(functools.partial(bind, equation), *inputs)
     if name in ("split", "unstack"):
         parts = [x.aval.shape for x in equation.outvars]
         ends = np.cumsum(params.get("sizes", [1] * len(parts)))[:-1]
@@ -84,17 +77,19 @@ def _array_of(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(items, object, len(items)).reshape(shape)
 
 
-def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+def _elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     together = np.broadcast_arrays(*arrays)
     items = zip(*(x.flat for x in together), strict=True)
     return _array_of([function(*x) for x in items], together[0].shape)
 
 
-def _chosen(index: Any, options: Sequence[np.ndarray]) -> np.ndarray:
+def _select(index: Any, options: Sequence[np.ndarray]) -> np.ndarray:
     """An index out of range takes the nearest."""
     chosen = options[0]
     for k, option in enumerate(options[1:], 1):
-        chosen = _each(functools.partial(lax.select, jnp.asarray(index >= k)), option, chosen)
+        chosen = _elementwise(
+            functools.partial(lax.select, jnp.asarray(index >= k)), option, chosen
+        )
     return chosen
 
 
@@ -117,7 +112,7 @@ def _slice(shape: Any, x: Any, /, *, start_indices: Any, limit_indices: Any, str
 def _dynamic_slice(shape: Any, x: Any, /, *starts: Any, **_: Any) -> Any:
     for axis, (start, size) in enumerate(zip(starts, shape, strict=True)):
         firsts = range(x.shape[axis] - size + 1)
-        x = _chosen(start[()], [x.take(range(k, k + size), axis) for k in firsts])
+        x = _select(start[()], [x.take(range(k, k + size), axis) for k in firsts])
     return x
 
 
@@ -128,18 +123,16 @@ def _scatter(combine: Any, shape: Any, x: Any, index: Any, new: Any, /, **params
     place = index[0]
     if params["mode"] == lax.GatherScatterMode.CLIP:
         place = jnp.clip(place, 0, len(x) - 1)
-    return _array_of(
-        [jnp.where(place == k, combine(y, new[()]), y) for k, y in enumerate(x)], shape
-    )
+    numbers = [jnp.where(place == k, combine(y, new[()]), y) for k, y in enumerate(x)]
+    return _array_of(numbers, shape)
 
 
 def _reduce(combine: Any, shape: Any, x: Any, /, *, axes: Any, **_: Any) -> Any:
     if not x.size:
         raise NotImplementedError("an empty sum")
     rows = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *shape)
-    return _each(
-        lambda *terms: functools.reduce(combine, terms), *(y[0, ...] for y in rows[:, None])
-    )
+    terms = (row[0, ...] for row in rows[:, None])  # arrays, even those of a single number
+    return _elementwise(lambda *numbers: functools.reduce(combine, numbers), *terms)
 
 
 _RULES: dict[str, Callable[..., Any]] = {

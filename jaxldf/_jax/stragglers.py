@@ -32,7 +32,7 @@ def until_done(
     n_blocks = max(min(_MOST_BLOCKS, size // _NARROWEST_BLOCK), 1)
     width = -(-size // n_blocks)
     # Copies of the last row fill the last block.
-    rows = jax.tree.map(lambda x: _padded(x, n_blocks * width), rows)
+    rows = jax.tree.map(lambda x: _pad(x, n_blocks * width), rows)
 
     def one_round(old: tuple[Array, Array, Array, Any]) -> Any:
         turn, spent, due, rows = old
@@ -60,7 +60,7 @@ def _due_first(due: Array) -> tuple[Array, Array]:
     return set_at(jnp.zeros_like(index), places, index), ranks[-1]
 
 
-def _padded(x: Array, size: int) -> Array:
+def _pad(x: Array, size: int) -> Array:
     if size == len(x):
         return x
     return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (size - len(x), *x.shape[1:]))])

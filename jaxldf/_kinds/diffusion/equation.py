@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxldf._contract import Function, LogH, tilt
+from jaxldf._contract import Function, LogH, state_size
 from jaxldf._kinds._shared.open_ended import OpenEnded, not_finite, worst
 from jaxldf._kinds.diffusion.particles import Particles
 from jaxldf._population.faults import Fault, fault_if
@@ -28,46 +29,54 @@ class Equation(OpenEnded):
     _has_step = True
 
     @property
+    def _coefficients(self) -> list[Function]:
+        return [f for f in (self.drift, self.noise, self.a, self.b) if f is not None]
+
+    @property
+    def _periods(self) -> list[Any]:
+        if self.particles is not None:
+            return self.particles.periods
+        return [self.period] * len(jax.tree.leaves(self._state))
+
+    @property
     def _wraps(self) -> bool:
-        periods = [self.period] if self.particles is None else self.particles.periods
-        return any(x is not None for x in periods)
+        return any(x is not None for x in self._periods)
+
+    @property
+    def _has_matrix_noise(self) -> bool:
+        return getattr(self.noise.result, "ndim", 0) == 2 and getattr(self._state, "ndim", 0) == 1
+
+    @property
+    def _noise_shape(self) -> Any:
+        """The shape of ``dW``."""
+        if self._has_matrix_noise:
+            return jax.ShapeDtypeStruct(self.noise.result.shape[1:], self.noise.result.dtype)
+        return self._state
+
+    @property
+    def _n_noises(self) -> int:
+        return state_size(self._noise_shape)
+
+    @property
+    def _a_has_trace(self) -> bool:
+        """Whether ``noise noise^T : grad a`` may be other than zero."""
+        if self.a is None:
+            return False
+        return self.a.reads() if self._has_matrix_noise else self.a.reads_own()
+
+    def _steps_in(self, dt: Numbers) -> Numbers:
+        xp = namespace(dt, self.step)
+        return xp.maximum(xp.round(dt / self.step), 1).astype(np.int32)
+
+    def _wrap(self, states: Any) -> Any:
+        leaves, structure = jax.tree.flatten(states)
+        pairs = zip(leaves, self._periods, strict=True)
+        leaves = [x if period is None else (x % period).astype(x.dtype) for x, period in pairs]
+        return jax.tree.unflatten(structure, leaves)
 
 
-def noise_shape(model: Equation) -> Any:
-    """The shape of ``dW``."""
-    if mixes(model):
-        return jax.ShapeDtypeStruct(model.noise.result.shape[1:], model.noise.result.dtype)
-    return model._state
-
-
-def spread(model: Equation, x: Any, kick: Any) -> Any:
-    """``noise(x) dW``."""
-    if mixes(model):
-        return (model.noise(x) * kick[None]).sum(1)
-    return jax.tree.map(jnp.multiply, like(model.noise(x), x), kick)
-
-
-def steering(model: Equation, s: Any, guide: LogH | None, x: Any) -> Any:
-    """``noise(x)^T (grad log h - s a)``: the drift of ``dW`` in the guided process."""
-    force = jax.tree.map(jnp.zeros_like, x) if guide is None else jax.grad(guide.log_h)(x)
-    if model.a is not None:
-        force = jax.tree.map(lambda f, a: f + tilt(s, a), force, like(model.a(x), x))
-    if mixes(model):
-        return (model.noise(x) * force[:, None]).sum(0)
-    return spread(model, x, force)
-
-
-def increment(model: Equation, x: Any, y: Any, change: Any) -> Any:
-    """What a step from ``x`` to ``y`` adds to ``A``. ``change`` is a finer ``y - x``."""
-    added = 0.0 if model.b is None else model.step * model.b(y)
-    if model.a is None:
-        return added
-    midpoint = jax.tree.map(lambda x, y: (x + y) / 2, x, y)
-    return added + dot(like(model.a(midpoint), x), change)
-
-
-def mixes(model: Equation) -> bool:
-    return getattr(model.noise.result, "ndim", 0) == 2 and getattr(model._state, "ndim", 0) == 1
+def as_vector(state: Any) -> Array:
+    return ravel_pytree(state)[0]
 
 
 def like(field: Any, x: Any) -> Any:
@@ -81,34 +90,24 @@ def dot(first: Any, second: Any) -> Any:
     return sum(jnp.sum(x) for x in jax.tree.leaves(jax.tree.map(jnp.multiply, first, second)))
 
 
-def steps_in(model: Equation, dt: Numbers) -> Numbers:
-    xp = namespace(dt, model.step)
-    return xp.maximum(xp.round(dt / model.step), 1).astype(np.int32)
+def times(noise: Array, kick: Array) -> Array:
+    return noise * kick if noise.ndim == 1 else (noise * kick[None]).sum(1)
 
 
-def a_has_trace(model: Equation) -> bool:
-    """Whether ``noise noise^T : grad a`` may be other than zero."""
-    return model.a is not None and (model.a.reads() if mixes(model) else model.a.reads_own())
+def transpose_times(noise: Array, force: Array) -> Array:
+    return noise * force if noise.ndim == 1 else (noise * force[:, None]).sum(0)
 
 
-def wrapped(model: Equation, x: Any) -> Any:
-    if model.particles is not None:
-        return model.particles.wrapped(x)
-    return (
-        x if model.period is None else jax.tree.map(lambda x: (x % model.period).astype(x.dtype), x)
-    )
+def variances(noise: Array) -> Array:
+    return (noise**2).reshape(len(noise), -1).sum(1)
 
 
 def examine(model: Equation, guide: LogH | None, x: Any, y: Any) -> Array:
     """Which function fails on a step from ``x`` to ``y``."""
-    suspects: dict[Fault, Any] = {Fault.DRIFT: model.drift, Fault.NOISE: model.noise}
-    faults = [fault_if(not_finite(f(x)), fault) for fault, f in suspects.items()]
-    suspects = {
-        Fault.B: model.b,
-        Fault.A: model.a,
-        Fault.GUIDE: guide and jax.value_and_grad(guide.log_h),
-    }
-    for fault, f in suspects.items():
+    at_start = {Fault.DRIFT: model.drift, Fault.NOISE: model.noise}
+    faults = [fault_if(not_finite(f(x)), fault) for fault, f in at_start.items()]
+    log_h: Any = guide and jax.value_and_grad(guide.log_h)
+    for fault, f in {Fault.B: model.b, Fault.A: model.a, Fault.GUIDE: log_h}.items():
         if f is not None:
             faults.append(fault_if(not_finite(f(x)) | (not_finite(f(y)) & ~not_finite(y)), fault))
     return worst(fault_if(not_finite(x), Fault.STATE), *faults)

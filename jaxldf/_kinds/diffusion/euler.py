@@ -17,18 +17,7 @@ from jaxldf._jax.arrays import compensated_add, either, fused_loop
 from jaxldf._jax.compiler import kept
 from jaxldf._jax.lanes import loop_in_lanes, map_lanes
 from jaxldf._kinds._shared.open_ended import Stacked, not_finite
-from jaxldf._kinds.diffusion.equation import (
-    Equation,
-    dot,
-    examine,
-    increment,
-    like,
-    noise_shape,
-    spread,
-    steering,
-    steps_in,
-    wrapped,
-)
+from jaxldf._kinds.diffusion.equation import Equation, dot, examine, like, times, transpose_times
 from jaxldf._population.kernel import Mutation, slots
 from jaxldf._tree import Numbers, is_traced
 
@@ -42,14 +31,13 @@ class Euler(Stacked):
     orders = (1, 1)
 
     def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
-        self.steps = steps_in(model, dt)
+        self.steps = model._steps_in(dt)
         super().__init__(model, s, self.steps * model.step, guide)
-        functions = [f for f in (model.drift, model.noise, model.a, model.b) if f is not None]
         is_light = (
             guide is None
             and [(x.shape, x.dtype) for x in jax.tree.leaves(model._state)] == [((), jnp.float32)]
-            and all(f.is_polynomial for f in functions)
-            and sum(f.size for f in functions) <= _MOST_LONG_OPERATIONS
+            and all(f.is_polynomial for f in model._coefficients)
+            and sum(f.size for f in model._coefficients) <= _MOST_LONG_OPERATIONS
         )
         is_long = is_light and not is_traced(self.steps) and self.steps >= _FEWEST_LONG_STEPS
         self.steps_per_turn = _LONG_TURN if is_long else _SHORT_TURN if is_light else 1
@@ -59,28 +47,27 @@ class Euler(Stacked):
         size = slots(clones)
 
         def advance(turn: Array, walk: tuple[Any, Any, Array, Any]) -> Any:
-            walked = functools.partial(self._walked, turn * self.steps_per_turn)
-            return jax.vmap(walked)(walk, self._normals(key, size, turn))
+            one = functools.partial(self._turn, turn * self.steps_per_turn)
+            return jax.vmap(one)(walk, self._normals(key, size, turn))
 
         def advance_in_lanes(turn: Array, walk: Any) -> Any:
-            one = with_quick_sines(functools.partial(self._walked, turn))
+            one = with_quick_sines(functools.partial(self._turn, turn))
             return map_lanes(one, walk, [_kicks_in_lanes(self.model, key, size, turn)])
 
         low = jax.tree.map(jnp.zeros_like, clones)
         start = (clones, low, jnp.zeros(size, jnp.float32), self.no_flux(size))
         if self.steps_per_turn > 1:
-            ends, low, log_weights, flux = fused_loop(self._loop_length(), advance, start)
+            end = fused_loop(self._loop_length(), advance, start)
         else:
-            ends, low, log_weights, flux = loop_in_lanes(
-                self._loop_length(), advance_in_lanes, start
-            )
+            end = loop_in_lanes(self._loop_length(), advance_in_lanes, start)
+        ends, low, log_weights, flux = end
 
         def examine_all() -> Array:
             kicks = _kicks_in_lanes(self.model, key, size, 0)
             ahead = jax.vmap(self._step, (0, 0, -1))(ends, low, kicks)[0]
             return jax.vmap(functools.partial(examine, self.model, self.guide))(ends, ahead)
 
-        moved, fault = wrapped(self.model, ends), self._blame(log_weights, examine_all)
+        moved, fault = self.model._wrap(ends), self._blame(log_weights, examine_all)
         if self.guide is not None:
             log_weights += self.log_preference(moved) - self.log_preference(clones)
         return Mutation(moved, log_weights, flux, fault)
@@ -96,7 +83,7 @@ class Euler(Stacked):
         pairs = (random.normal_pair(words[j], words[j + half], is_long) for j in range(half))
         return [jax.tree.unflatten(structure, [z]) for pair in pairs for z in pair]
 
-    def _walked(self, first: Array, walk: Any, kicks: list[Any]) -> Any:
+    def _turn(self, first: Array, walk: Any, kicks: list[Any]) -> Any:
         """For one clone. If its functions fail it stays put, to be examined afterwards."""
         # The steps go on regardless, so that none waits for the checks of the one before.
         ahead, sound, failed = walk, True, False
@@ -113,35 +100,54 @@ class Euler(Stacked):
         model, root = self.model, jnp.sqrt(self.model.step)
         log_weight: Any = -self.clock.shift * model.step
         if model.a is not None or self.guide is not None:
-            push = jax.tree.map(lambda u: root * u, steering(model, self.s, self.guide, x))
+            push = jax.tree.map(lambda u: root * u, _push(model, self.s, self.guide, x))
             log_weight -= dot(push, kick) + dot(push, push) / 2
             kick = jax.tree.map(jnp.add, kick, push)
-        noise = spread(model, x, kick)
+        noise, drift = _noise_times(model, x, kick), like(model.drift(x), x)
         change = jax.tree.map(
-            lambda x, drift, noise: (model.step * drift + root * noise).astype(x.dtype),
-            x,
-            like(model.drift(x), x),
-            noise,
+            lambda x, f, z: (model.step * f + root * z).astype(x.dtype), x, drift, noise
         )
         y, low = (
             jax.tree.map(lambda *own, k=k: compensated_add(own[:2], own[2])[k], x, low, change)
             for k in (0, 1)
         )
         added = increment(model, x, y, change)
-        return (
-            y,
-            low,
-            jnp.float32(log_weight + tilt(self.s, added)),
-            self._flux(x, change, kick, added),
-        )
+        log_weight = jnp.float32(log_weight + tilt(self.s, added))
+        return y, low, log_weight, self._flux(x, change, kick, added)
 
     def _flux(self, x: Any, change: Any, kick: Any, added: Array) -> Any:
         return jnp.float32(added)
 
 
+def increment(model: Equation, x: Any, y: Any, change: Any) -> Any:
+    """What a step from ``x`` to ``y`` adds to ``A``. ``change`` is a finer ``y - x``."""
+    added = 0.0 if model.b is None else model.step * model.b(y)
+    if model.a is None:
+        return added
+    midpoint = jax.tree.map(lambda x, y: (x + y) / 2, x, y)
+    return added + dot(like(model.a(midpoint), x), change)
+
+
+def _noise_times(model: Equation, x: Any, kick: Any) -> Any:
+    """``noise(x) dW``."""
+    if model._has_matrix_noise:
+        return times(model.noise(x), kick)
+    return jax.tree.map(jnp.multiply, like(model.noise(x), x), kick)
+
+
+def _push(model: Equation, s: Any, guide: LogH | None, x: Any) -> Any:
+    """``noise(x)^T (grad log h - s a)``: the drift of ``dW`` in the guided process."""
+    force = jax.tree.map(jnp.zeros_like, x) if guide is None else jax.grad(guide.log_h)(x)
+    if model.a is not None:
+        force = jax.tree.map(lambda f, a: f + tilt(s, a), force, like(model.a(x), x))
+    if model._has_matrix_noise:
+        return transpose_times(model.noise(x), force)
+    return _noise_times(model, x, force)
+
+
 def _kicks_in_lanes(model: Equation, key: Array, size: int, turn: Any) -> Any:
     """Standard normals in the shape of the noise, with the clones last."""
-    leaves, structure = jax.tree.flatten(noise_shape(model))
+    leaves, structure = jax.tree.flatten(model._noise_shape)
     normals = []
     for k, leaf in enumerate(leaves):
         own = random.normals_in_lanes(key, leaf.shape, size, turn * len(leaves) + k)

@@ -13,16 +13,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxldf._contract import LogH, tilt
+from jaxldf._contract import tilt
 from jaxldf._kinds._shared.terms import Terms
-from jaxldf._kinds.diffusion.equation import Equation, a_has_trace, like, mixes
+from jaxldf._kinds.diffusion.equation import Equation, as_vector, like, times, transpose_times
 from jaxldf._kinds.diffusion.particle_guide import ParticleGuide
 
 
 class Generator:
     """A diagonal noise is a vector here, and any other a matrix."""
 
-    def __init__(self, model: Equation, s: Any, guide: LogH | None, state: Any = None) -> None:
+    def __init__(self, model: Equation, s: Any = 0.0, guide: Any = None, state: Any = None) -> None:
         self.model, self.s, self.guide = model, s, guide
         if state is None:
             state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model._state)
@@ -39,41 +39,41 @@ class Generator:
 
     def noise(self, x: Array) -> Array:
         noise = self.model.noise
-        return noise(self.state_of(x)) if mixes(self.model) else self._field(noise, x)
+        return noise(self.state_of(x)) if self.model._has_matrix_noise else self._field(noise, x)
 
     def push(self, x: Array) -> Array:
         """``noise^T (grad log h - s a)``: the drift of ``dW`` in the guided process."""
-        force = self._of_guide(x, None)[0]
-        return unmixed(
-            self.noise(x), force if self.model.a is None else force + tilt(self.s, self.a(x))
-        )
+        force = self._guide_derivatives(x, None)[0]
+        noise = self.noise(x)
+        if self.model.a is not None:
+            force += tilt(self.s, self.a(x))
+        return transpose_times(noise, force)
 
     def guided_drift(self, x: Array) -> Array:
         if self.guide is None and self.model.a is None:
             return self.drift(x)
-        return self.drift(x) + mixed(self.noise(x), self.push(x))
+        return self.drift(x) + times(self.noise(x), self.push(x))
 
     def terms(self, x: Array) -> tuple[Array, Array, Array]:
         """The guided drift, the local eigenvalue, and the mean rate at which ``A`` grows."""
         drift, noise, b = self.drift(x), self.noise(x), self.b(x)
         if self.guide is None and self.model.a is None:
             return drift, tilt(self.s, b), b
-        force, curvature = self._of_guide(x, noise)
+        force, curvature = self._guide_derivatives(x, noise)
         if self.model.a is not None:
-            a, divergence = (
-                _with_trace(self.a, x, noise) if a_has_trace(self.model) else (self.a(x), 0)
-            )
+            has_trace = self.model._a_has_trace
+            a, divergence = _with_trace(self.a, x, noise) if has_trace else (self.a(x), 0)
             force, curvature = force + tilt(self.s, a), curvature + tilt(self.s, divergence)
-        push = unmixed(noise, force)
+        push = transpose_times(noise, force)
         local = (drift * force).sum() + ((push**2).sum() + curvature) / 2 + tilt(self.s, b)
-        guided = drift + mixed(noise, push)
+        guided = drift + times(noise, push)
         return guided, local, b if self.model.a is None else b + (a * guided).sum() + divergence / 2
 
     def _field(self, function: Any, x: Array) -> Array:
         state = self.state_of(x)
-        return ravel_pytree(like(function(state), state))[0]
+        return as_vector(like(function(state), state))
 
-    def _of_guide(self, x: Array, noise: Array | None) -> tuple[Array, Any]:
+    def _guide_derivatives(self, x: Array, noise: Array | None) -> tuple[Array, Any]:
         """``grad log h``; and, given the noise, ``noise noise^T : grad grad log h``."""
         guide, gradient, trace = self.guide, jnp.zeros_like(x), 0.0
         rest = None if guide is None else guide.log_h
@@ -81,14 +81,7 @@ class Generator:
             gradient, bends = guide.derivatives(self.state_of(x))
             return gradient, 0.0 if noise is None else (bends * noise**2).sum()
         if isinstance(guide, Terms) and guide.reader.own is None:
-            covariance = (
-                None
-                if noise is None
-                else noise**2
-                if noise.ndim == 1
-                else jnp.matmul(noise, noise.T, precision="highest")
-            )
-            gradient, trace = guide.derivatives(x, covariance)
+            gradient, trace = guide.derivatives(x, None if noise is None else _covariance(noise))
             rest = None if guide.powers is None and guide.inner is None else guide.rest
         if rest is None:
             return gradient, trace
@@ -97,12 +90,8 @@ class Generator:
         return gradient + more[0], trace + more[1]
 
 
-def mixed(noise: Array, kick: Array) -> Array:
-    return noise * kick if noise.ndim == 1 else (noise * kick[None]).sum(1)
-
-
-def unmixed(noise: Array, force: Array) -> Array:
-    return noise * force if noise.ndim == 1 else (noise * force[:, None]).sum(0)
+def _covariance(noise: Array) -> Array:
+    return noise**2 if noise.ndim == 1 else jnp.matmul(noise, noise.T, precision="highest")
 
 
 def _with_trace(field: Callable[[Array], Array], x: Array, noise: Array) -> tuple[Array, Array]:
@@ -112,7 +101,6 @@ def _with_trace(field: Callable[[Array], Array], x: Array, noise: Array) -> tupl
         return value, (slope * noise**2).sum()
     value, change = jax.linearize(field, x)
     if noise.ndim == 1:
-        return value, (
-            jnp.diagonal(jax.vmap(change)(jnp.eye(len(x), dtype=x.dtype))) * noise**2
-        ).sum()
+        jacobian = jax.vmap(change)(jnp.eye(len(x), dtype=x.dtype))
+        return value, (jnp.diagonal(jacobian) * noise**2).sum()
     return value, (jax.vmap(change, 1, 1)(noise) * noise).sum()

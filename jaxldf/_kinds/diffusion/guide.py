@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxldf._contract import Ansatz, FitProblem
-from jaxldf._jax.programs import in_batches, light_jit
+from jaxldf._jax.programs import BATCH, in_batches, light_jit
 from jaxldf._kinds._shared.guide import TermProblem
-from jaxldf._kinds.diffusion.generator import Generator, unmixed
+from jaxldf._kinds.diffusion.equation import as_vector, transpose_times
+from jaxldf._kinds.diffusion.generator import Generator
 from jaxldf._kinds.diffusion.particle_guide import (
     N_CROSSED,
     N_FIELD,
@@ -40,15 +40,16 @@ class ParticleAnsatz(Ansatz):
 
     def __init__(self, crowd: Particles, has_pairs: bool, symmetry: Symmetry) -> None:
         is_headed = len(crowd.place) == 2 and crowd.angle is not None
-        self.crowd, self.n_near, self.reach = crowd, has_pairs * (3 if is_headed else 1), 1.0
-        self.reach = min(self.reach, self._half_box())
+        self.crowd = crowd
+        self.n_near = (3 if is_headed else 1) if has_pairs else 0
+        self.reach = min(1.0, self._half_box())
         self.units = np.tile([0.0, 1.0], (len(crowd.owners), 2, 1))
         #: The coordinates that the terms may depend on.
         self.free = np.ones(len(crowd.owners), bool)
         #: For each number: 1, or 0 if its term would break the symmetry.
-        self.allowed = self._keeping(symmetry).astype(float)
+        self.allowed = self._symmetric_terms(symmetry).astype(float)
 
-    def _keeping(self, symmetry: Symmetry) -> np.ndarray:
+    def _symmetric_terms(self, symmetry: Symmetry) -> np.ndarray:
         field = np.ones((len(self.free), N_FIELD), bool)
         field[symmetry.shifts, :N_FUNCTIONS] = False
         if symmetry.turns:
@@ -80,19 +81,16 @@ class ParticleAnsatz(Ansatz):
         return np.array([x is None for x in self.crowd.speeds])
 
     def guide(self, theta: Numbers) -> ParticleGuide:
-        field, cross, near = namespace(theta).split(
-            theta * self.allowed, np.cumsum(self._sizes())[:-1]
-        )
+        ends = np.cumsum(self._sizes())[:-1]
+        field, cross, near = namespace(theta).split(theta * self.allowed, ends)
         pairs = (self.reach, near.reshape(-1, N_RADIAL)) if self.n_near else ()
-        return ParticleGuide(self.units, field.reshape(-1, N_FIELD), cross, *pairs)._replace(
-            crowd=self.crowd
-        )
+        guide = ParticleGuide(self.units, field.reshape(-1, N_FIELD), cross, *pairs)
+        return guide._replace(crowd=self.crowd)
 
     def subsets(self) -> dict[str, np.ndarray]:
         mask = self._mask(np.repeat(self.free, N_FIELD), self.free) & (self.allowed > 0)
-        return {
-            "particles and their pairs" if self.n_near else "particles in their mean field": mask
-        }
+        name = "particles and their pairs" if self.n_near else "particles in their mean field"
+        return {name: mask}
 
     def problem(self, model: Any, s: float, states: Any) -> FitProblem:
         return _ParticleProblem(self, model, s, states)
@@ -102,37 +100,31 @@ class ParticleAnsatz(Ansatz):
         x, units = self.crowd.coordinates(states), self.units.copy()
         for c, (own, speed) in enumerate(zip(x, self.crowd.speeds, strict=True)):
             if speed is None:
-                units[c, 0] = _kept_units(own, units[c, 0])
+                units[c, 0] = _units_for(own, units[c, 0])
                 order = ((own - units[c, 0, 0]) / units[c, 0, 1]).sum(1) ** 2
             else:
                 order = abs(np.exp(1j * speed * own).sum(1)) ** 2
-            units[c, 1] = _kept_units(order / self.crowd.n_particles, units[c, 1], _LEAST_WIDTH)
+            units[c, 1] = _units_for(order / self.crowd.n_particles, units[c, 1], _LEAST_WIDTH)
         reach = self._reach([own[:16] for own in x]) if self.n_near else self.reach
         if np.array_equal(units, self.units) and abs(np.log(reach / self.reach)) < 0.2:
             return self
         return self._replace(units=units, reach=reach)
 
     def _half_box(self) -> float:
-        side = (
-            self.crowd.periods[self.crowd.owners[self.crowd.place[0]]] if self.crowd.place else None
-        )
-        return np.inf if side is None else float(side) / 2
+        return np.inf if self.crowd.side is None else float(self.crowd.side) / 2
 
     def _reach(self, x: list[np.ndarray]) -> float:
-        squares = sum(r * r for r in self.crowd.apart(x)) + np.diag(
-            [np.inf] * self.crowd.n_particles
-        )
+        itself = np.diag([np.inf] * self.crowd.n_particles)
+        squares = sum(r * r for r in self.crowd.apart(x)) + itself
         return min(_REACH * float(np.median(squares.min(-1))) ** 0.5 or 1.0, self._half_box())
 
     def restrained(self, wandering: np.ndarray) -> Ansatz:
         return self._replace(free=~self._is_line())
 
     def like(self, lower: Any) -> Ansatz:
-        return (
-            self._replace(units=lower.units, free=lower.free)
-            if isinstance(lower, ParticleAnsatz)
-            else self
-        )
+        if not isinstance(lower, ParticleAnsatz):
+            return self
+        return self._replace(units=lower.units, free=lower.free)
 
     def taken_over(self, other: Ansatz, theta: np.ndarray) -> np.ndarray | None:
         if not isinstance(other, ParticleAnsatz) or other.units is not self.units:
@@ -143,12 +135,14 @@ class ParticleAnsatz(Ansatz):
         return {"periods": [None if x is None else float(x) for x in self.crowd.periods]}
 
 
-def ladder(crowd: Particles, symmetry: Symmetry) -> list[Ansatz]:
-    has_pairs = bool(crowd.place) and crowd.n_particles > 1
-    return [ParticleAnsatz(crowd, x, symmetry) for x in (False, True)[: 1 + has_pairs]]
+def particle_ladder(crowd: Particles, symmetry: Symmetry) -> list[Ansatz]:
+    mean_field = ParticleAnsatz(crowd, False, symmetry)
+    if not crowd.place or crowd.n_particles == 1:
+        return [mean_field]
+    return [mean_field, ParticleAnsatz(crowd, True, symmetry)]
 
 
-def _kept_units(values: np.ndarray, old: np.ndarray, least: float = 0.0) -> np.ndarray:
+def _units_for(values: np.ndarray, old: np.ndarray, least: float = 0.0) -> np.ndarray:
     """Their centre and width, unless the old ones still suit them."""
     centre, width = values.mean(), max(values.std(), least)
     width = width if width > 1e-6 * abs(centre) else old[1]
@@ -159,9 +153,9 @@ def _kept_units(values: np.ndarray, old: np.ndarray, least: float = 0.0) -> np.n
 class _ParticleProblem(TermProblem):
     def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
         # It sums many particles, so a few states are enough.
-        drawn = np.searchsorted(np.cumsum(shares), (np.arange(1024) + 0.5) / 1024)
+        drawn = np.searchsorted(np.cumsum(shares), (np.arange(BATCH) + 0.5) / BATCH)
         ansatz, model, _ = self._fixed
-        pushes = in_batches(_pushes, ansatz, model, states=chosen(self._states, drawn))[0]
+        pushes = in_batches(_pushes, ansatz, model, states=chosen(self._states, drawn))
         pushes = pushes.reshape(-1, len(theta))
         return pushes.T @ pushes / (2 * len(drawn))
 
@@ -171,9 +165,8 @@ def _pushes(ansatz: ParticleAnsatz, model: Any, states: Any) -> Any:
     """``(states, noises, numbers)``: the drift of each noise under each term."""
 
     def at(state: Any) -> Any:
-        noise = Generator(model, 0.0, None, state).noise(ravel_pytree(state)[0])
-        return jax.jacfwd(lambda theta: unmixed(noise, ansatz.guide(theta).derivatives(state)[0]))(
-            jnp.zeros(ansatz.size)
-        )
+        noise = Generator(model, state=state).noise(as_vector(state))
+        push = jax.jacfwd(lambda x: transpose_times(noise, ansatz.guide(x).derivatives(state)[0]))
+        return push(jnp.zeros(ansatz.size))
 
-    return [jax.vmap(at)(states)]
+    return jax.vmap(at)(states)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxldf import _arguments
 from jaxldf._contract import (
@@ -25,20 +24,27 @@ from jaxldf._contract import (
     returning_floats,
     unlist,
 )
-from jaxldf._jax.programs import in_batches, light_jit
+from jaxldf._jax.programs import BATCH, in_batches, light_jit
 from jaxldf._kinds._shared.guide import ladder
 from jaxldf._kinds._shared.open_ended import first_state
 from jaxldf._kinds._shared.options import refuse_windows
-from jaxldf._kinds.diffusion.equation import Equation, dot, like
+from jaxldf._kinds.diffusion.equation import (
+    Equation,
+    as_vector,
+    dot,
+    like,
+    transpose_times,
+    variances,
+)
 from jaxldf._kinds.diffusion.euler import Euler
-from jaxldf._kinds.diffusion.generator import Generator, unmixed
-from jaxldf._kinds.diffusion.guide import ladder as particle_ladder
+from jaxldf._kinds.diffusion.generator import Generator
+from jaxldf._kinds.diffusion.guide import particle_ladder
 from jaxldf._kinds.diffusion.particles import Particles
 from jaxldf._kinds.diffusion.score import DiffusionScore
 from jaxldf._kinds.diffusion.scout import ScoutingEuler
 from jaxldf._kinds.diffusion.second_order import SecondOrder
 from jaxldf._kinds.diffusion.symmetry import symmetry_of
-from jaxldf._kinds.diffusion.tail_bounds import pushed
+from jaxldf._kinds.diffusion.tail_bounds import bounds_from_pushes
 from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Numbers, chosen, is_traced, namespace, numbers_of
 
@@ -113,9 +119,8 @@ class Diffusion(Equation):
     def _time_scales(self, s: Numbers) -> TimeScales:
         dt = _STEPS_PER_CLONING * self.step
         natural = _STEPS_PER_CLONING**2 * self.step
-        return TimeScales(
-            SPREAD / (1.01 * dt), natural, namespace(dt).maximum(natural, 1.0), self.step
-        )
+        slowest = namespace(dt).maximum(natural, 1.0)
+        return TimeScales(SPREAD / (1.01 * dt), natural, slowest, self.step)
 
     def _change_time(self, states: Any) -> float:
         """For the noise to spread a typical coordinate as widely as it is spread."""
@@ -132,17 +137,14 @@ class Diffusion(Equation):
         """The participation ratio of the noises in the fluctuations of ``A``."""
         if states is None:
             return super()._n_parts(states)
-        shares = in_batches(_shares_in_a, self, states=chosen(states, slice(1024)))[0]
-        shares = np.nan_to_num(shares.astype(float), posinf=0).mean(0)
+        shares = in_batches(_shares_in_a, self, states=chosen(states, slice(BATCH)))
+        shares = np.nan_to_num(shares, posinf=0).mean(0)
         return float(shares.sum() ** 2 / (shares**2).sum()) if shares.any() else 1.0
 
     def _speeds(self) -> np.ndarray:
         """For each number of the state: ``2 pi`` over its period, or 0."""
-        leaves = jax.tree.leaves(self._state)
-        periods = self.particles.periods if self.particles else [self.period] * len(leaves)
-        return np.repeat(
-            [0 if x is None else 2 * np.pi / x for x in periods], [x.size for x in leaves]
-        )
+        speeds = [0 if x is None else 2 * np.pi / x for x in self._periods]
+        return np.repeat(speeds, [x.size for x in jax.tree.leaves(self._state)])
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
         """Particles order as slowly as they diffuse round their periods."""
@@ -158,7 +160,7 @@ class Diffusion(Equation):
 
     def _spreading(self, states: Any) -> np.ndarray:
         """Each coordinate's mean diffusion constant."""
-        return in_batches(_diffusivities, self, states=chosen(states, slice(1024)))[0].mean(0)
+        return in_batches(_diffusivities, self, states=chosen(states, slice(BATCH))).mean(0)
 
     def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         return _SCHEMES[self._scheme](self, s, dt, guide)
@@ -173,8 +175,7 @@ class Diffusion(Equation):
         return ScoutingEuler(self, s, dt, is_heated)
 
     def _tail_bounds(self) -> TailBounds | None:
-        periods = self.particles.periods if self.particles else [self.period]
-        return pushed(self) if any(x is None for x in periods) else None
+        return bounds_from_pushes(self) if any(x is None for x in self._periods) else None
 
     def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
         if self.particles is None:
@@ -200,36 +201,35 @@ class Diffusion(Equation):
         return found
 
     def _local_eigenvalue(self, s: Any, guide: LogH, state: Any) -> Array:
-        return Generator(self, s, guide, state).terms(ravel_pytree(state)[0])[1]
+        return Generator(self, s, guide, state).terms(as_vector(state))[1]
 
     def _score(self, varied: tuple[int, ...]) -> Score:
         return DiffusionScore(self, varied)
 
 
 @light_jit
-def _diffusivities(model: Diffusion, states: Any) -> list[Array]:
+def _diffusivities(model: Diffusion, states: Any) -> Array:
     def at(state: Any) -> Array:
-        x = ravel_pytree(state)[0]
-        return (Generator(model, 0.0, None, state).noise(x) ** 2).reshape(len(x), -1).sum(1) / 2
+        return variances(Generator(model, state=state).noise(as_vector(state))) / 2
 
-    return [jax.vmap(at)(states)]
+    return jax.vmap(at)(states)
 
 
 @light_jit
-def _shares_in_a(model: Diffusion, states: Any) -> list[Array]:
+def _shares_in_a(model: Diffusion, states: Any) -> Array:
     def at(state: Any) -> Array:
-        own, x = Generator(model, 0.0, None, state), ravel_pytree(state)[0]
+        own, x = Generator(model, state=state), as_vector(state)
         slopes = [] if model.a is None else [own.a(x)]
         if model.b is not None and model.b.is_smooth:
             slopes.append(jax.grad(lambda x: own.b(x) + 0.0)(x))
-        return sum((unmixed(own.noise(x), y) ** 2 for y in slopes), jnp.zeros(1))
+        return sum((transpose_times(own.noise(x), y) ** 2 for y in slopes), jnp.zeros(1))
 
-    return [jax.vmap(at)(states)]
+    return jax.vmap(at)(states)
 
 
 @light_jit
 def _has_wall_at_zero(model: Diffusion) -> Array:
-    own, first = Generator(model, 0.0, None), ravel_pytree(first_state(model))[0]
+    own, first = Generator(model), as_vector(first_state(model))
 
     def at(k: Array) -> Array:
         x = first.at[k].set(0)

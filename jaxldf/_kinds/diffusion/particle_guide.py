@@ -50,7 +50,7 @@ class ParticleGuide(LogH):
         if [x is None for x in crowd.periods] != [x is None for x in about["periods"]]:
             raise ValueError("guide was learned for particles with other periodic coordinates")
         # In a smaller box, pairs must still vanish before the nearest image changes.
-        side = crowd.periods[crowd.owners[crowd.place[0]]] if self.near is not None else None
+        side = crowd.side if self.near is not None else None
         reach = self.reach if side is None else namespace(side).minimum(self.reach, side / 2)
         return self._replace(crowd=crowd, reach=reach)
 
@@ -62,9 +62,7 @@ class ParticleGuide(LogH):
         x = self.crowd.coordinates(state)
         f = [self.functions(c, own)[0] for c, own in enumerate(x)]
         total: Any = sum(self._field(c, [y.sum() for y in own]) for c, own in enumerate(f))
-        total += sum(
-            weight * (f[c][j] * f[d][k]).sum() for weight, (c, j), (d, k) in self._crossed()
-        )
+        total += sum(w * (f[c][j] * f[d][k]).sum() for w, (c, j), (d, k) in self._crossed())
         if self.near is not None:
             _, radial, factors, _ = self._pairs(x, f)
             total += _dot([g[0] for g in radial], factors).sum() / 2
@@ -86,10 +84,8 @@ class ParticleGuide(LogH):
             pulls.append(pull)
             second.append(_dot([_dot(row, slopes[c]) for row in rows], slopes[c]))
         for weight, (c, j), (d, k) in self._crossed():
-            pulls[c][j], pulls[d][k] = (
-                pulls[c][j] + weight * f[d][k],
-                pulls[d][k] + weight * f[c][j],
-            )
+            pulls[c][j] += weight * f[d][k]
+            pulls[d][k] += weight * f[c][j]
         first = list(map(_dot, pulls, slopes))
         second = [y + _dot(pull, bend) for y, pull, bend in zip(second, pulls, bends, strict=True)]
         if self.near is not None:
@@ -101,10 +97,8 @@ class ParticleGuide(LogH):
         """Of coordinate ``c``, with two derivatives."""
         if (speed := self.crowd.speeds[c]) is not None:
             cos, sin = kept([jnp.cos(speed * x), jnp.sin(speed * x)])
-            waves, speeds = (
-                [cos, sin, cos * cos - sin * sin, 2 * cos * sin],
-                [speed, speed, 2 * speed, 2 * speed],
-            )
+            waves = [cos, sin, cos * cos - sin * sin, 2 * cos * sin]
+            speeds = [speed, speed, 2 * speed, 2 * speed]
             slopes = [y * waves[k ^ 1] * (1 if k % 2 else -1) for k, y in enumerate(speeds)]
             return waves, slopes, [-y * y * wave for y, wave in zip(speeds, waves, strict=True)]
         scale = 1 / self.units[c, 0, 1]

@@ -11,7 +11,8 @@ from jaxldf import _arguments
 from jaxldf._frames import places
 from jaxldf._tree import Node
 
-_MOST_COORDINATES, _N_FRAMES = 8, 4
+_MOST_COORDINATES = 8
+_N_FRAMES = 4
 
 
 class Particles(Node):
@@ -26,9 +27,8 @@ class Particles(Node):
     @classmethod
     def checked(cls, state: Any, period: Any) -> "Particles":
         shapes = [x.shape for x in jax.tree.leaves(state)]
-        if len({x[:1] for x in shapes}) > 1 or not all(
-            0 < len(x) < 3 and 0 not in x for x in shapes
-        ):
+        has_rows = all(len(x) in (1, 2) and 0 not in x for x in shapes)
+        if not has_rows or len({x[0] for x in shapes}) > 1:
             raise ValueError(
                 "with particles=True, each array of the state must have shape (N,) or (N, k) for "
                 f"the same N; got {shapes}"
@@ -41,14 +41,11 @@ class Particles(Node):
                     f"period must name arrays of a state that is a dict; got {list(period)}"
                 )
             periods = [period.get(name) for name in sorted(state)]
-        crowd = cls(
-            state, [None if x is None else _arguments.positive("period", x) for x in periods]
-        )
-        if len(crowd.owners) > _MOST_COORDINATES:
-            raise ValueError(
-                f"a particle has {len(crowd.owners)} numbers; the limit is {_MOST_COORDINATES}"
-            )
-        return crowd
+        periods = [None if x is None else _arguments.positive("period", x) for x in periods]
+        particles = cls(state, periods)
+        if (count := len(particles.owners)) > _MOST_COORDINATES:
+            raise ValueError(f"a particle has {count} numbers; the limit is {_MOST_COORDINATES}")
+        return particles
 
     @property
     def n_particles(self) -> int:
@@ -72,23 +69,23 @@ class Particles(Node):
         return [c for c, k in enumerate(self.owners) if k == array]
 
     @property
+    def side(self) -> Any:
+        return self.periods[self.owners[self.place[0]]] if self.place else None
+
+    @property
     def angle(self) -> int | None:
         """The coordinate of the heading: the first periodic array without columns."""
-        found = (
-            c
-            for c, k in enumerate(self.owners)
-            if len(self.shapes[k]) == 1 and self.periods[k] is not None
-        )
-        return next(found, None)
+        for c, k in enumerate(self.owners):
+            if len(self.shapes[k]) == 1 and self.periods[k] is not None:
+                return c
+        return None
 
     def coordinates(self, state: Any) -> list[Any]:
         """Each is ``(..., N)``."""
-        arrays = zip(jax.tree.leaves(state), self.shapes, strict=True)
-        return [
-            y
-            for x, shape in arrays
-            for y in ([x] if len(shape) == 1 else [x[..., k] for k in range(shape[1])])
-        ]
+        found = []
+        for x, shape in zip(jax.tree.leaves(state), self.shapes, strict=True):
+            found += [x] if len(shape) == 1 else [x[..., k] for k in range(shape[1])]
+        return found
 
     def flat(self, coordinates: list[Any]) -> jax.Array:
         """Values for each coordinate, in the order of a flattened state."""
@@ -101,19 +98,11 @@ class Particles(Node):
 
     def apart(self, coordinates: list[Any]) -> list[Any]:
         """``(..., N, N)`` for each axis of space: from the nearest image of another particle."""
-        found = []
+        found, side = [], self.side
         for c in self.place:
-            x, side = coordinates[c], self.periods[self.owners[c]]
-            gap = x[..., :, None] - x[..., None, :]
+            gap = coordinates[c][..., :, None] - coordinates[c][..., None, :]
             found.append(gap if side is None else gap - side * (gap * (1 / side)).round())
         return found
-
-    def wrapped(self, states: Any) -> Any:
-        leaves, structure = jax.tree.flatten(states)
-        own = zip(leaves, self.periods, strict=True)
-        return jax.tree.unflatten(
-            structure, [x if p is None else (x % p).astype(x.dtype) for x, p in own]
-        )
 
     @property
     def can_be_drawn(self) -> bool:
@@ -129,12 +118,12 @@ class Particles(Node):
         turn = None if self.angle is None else own[self.angle] * self.speeds[self.angle]
         if not self.place:
             side, xy = 2.2, 1.1 + np.zeros((2, *own.shape[1:]))
-        elif (side := self.periods[self.owners[self.place[0]]]) is None:
+        elif (side := self.side) is None:
             xy = own[self.place[:2]] - own[self.place[:2]].min((1, 2), keepdims=True) + 0.5
             side = xy.max() + 0.5
         else:
             xy = own[self.place[:2]] % side
-        is_boxed = bool(self.place) and self.periods[self.owners[self.place[0]]] is not None
+        is_boxed = self.side is not None
         images = side * (np.indices((3, 3)).reshape(2, -1) - 1) if is_boxed else np.zeros((2, 1))
         for k, left in enumerate(places(ax, side, side, [f"{x:.3g}" for x in times[shown]])):
             x, y = (xy[:, k, None] + images[..., None]).reshape(2, -1) + np.array([[left], [0]])
@@ -147,13 +136,8 @@ class Particles(Node):
                 drawn.append(ax.add_collection(discs, autolim=False))
             if turn is not None:
                 arrow = np.tile([np.cos(turn[k]), np.sin(turn[k])], images.shape[1])
-                pivot, scale = ("mid", 1.4) if self.place else ("tail", 1)
-                style = {
-                    "angles": "xy",
-                    "scale_units": "xy",
-                    "units": "xy",
-                    "width": 0.05 if self.place else 0.015,
-                }
-                drawn.append(ax.quiver(x, y, *arrow, pivot=pivot, scale=scale, **style))
+                pivot, scale, width = ("mid", 1.4, 0.05) if self.place else ("tail", 1, 0.015)
+                style = {"angles": "xy", "scale_units": "xy", "units": "xy", "pivot": pivot}
+                drawn.append(ax.quiver(x, y, *arrow, scale=scale, width=width, **style))
             for artist in drawn:
                 artist.set_clip_path(box)

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxldf._contract import tilt
 from jaxldf._jax.precise import matmul
 from jaxldf._kinds._shared.score import FunctionScore, Scored
-from jaxldf._kinds.diffusion.equation import Equation, increment, like, mixes
-from jaxldf._kinds.diffusion.euler import Euler
-from jaxldf._kinds.diffusion.generator import unmixed
-from jaxldf._kinds.diffusion.second_order import SecondOrder
+from jaxldf._kinds.diffusion.equation import Equation, like, transpose_times
+from jaxldf._kinds.diffusion.euler import Euler, increment
+from jaxldf._kinds.diffusion.generator import Generator
+from jaxldf._kinds.diffusion.second_order import SecondOrder, Substep
 
 #: For so few coordinates with a noise that varies, the slopes of a step are inverted as a matrix.
 _MOST_SOLVED = 3
@@ -25,64 +25,62 @@ class ScoredEuler(Scored, Euler):
 
 
 class ScoredSecondOrder(Scored, SecondOrder):
-    def _flux(
-        self, x: Array, kick: Array, signs: Array, moves: Array, share: Array, added: Array
-    ) -> Any:
-        fixed = self.model
-        noise = self._generator(fixed, self.s).noise(x)
+    def _flux(self, x: Array, substep: Substep, added: Array) -> Any:
+        fixed, (kick, _, moves, _) = self.model, substep
+        noise = Generator(fixed).noise(x)
 
         def log_weight(model: Equation, s: Array) -> Array:
             """The dynamics' numbers act through the density of the step, and the rest through A."""
-            moved = fixed._replace(drift=model.drift, noise=model.noise)
+            dynamics = fixed._replace(drift=model.drift, noise=model.noise)
 
-            def step(turned: Array) -> Any:
-                own = kick + unmixed(noise, turned)
-                return self._step(moved, self.s, x, own, signs, moves, share)[:2]
+            def step(shift: Array) -> Any:
+                own = kick + transpose_times(noise, shift)
+                return self._step(dynamics, self.s, x, substep._replace(kick=own))[:2]
 
             # Turn the noise so that the step ends where it did.
             if noise.ndim == 1 and (len(x) > _MOST_SOLVED or not fixed.noise.reads()):
-                probe = 1 - 2 * (signs >> 29 & 1).astype(x.dtype)
-                turned, stretch = _turned_by_series(lambda z: step(z)[0], fixed, noise, probe)
+                probe = substep.sign(29, x.dtype)
+                shift, stretch = _shift_by_series(lambda z: step(z)[0], fixed, noise, probe)
             else:
-                turned, stretch = _turned(lambda z: step(z)[0], jnp.zeros_like(x))
-            density = -(kick * unmixed(noise, turned)).sum() - stretch
-            gained = step(jnp.where(moves, turned, 0))[1] + jnp.where(moves, density, 0)
-            observed = fixed._replace(a=model.a, b=model.b)
-            return gained + tilt(s, self._step(observed, self.s, x, kick, signs, moves, share)[2])
+                shift, stretch = _shift_by_solving(lambda z: step(z)[0], jnp.zeros_like(x))
+            density = -(kick * transpose_times(noise, shift)).sum() - stretch
+            gained = step(jnp.where(moves, shift, 0))[1] + jnp.where(moves, density, 0)
+            observable = fixed._replace(a=model.a, b=model.b)
+            return gained + tilt(s, self._step(observable, self.s, x, substep)[2])
 
         return self._scores(log_weight)
 
 
-def _turned(change: Callable[[Array], Array], unturned: Array) -> tuple[Array, Array]:
+def _shift_by_solving(change: Callable[[Array], Array], zero: Array) -> tuple[Array, Array]:
     """The turn of the noise that undoes what the model's numbers do to ``change(turn)``, and the
     log of the factor by which it stretches volumes. Only their derivatives have a meaning."""
-    here, slopes = change(unturned), lax.stop_gradient(jax.jacfwd(change)(unturned))
-    turned = jnp.linalg.solve(slopes, lax.stop_gradient(here) - here)
-    return turned, jnp.trace(jnp.linalg.solve(slopes, jax.jacfwd(change)(turned)))
+    here, slopes = change(zero), lax.stop_gradient(jax.jacfwd(change)(zero))
+    shift = jnp.linalg.solve(slopes, lax.stop_gradient(here) - here)
+    return shift, jnp.trace(jnp.linalg.solve(slopes, jax.jacfwd(change)(shift)))
 
 
-def _turned_by_series(
+def _shift_by_series(
     change: Callable[[Array], Array], model: Equation, noise: Array, probe: Array
 ) -> tuple[Array, Array]:
-    """`_turned` for a diagonal noise, at a cost that is linear in the number of coordinates.
+    """`_shift_by_solving` for a diagonal noise, at a cost that is linear in the coordinates.
 
     The slopes are nearly ``sqrt(step) noise^2``, so Neumann's series inverts them to the scheme's
     own order. The trace is Hutchinson's estimate, from the random signs in ``probe``.
     """
-    unturned = jnp.zeros_like(probe)
+    zero = jnp.zeros_like(probe)
     # A model built in 32 bits stays in them when 64 are turned on.
     leading = (jnp.sqrt(model.step) * noise**2).astype(probe.dtype)
-    here, slopes = jax.linearize(change, unturned)
+    here, slopes = jax.linearize(change, zero)
 
-    def solved(value: Array) -> Array:
+    def solve(value: Array) -> Array:
         found = value / leading
         for _ in range(3 if model.noise.reads() else 1):
             found += (value - slopes(found)) / leading
         return found
 
-    turned = solved(lax.stop_gradient(here) - here)
-    stretched = jax.jvp(change, (turned,), (probe / noise,))[1]
-    return turned, (probe * noise * solved(stretched - lax.stop_gradient(stretched))).sum()
+    shift = solve(lax.stop_gradient(here) - here)
+    stretched = jax.jvp(change, (shift,), (probe / noise,))[1]
+    return shift, (probe * noise * solve(stretched - lax.stop_gradient(stretched))).sum()
 
 
 class DiffusionScore(FunctionScore):
@@ -97,15 +95,14 @@ def _log_weight(model: Equation, s: Any, x: Any, change: Any, kick: Any) -> Arra
         return jax.tree.map(lambda v: v - lax.stop_gradient(v), value)
 
     drift = jax.tree.map(lambda d: d * jnp.sqrt(model.step), variation(like(model.drift(x), x)))
-    if mixes(model):
+    if model._has_matrix_noise:
         noise = model.noise(x)
         fixed = lax.stop_gradient(noise)
         # This solve gives NaN where the noise does not reach every direction.
         whiten = jnp.linalg.solve(matmul(fixed, fixed.T), fixed).T
         relative = matmul(whiten, variation(noise))
-        likelihood = matmul(kick, matmul(whiten, drift) + matmul(relative, kick)) - jnp.trace(
-            relative
-        )
+        likelihood = matmul(kick, matmul(whiten, drift) + matmul(relative, kick))
+        likelihood -= jnp.trace(relative)
     else:
         terms = jax.tree.map(
             lambda d, noise, z: (z * d + (z * z - 1) * variation(noise)) / lax.stop_gradient(noise),

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxldf._contract import state_size, with_quick_sines
 from jaxldf._jax import precise, random
 from jaxldf._jax.compiler import kept
 from jaxldf._jax.lanes import loop_in_lanes, map_lanes
 from jaxldf._kinds._shared.open_ended import Stacked, first_state
-from jaxldf._kinds.diffusion.equation import Equation, noise_shape, steps_in, wrapped
-from jaxldf._kinds.diffusion.generator import Generator, mixed
+from jaxldf._kinds.diffusion.equation import Equation, as_vector, times, variances
+from jaxldf._kinds.diffusion.generator import Generator
 from jaxldf._population.kernel import Mutation, slots
 
 #: The factor on the noise in the last slot.
@@ -30,37 +29,36 @@ class ScoutingEuler(Stacked):
     shorter. So no clone leaps a pole of the drift or a zero of the noise."""
 
     def __init__(self, model: Equation, s: float, dt: float, is_heated: bool) -> None:
-        self.turns = steps_in(model, dt)
+        self.turns = model._steps_in(dt)
         super().__init__(model, s, self.turns * model.step, None)
-        self.heat = np.float32(np.log(_MOST_HEAT) * is_heated)
+        self.heat = np.float32(np.log(_MOST_HEAT) if is_heated else 0)
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
-        size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
+        size, x = slots(clones), jax.vmap(as_vector)(clones)
         own = Generator(self.model, self.s, None, jax.tree.map(lambda x: x[0], clones))
-        n_noises = state_size(noise_shape(self.model))
         heat = precise.exp(self.heat * jnp.linspace(0, 1, size, dtype=jnp.float32) ** 2)
 
         def advance(turn: Array, old: Any) -> Any:
-            kicks = kept(random.normals_in_lanes(key, (n_noises,), size, turn))
+            kicks = kept(random.normals_in_lanes(key, (self.model._n_noises,), size, turn))
             new = map_lanes(with_quick_sines(functools.partial(self._step, own)), old, kicks, heat)
             return self._unless_done(turn, new, old)
 
         zeros = jnp.zeros(size, jnp.float32)
         start = x, zeros + 1, zeros, zeros
         x, _, log_weights, flux = loop_in_lanes(self._loop_length(), advance, start)
-        return Mutation(wrapped(self.model, jax.vmap(own.state_of)(x)), log_weights, flux)
+        return Mutation(self.model._wrap(jax.vmap(own.state_of)(x)), log_weights, flux)
 
     def _step(self, own: Generator, old: Any, kick: Array, heat: Array) -> Any:
         x, share, log_weight, flux = old
         drift, local, rate = own.terms(x)
         h, noise = self.model.step * share, own.noise(x)
-        change = h * drift + jnp.sqrt(h) * heat * mixed(noise, kick)
+        change = h * drift + jnp.sqrt(h) * heat * times(noise, kick)
         drifts, noises = along(own, x, change)
         is_stable = h * jnp.abs(drifts[2] - drifts[0]).max() <= jnp.abs(change).max()
         allowed = is_passable(drifts, noises, h) & is_stable & jnp.isfinite(own.b(x + change))
         if self.model.noise.reads():
-            start = ravel_pytree(first_state(self.model))[0]
-            before, after, usual = map(_variances, (noise, noises[2], own.noise(start)))
+            start = as_vector(first_state(self.model))
+            before, after, usual = map(variances, (noise, noises[2], own.noise(start)))
             allowed &= (heat == 1) | (after >= jnp.minimum(before, _LEAST_VARIANCE * usual)).all()
         return (
             jnp.where(allowed, x + change, x).astype(x.dtype),
@@ -82,14 +80,9 @@ def along(own: Generator, x: Array, change: Array) -> tuple[Array, Array]:
 def is_passable(drifts: Array, noises: Array, h: Any) -> Array:
     """Whether both are linear `along` a step, up to what the noise hides in a time ``h``."""
     here, middle, there = drifts
-    variances = jax.vmap(_variances)(noises)
-    hidden = 0.01 * jnp.sqrt(variances[0]) / jnp.sqrt(h) + 1e-3 * abs(here).max()
+    spreads = jax.vmap(variances)(noises)
+    hidden = 0.01 * jnp.sqrt(spreads[0]) / jnp.sqrt(h) + 1e-3 * abs(here).max()
     is_linear = abs(middle - (here + there) / 2) <= 0.1 * (abs(here) + abs(there)) + hidden
-    is_kept = (noises[0] * noises[2]).reshape(len(here), -1).sum(1) >= variances[0] / 4
-    is_kept &= abs(variances[1] - (variances[0] + variances[2]) / 2) <= 0.1 * variances.max(0)
+    is_kept = (noises[0] * noises[2]).reshape(len(here), -1).sum(1) >= spreads[0] / 4
+    is_kept &= abs(spreads[1] - (spreads[0] + spreads[2]) / 2) <= 0.1 * spreads.max(0)
     return (is_linear & is_kept).all()
-
-
-def _variances(noise: Array) -> Array:
-    """For each coordinate."""
-    return (noise**2).reshape(len(noise), -1).sum(1)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxldf._contract import Function, LogH, state_size, tilt, with_quick_sines
 from jaxldf._jax import random
@@ -21,15 +20,8 @@ from jaxldf._jax.compiler import kept
 from jaxldf._jax.lanes import loop_in_lanes, map_lanes
 from jaxldf._kinds._shared.open_ended import Stacked
 from jaxldf._kinds._shared.terms import Terms
-from jaxldf._kinds.diffusion.equation import (
-    Equation,
-    a_has_trace,
-    examine,
-    noise_shape,
-    steps_in,
-    wrapped,
-)
-from jaxldf._kinds.diffusion.generator import Generator, mixed
+from jaxldf._kinds.diffusion.equation import Equation, as_vector, examine, times
+from jaxldf._kinds.diffusion.generator import Generator
 from jaxldf._kinds.diffusion.particle_guide import ParticleGuide
 from jaxldf._population.kernel import Mutation, slots
 from jaxldf._tree import Numbers
@@ -43,24 +35,34 @@ class SubstepState(NamedTuple):
     flux: Any
 
 
+class Substep(NamedTuple):
+    kick: Array
+    signs: Array
+    moves: Array
+    share: Array
+
+    def sign(self, bit: int, dtype: Any) -> Array:
+        return 1 - 2 * (self.signs >> bit & 1).astype(dtype)
+
+
 class SecondOrder(Stacked):
     _static = (*Stacked._static, "is_local", "orders")
 
     def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
-        self.steps = steps_in(model, dt)
+        self.steps = model._steps_in(dt)
         super().__init__(model, s, self.steps * model.step, guide)
         #: The local eigenvalue misses a kink of ``h`` or a step of ``a``. Then the weight undoes
         #: a push on the noise, as in Euler's scheme.
-        self.is_local = (model.a is None or model.a.is_smooth) and _suits(model, guide)
+        self.is_local = (model.a is None or model.a.is_smooth) and _is_regular(model, guide)
         self.turns = self.steps + np.int32(self.is_local)
-        functions = [f for f in (model.drift, model.noise, model.b) if f is not None]
-        is_smooth = all(f.is_smooth for f in functions) and (self.is_local or model.a is None)
-        may_have_poles = any(f.may_have_poles for f in (*functions, model.a) if f is not None)
+        is_smooth = all(f.is_smooth for f in model._coefficients)
+        is_smooth &= self.is_local or model.a is None
+        may_have_poles = any(f.may_have_poles for f in model._coefficients)
         self.orders = (0.5 if may_have_poles else 2 if is_smooth else 1, 2)
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
-        size, x = slots(clones), jax.vmap(lambda state: ravel_pytree(state)[0])(clones)
-        n_noises = state_size(noise_shape(self.model))
+        size, x = slots(clones), jax.vmap(as_vector)(clones)
+        n_noises = self.model._n_noises
 
         def advance(turn: Array, old: SubstepState) -> SubstepState:
             kicks = random.normals_in_lanes(key, (n_noises,), size, 2 * turn).astype(x.dtype)
@@ -70,54 +72,45 @@ class SecondOrder(Stacked):
 
         start = SubstepState(x, jnp.zeros_like(x), jnp.zeros(size, jnp.float32), self.no_flux(size))
         end = loop_in_lanes(self._loop_length(), advance, start)
-        moved = jax.vmap(self._generator(self.model, self.s).state_of)(end.x)
-        fault = self._blame(
-            end.log_weight, lambda: jax.vmap(lambda x: examine(self.model, self.guide, x, x))(moved)
-        )
-        moved, log_weights = wrapped(self.model, moved), end.log_weight
+        moved = jax.vmap(Generator(self.model).state_of)(end.x)
+        examine_all = jax.vmap(lambda x: examine(self.model, self.guide, x, x))
+        fault = self._blame(end.log_weight, lambda: examine_all(moved))
+        moved, log_weights = self.model._wrap(moved), end.log_weight
         if self.guide is not None and not self.is_local:
             log_weights += self.log_preference(moved) - self.log_preference(clones)
         return Mutation(moved, log_weights, end.flux, fault)
 
     def effort(self) -> float:
         model, count = self.model, state_size(self.model._state)
-        own = sum(f.size for f in (model.drift, model.noise, model.a, model.b) if f is not None)
+        own = sum(f.size for f in model._coefficients)
         if model.particles is not None and isinstance(self.guide, ParticleGuide | None):
             return 10 + 8 * count + (own + self._size_of_guide()) / 3
         traced = self.guide is not None and getattr(self.guide, "powers", 0) is not None
         return 10 + 6 * count + (own + self._size_of_guide()) * (1 + traced * count / 16)
 
-    def _generator(self, model: Equation, s: Any) -> Generator:
-        return Generator(model, s, self.guide)
-
     def _turn(self, old: SubstepState, kick: Array, signs: Array, turn: Array) -> SubstepState:
         """For one clone. A last turn only weighs."""
         moves = turn < self.steps
         share = (jnp.float32(moves) + jnp.float32((turn > 0) & (turn <= self.steps))) / 2
-        change, log_weight, added = self._step(self.model, self.s, old.x, kick, signs, moves, share)
-        flux = self._flux(old.x, kick, signs, moves, share, added)
+        substep = Substep(kick, signs, moves, share)
+        change, log_weight, added = self._step(self.model, self.s, old.x, substep)
+        flux = self._flux(old.x, substep, added)
         # A clone whose functions fail stays put, to be examined afterwards.
         sound = jnp.isfinite(log_weight + added) & (jnp.isfinite(change).all() | ~moves)
         x, low = compensated_add((old.x, old.low), jnp.where(sound & moves, change, 0))
         flux = jax.tree.map(lambda total, x: total + jnp.where(sound, x, 0), old.flux, flux)
-        return SubstepState(
-            x, low, old.log_weight + jnp.where(sound, jnp.float32(log_weight), jnp.nan), flux
-        )
+        log_weight = old.log_weight + jnp.where(sound, jnp.float32(log_weight), jnp.nan)
+        return SubstepState(x, low, log_weight, flux)
 
-    def _flux(
-        self, x: Array, kick: Array, signs: Array, moves: Array, share: Array, added: Array
-    ) -> Any:
+    def _flux(self, x: Array, substep: Substep, added: Array) -> Any:
         return jnp.float32(added)
 
-    def _step(
-        self, model: Any, s: Any, x: Array, kick: Array, signs: Array, moves: Array, share: Array
-    ) -> tuple[Array, Array, Array]:
-        """The change of ``x``, and the gains of the log-weight and ``A``. Values at ``x`` count for
-        ``share`` of a step."""
-        own, h = self._generator(model, s), model.step
+    def _step(self, model: Any, s: Any, x: Array, substep: Substep) -> tuple[Array, Array, Array]:
+        own, h = Generator(model, s, self.guide), model.step
+        kick, _, moves, share = substep
         if not self.is_local:
             push = own.push(x) * jnp.sqrt(h)
-            change = _change(own, own.drift, own.drift(x), x, kick + push, signs)
+            change = _change(own, own.drift, own.drift(x), x, substep._replace(kick=kick + push))
             added = h * (own.b(x) + own.b(x + change)) / 2
             added += 0 if model.a is None else (own.a(x + change / 2) * change).sum()
             log_weight = -(push * (kick + push / 2)).sum() + tilt(s, added) - self.clock.shift * h
@@ -127,53 +120,48 @@ class SecondOrder(Stacked):
         if model.a is not None:  # A is one more coordinate, with the noise a . noise
 
             def noise_of_a(x: Array, kick: Array) -> Array:
-                return (own.a(x) * mixed(own.noise(x), kick)).sum()
+                return (own.a(x) * times(own.noise(x), kick)).sum()
 
             varies = model.a.reads() or model.noise.reads()
-            added += jnp.where(
-                moves, _noise_terms(own, noise_of_a, varies, drift, x, kick, signs), 0
-            )
-        change = _change(own, own.guided_drift, drift, x, kick, signs)
+            added += jnp.where(moves, _ito_integral(own, noise_of_a, varies, drift, x, substep), 0)
+        change = _change(own, own.guided_drift, drift, x, substep)
         return change, share * h * (local - self.clock.shift), added
 
 
-def _change(
-    own: Generator, drift_at: Any, drift: Array, x: Array, kick: Array, signs: Array
-) -> Array:
+def _change(own: Generator, drift_at: Any, drift: Array, x: Array, substep: Substep) -> Array:
     h, varies = own.model.step, own.model.noise.reads()
-    noise = _noise_terms(own, lambda x, z: mixed(own.noise(x), z), varies, drift, x, kick, signs)
+    noise = _ito_integral(own, lambda x, z: times(own.noise(x), z), varies, drift, x, substep)
     ahead = drift_at(x + (h * drift + noise))
     change = h * (drift + jnp.where(jnp.isfinite(ahead), ahead, drift)) / 2 + noise
     return change.astype(x.dtype)  # a model built in 32 bits stays in them when 64 are turned on
 
 
-def _noise_terms(
-    own: Generator, effect: Any, varies: bool, drift: Array, x: Array, kick: Array, signs: Array
+def _ito_integral(
+    own: Generator, effect: Any, varies: bool, drift: Array, x: Array, substep: Substep
 ) -> Array:
-    """The integral of ``effect(x, dW)`` over a step. It is linear in ``dW``."""
-    h = own.model.step
+    h, kick = own.model.step, substep.kick
     root, noise, first = jnp.sqrt(h), own.noise(x), effect(x, kick)
     if not varies:
         return root * first
-    alpha, beta = (1 - 2 * (signs >> k & 1).astype(x.dtype) for k in (30, 31))
+    alpha, beta = substep.sign(30, x.dtype), substep.sign(31, x.dtype)
 
-    def iterated(inner: Array, outer: Array) -> Array:
-        return jax.jvp(lambda x: effect(x, outer), (x,), (mixed(noise, inner),))[1]
+    def nested(inner: Array, outer: Array) -> Array:
+        return jax.jvp(lambda x: effect(x, outer), (x,), (times(noise, inner),))[1]
 
     units = jnp.eye(len(kick), dtype=x.dtype)
-    double = iterated(kick, kick)
-    if own.model.noise.reads() or a_has_trace(own.model):
-        double -= jax.vmap(iterated)(units, units).sum(0)
+    double = nested(kick, kick)
+    if own.model.noise.reads() or own.model._a_has_trace:
+        double -= jax.vmap(nested)(units, units).sum(0)
     if len(kick) > 1:
-        double += (iterated(alpha, beta) - iterated(beta, alpha)) / np.sqrt(2)
-    aside = root * mixed(noise, alpha)
+        double += (nested(alpha, beta) - nested(beta, alpha)) / np.sqrt(2)
+    aside = root * times(noise, alpha)
     later = (effect(x + (h * drift + aside), kick) + effect(x + (h * drift - aside), kick)) / 2
     correction = root * (later - first) / 2 + h * double / 2
     # At the edge of its domain, as for a square root at zero, the noise has no slope.
     return root * first + jnp.where(jnp.isfinite(correction), correction, 0)
 
 
-def _suits(model: Equation, guide: LogH | None) -> bool:
+def _is_regular(model: Equation, guide: LogH | None) -> bool:
     """Whether ``log h`` is sure to be smooth, and to have the model's period."""
     if isinstance(guide, ParticleGuide):
         return model.particles is not None

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from jaxldf._jax.programs import in_batches, light_jit
-from jaxldf._kinds.diffusion.equation import Equation
+from jaxldf._kinds.diffusion.equation import Equation, as_vector
 from jaxldf._kinds.diffusion.generator import Generator
 
 _N_STATES = 32
@@ -39,10 +38,8 @@ def symmetry_of(model: Equation) -> Symmetry:
     random, x = np.random.default_rng(0), np.asarray(_first_states(model), float)
     x += _JITTER * random.normal(size=x.shape)
     leaves = jax.tree.leaves(model._state)
-    ends = np.cumsum([leaf.size for leaf in leaves])
-    columns = crowd.coordinates(
-        [np.arange(end - y.size, end).reshape(y.shape) for y, end in zip(leaves, ends, strict=True)]
-    )
+    indices = np.split(np.arange(x.shape[1]), np.cumsum([leaf.size for leaf in leaves])[:-1])
+    columns = crowd.coordinates([k.reshape(y.shape) for k, y in zip(indices, leaves, strict=True)])
 
     def fields(x: np.ndarray) -> list[np.ndarray]:
         x = x.copy()
@@ -50,23 +47,23 @@ def symmetry_of(model: Equation) -> Symmetry:
             x[:, own] = x[:, own] if period is None else x[:, own] % period
         return in_batches(_fields, model, states=x)
 
-    def shifted(x: np.ndarray, c: int, share: Any) -> np.ndarray:
-        return x + share * periods[c] * np.isin(np.arange(ends[-1]), columns[c])
+    def shift(x: np.ndarray, c: int, share: Any) -> np.ndarray:
+        return x + share * periods[c] * np.isin(np.arange(x.shape[1]), columns[c])
 
-    def turned(x: np.ndarray) -> np.ndarray:
+    def turn(x: np.ndarray) -> np.ndarray:
         (first, second), y = (columns[c] for c in crowd.place), x.copy()
         y[:, first], y[:, second] = -x[:, second], x[:, first]
         return y
 
     here, shares = fields(x), random.uniform(size=(len(x), 1))
     shifts = np.array(
-        [bool(p) and _agree(fields(shifted(x, c, shares)), here) for c, p in enumerate(periods)]
+        [bool(p) and _agree(fields(shift(x, c, shares)), here) for c, p in enumerate(periods)]
     )
     if len(crowd.place) != 2 or crowd.angle is None:
         return Symmetry(shifts)
     b, noise, *vectors = here
-    expected = [b, abs(turned(noise)), *map(turned, vectors)]
-    return Symmetry(shifts, _agree(fields(shifted(turned(x), crowd.angle, 0.25)), expected))
+    expected = [b, abs(turn(noise)), *map(turn, vectors)]
+    return Symmetry(shifts, _agree(fields(shift(turn(x), crowd.angle, 0.25)), expected))
 
 
 def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
@@ -79,16 +76,16 @@ def _agree(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
 @functools.partial(light_jit, is_start=True)
 def _first_states(model: Equation) -> Array:
     keys = jax.random.split(jax.random.key(0), _N_STATES)
-    return jax.vmap(lambda key: ravel_pytree(model.init(key))[0])(keys)
+    return jax.vmap(lambda key: as_vector(model.init(key)))(keys)
 
 
 @light_jit
 def _fields(model: Equation, states: Array) -> list[Array]:
     """``b``, the size of the noise, the drift, and ``a`` if there is one."""
-    own = Generator(model, 0.0, None)
+    own = Generator(model)
 
     def at(x: Array) -> list[Array]:
-        vectors = [own.drift(x)] + ([] if model.a is None else [own.a(x)])
+        vectors = [own.drift(x)] if model.a is None else [own.drift(x), own.a(x)]
         return [own.b(x) + 0 * x[0], abs(own.noise(x)), *vectors]
 
     return jax.vmap(at)(states)

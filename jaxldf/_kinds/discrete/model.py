@@ -13,7 +13,7 @@ from jaxldf._jax import random
 from jaxldf._jax.arrays import fused_loop
 from jaxldf._jax.draws import with_other_draws
 from jaxldf._kinds._shared.open_ended import OpenEnded, Stacked, has_nan, worst
-from jaxldf._kinds.discrete.tail_bounds import pushed
+from jaxldf._kinds.discrete.tail_bounds import bounds_from_extreme_draws
 from jaxldf._population.faults import Fault, fault_if
 from jaxldf._population.kernel import Clock, Kernel, Mutation, slots
 from jaxldf._tree import Numbers
@@ -62,14 +62,14 @@ class ScoutingSteps(Steps):
 
     def _step(self, keys: Array, states: Any) -> Any:
         def step(key: Array, state: Any, power: Array) -> Any:
-            def is_heated(drawn: Array) -> Array:
+            def heat_bits(drawn: Array) -> Array:
                 if drawn.dtype != np.uint32:
                     return drawn
                 # The lowest value is left out: some distributions are infinite there.
                 inward = jnp.uint32(random.uniform(drawn << 1) ** power * 2.0**31) | 2**9
                 return jnp.where(self.is_heated, jnp.where(drawn >> 31, ~inward, inward), drawn)
 
-            return with_other_draws(self.model.step, is_heated)(key, state)
+            return with_other_draws(self.model.step, heat_bits)(key, state)
 
         heat = jnp.asarray(np.geomspace(1, 40, len(keys), dtype=np.float32))
         return jax.vmap(step)(keys, states, heat)
@@ -117,7 +117,7 @@ class DiscreteProcess(OpenEnded):
         return ScoutingSteps(self, s, dt, is_heated)
 
     def _tail_bounds(self) -> TailBounds:
-        return pushed(self)
+        return bounds_from_extreme_draws(self)
 
     def _moved(self, key: Array, state: Any) -> Any:
         return self._like_state(self.step(key, state)[0])
@@ -134,4 +134,5 @@ class DiscreteProcess(OpenEnded):
             "the function step never uses its key, so copies of a clone never part: draw random "
             "numbers from the key with jax.random, or add a little noise"
         )
-        return [unused] * (not self.step.reads(1)) + super()._mistakes(states)
+        found = super()._mistakes(states)
+        return found if self.step.reads(1) else [unused, *found]

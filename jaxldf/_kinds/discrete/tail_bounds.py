@@ -8,6 +8,7 @@ taken to go on so, and then has no exponential moment.
 The shallow paths bound nothing, but they show a reward that lies where no clone ever goes.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -36,15 +37,12 @@ _LEAST_SHARE = 0.7
 
 
 @light_jit
-def pushed(model: Any) -> TailBounds:
+def bounds_from_extreme_draws(model: Any) -> TailBounds:
     depths = np.concatenate([_SHALLOW, _DEEP])
     grids = np.meshgrid(np.arange(_PATTERNS), [0, 1], [0, 1], depths, indexing="ij")
     paths = [jnp.asarray(x.ravel()) for x in grids]
     states, added = jax.vmap(lambda *own: _follow(model, *own))(*paths)
-    added, cost = (
-        added.reshape(-1, len(depths)),
-        depths * max(model.step.n_draws, 1),
-    )
+    added, cost = added.reshape(-1, len(depths)), depths * max(model.step.n_draws, 1)
     shallow, deep = added[:, : len(_SHALLOW)], added[:, len(_SHALLOW) :]
 
     counts = pays_ever_better(deep, cost[len(_SHALLOW) :])
@@ -73,7 +71,7 @@ def _follow(model: Any, pattern: Array, mirrors: Array, alternates: Array, depth
 
 
 def _from_the_tails(step: Any, pattern: Array, flips: Array, depth: Array) -> Callable[..., Any]:
-    places = iter(range(2**31))
+    places = itertools.count()
 
     def is_upper(shape: tuple[int, ...]) -> Array:
         """The first pattern takes all draws from one side."""
