@@ -1,1 +1,1 @@
-"""Arrays and random numbers in the forms that XLA runs fastest."""
+"""All that rests on the insides of JAX and XLA: traced functions, fast loops, random numbers."""

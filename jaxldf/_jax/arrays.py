@@ -1,4 +1,4 @@
-"""Array operations in the forms that XLA runs fastest; docs/architecture.md says why."""
+"""Array operations and loops in the forms that XLA runs fastest; docs/architecture.md says why."""
 
 import functools
 from collections.abc import Callable
@@ -16,8 +16,11 @@ from jaxldf._tree import Numbers, namespace
 
 #: The names of the two vmapped axes: one (s, N_c) pair per row, one realization per column.
 BATCH_AXES = ("row", "column")
+#: Sums are written out over blocks of this many terms, which XLA then fuses.
 _BLOCK = 8
+#: `fused_loop` interleaves at most this many vectors, since each costs a select for all the others.
 _MOST_FUSED_COLUMNS = 8
+#: An accelerator waits for the host to test a loop's condition, so it makes several turns per test.
 _TURNS_PER_WAIT = 16
 
 
@@ -27,8 +30,10 @@ def float32(values: Numbers) -> Numbers:
 
 @custom_vmap
 def largest(count: Numbers) -> Array:
-    """The maximum over all populations, those of a caller's own vmap too. As a loop bound it
-    spares vmap from masking the loop."""
+    """The maximum of ``count`` over all populations in a ``vmap``, a caller's own included.
+
+    As the bound of a loop it is the same for all, so ``vmap`` need not mask the loop's body.
+    """
     return jnp.asarray(count)
 
 
@@ -38,6 +43,7 @@ def _largest_stacked(size: int, batched: list[bool], count: Array) -> Any:
 
 
 def anywhere(condition: Array) -> Array:
+    """Whether ``condition`` holds for any clone of any population in a ``vmap``."""
     return largest(jnp.int32(jnp.any(condition))) > 0
 
 
@@ -58,13 +64,15 @@ def _take(array: Array, index: Array) -> Array:
 
 @_take.def_vmap
 def _take_stacked(size: int, batched: list[bool], array: Array, index: Array) -> Any:
-    """One long array serves the batch: XLA is slow to build and read pairs of indices."""
+    """Index the batch as one long array, since XLA is slow to build and read pairs of indices."""
     if not batched[0]:
         return _take(array, index), True
     return _take(array.reshape(-1, *array.shape[2:]), _offset(array, index, batched[1])), True
 
 
 def _scatter(primitive: Callable[..., Array]) -> Callable[[Array, Array, Array], Array]:
+    """A scatter of rows that treats a batch as one long array, as `take` does."""
+
     @custom_vmap
     def scatter(array: Array, index: Array, values: Array) -> Array:
         # In any other form than this, XLA first copies the values.
@@ -90,6 +98,7 @@ add_at, set_at = _scatter(lax.scatter_add), _scatter(lax.scatter)
 
 
 def _offset(array: Array, index: Array, is_stacked: bool) -> Array:
+    """Indices into each array of a batch, as indices into those arrays laid end to end."""
     index = index if is_stacked else lax.broadcast(index, (len(array),))
     return index + lax.broadcasted_iota(jnp.int32, index.shape, 0) * array.shape[1]
 
@@ -108,7 +117,7 @@ def _running_sum(values: Array, _: bool) -> Array:
     totals = kept(functools.reduce(jnp.add, (blocks[:, k] for k in range(_BLOCK))))
     sums = kept(running_sum(totals) - totals)[:, None] + blocks[:, :1]
     place = lax.broadcasted_iota(jnp.int32, blocks.shape, 1)
-    for k in range(1, _BLOCK):
+    for k in range(1, _BLOCK):  # the shifted sign bit is a mask for the places from k on
         sums += blocks[:, k : k + 1] & (k - 1 - place >> 31).astype(values.dtype)
     return kept(sums).ravel()[: len(values)]
 
@@ -122,7 +131,10 @@ def sum_of_rows(rows: Array) -> Array:
 
 
 def loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
-    """``lax.fori_loop``. Each vmap rewrites a loop's body several times, but a jit only once."""
+    """``lax.fori_loop`` from 0, but quicker to trace.
+
+    Each ``vmap`` rewrites the body of a loop several times, but that of a ``jit`` only once.
+    """
     turn = jax.jit(body)
     return lax.fori_loop(np.int32(0), count, lambda k, x: turn(unmerged(k), x), _as_batched(carry))
 
@@ -133,8 +145,10 @@ def loop_while(
     carry: Any,
     turns: int | None = None,
 ) -> Any:
-    """`loop` for as long as ``condition`` holds anywhere in the batch, or for just ``turns``.
-    Where it does not hold, ``body`` must change nothing that matters."""
+    """Repeat ``body`` while ``condition`` holds anywhere in the batch, or exactly ``turns`` times.
+
+    Where ``condition`` does not hold, ``body`` must change nothing that matters.
+    """
 
     def repeat(count: int, carry: Any) -> Any:
         return loop(count, lambda _, now: body(now), carry)
@@ -146,7 +160,10 @@ def loop_while(
 
 
 def _as_batched(carry: Any) -> Any:
-    """As if it differed between populations, which vmap would take another pass to find out."""
+    """``carry``, marked as differing between populations.
+
+    Otherwise ``vmap`` would find that out by one more pass over the body of the loop.
+    """
     try:
         lax.axis_size(BATCH_AXES)
     except NameError:  # it is not in a batch of populations
@@ -176,7 +193,7 @@ def fused_loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any
 
 
 def interleave(columns: list[Array]) -> Array:
-    """The bits of 32-bit vectors, side by side. Unlike ``jnp.stack`` it stays one loop."""
+    """The bits of 32-bit vectors as the columns of a table. Unlike ``jnp.stack`` it is one loop."""
     shape = (len(columns[0]), len(columns))
     # XLA would lift plain masks out of a loop, and the fusion would then test each as it runs. It
     # cannot see that this is zero, but LLVM can.
@@ -197,7 +214,7 @@ def as_floats(words: Array) -> Array:
 
 
 def compensated_add(total: tuple[Array, Array], term: Array) -> tuple[Array, Array]:
-    """Kahan's sum: the second number keeps what the first one rounds away."""
+    """Add ``term`` to a Kahan sum ``(high, low)``, where ``low`` is what ``high`` rounded away."""
     high, low = total
     term += low
     return high + term, term - ((high + term) - high)

@@ -1,4 +1,11 @@
-"""Exact binomial and multinomial draws in 32 bits, for up to 2**24 trials."""
+"""Exact binomial and multinomial draws in 32 bits, for up to 2**24 trials.
+
+    P(k) = C(n, k) p^k (1 - p)^(n - k)
+
+It counts the rarer outcome, so ``p <= 1/2``. Below a mean ``n p`` of 10 it inverts the distribution
+function, term by term. From there on it uses transformed rejection, whose cost does not grow with
+``n``. A multinomial draw is a binary tree of binomial ones.
+"""
 
 import math
 
@@ -9,11 +16,13 @@ from jax import Array
 from jaxldf._jax import platform, precise, random
 from jaxldf._jax.arrays import loop_while
 
+#: Below this mean, the envelope of the rejection method does not hold.
 _SMALL_MEAN = 10.0
+#: Inversion adds this many terms between two tests of whether all draws are done.
 _TERMS_PER_TURN = 6
-#: Where loops have fixed lengths. A draw needs more with a chance below 1e-12.
+#: The turns of each loop, where lengths are fixed. A draw needs more with a chance below 1e-12.
 _INVERSION_TURNS, _REJECTION_TURNS = 7, 24
-# log(k!) minus Stirling's formula, where its series is not yet accurate
+#: `_stirling_error` for k = 0, 1 and 2, where its series is not yet accurate.
 _STIRLING_ERROR = [
     math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - 0.5 * math.log(2 * math.pi)
     for k in range(3)
@@ -47,7 +56,10 @@ def multinomial(key: Array, n: Array, weights: Array) -> Array:
 
 
 def _by_inversion(key: Array, n: Array, p: Array) -> Array:
-    """Count the ``k`` with ``u < P(X > k)``. From this end a tiny ``p`` keeps its digits."""
+    """Count the ``k`` with ``u < P(X > k)``, for a uniform ``u``.
+
+    Unlike ``P(X <= k)``, these tails keep the digits of a tiny ``p``.
+    """
     u = random.uniform(*random.bits(key, random.lanes(n.shape), 0))
     log_none, odds = n * precise.log1p(-p), p / (1 - p)
 
@@ -67,7 +79,11 @@ def _by_inversion(key: Array, n: Array, p: Array) -> Array:
 
 
 def _by_rejection(key: Array, n: Array, p: Array, skipped: Array) -> Array:
-    """Hoermann's transformed rejection (BTRS), written in offsets from the mode for 32 bits."""
+    """Hoermann's transformed rejection (BTRS), wherever it is not ``skipped``.
+
+    The bare numbers are that method's. It works in offsets from the mode, which keep their digits
+    in 32 bits.
+    """
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
@@ -99,10 +115,12 @@ def _by_rejection(key: Array, n: Array, p: Array, skipped: Array) -> Array:
 
 
 def _fixed_turns(turns: int) -> int | None:
+    """``turns`` on an accelerator, where a loop of unknown length would wait for the host."""
     return turns if platform.is_accelerated() else None
 
 
 def _stirling_error(k: Array) -> Array:
+    """``log(k!)`` minus Stirling's formula for it."""
     inverse = 1 / (k + 1)
     error = (1 / 12 - (1 / 360 - inverse**2 / 1260) * inverse**2) * inverse
     for small, value in enumerate(_STIRLING_ERROR):

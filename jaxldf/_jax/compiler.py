@@ -52,7 +52,7 @@ def cpu_options(tuning: Tuning) -> dict[str, Any]:
 
 
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Without those that this XLA does not have, any of which would stop every compilation."""
+    """The ``options`` that this XLA knows. Any other would make every compilation fail."""
     if _compiles_with(*options.items()):
         return options
     return {name: value for name, value in options.items() if _compiles_with((name, value))}
@@ -70,7 +70,7 @@ def _compiles_with(*options: tuple[str, Any]) -> bool:
 
 @contextlib.contextmanager
 def in_callers_program() -> Iterator[None]:
-    """For tracing what the user's own ``jit`` will compile, where `cpu_options` cannot be set."""
+    """A context for tracing what a user's own ``jit`` compiles, where `cpu_options` cannot act."""
     token = _in_callers_program.set(not platform.is_accelerated())
     try:
         yield
@@ -97,7 +97,10 @@ _barrier_in_a_call = jax.jit(lax.optimization_barrier)
 
 
 def unmerged(index: Array) -> Array:
-    """The ``index`` of a loop, by way of a sort. XLA merges no loop that holds a sort."""
+    """``index`` itself, passed through a sort where XLA would merge the loop into one slow fusion.
+
+    XLA merges no loop that holds a sort.
+    """
     if not (is_in_callers_program() and _MERGES_LOOPS):
         return index
     return lax.sort(jnp.stack([index + 1, index]))[0]

@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 
 
 class lasting_jvp:
-    """As ``jax.custom_jvp``, for a function that closes over no traced value."""
+    """A decorator like ``jax.custom_jvp``, for a function that closes over no traced value."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function

@@ -16,11 +16,13 @@ def with_other_draws(
     normal: Callable[[Array, Array], Array] | None = None,
     log_gamma: Callable[[Array, Array], Array] | None = None,
 ) -> Callable[..., Any]:
-    """``function``, whose random numbers pass through these functions.
+    """``function``, with its random numbers passed through the other functions.
 
-    ``bits(drawn)`` changes raw bits, from which JAX makes uniform numbers and all that follows from
-    those. ``normal(u, drawn)`` replaces ``erf_inv(u)``, which is a normal number over root 2.
-    ``log_gamma(shape, drawn)`` gives the logarithm of a gamma number.
+    Args:
+        bits: ``bits(drawn)`` replaces raw bits, from which JAX makes uniform numbers and most
+            other distributions.
+        normal: ``normal(u, drawn)`` replaces ``erf_inv(u)``, which is a normal number over root 2.
+        log_gamma: ``log_gamma(shape, drawn)`` gives the logarithm of a gamma number.
     """
 
     def hook(equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:

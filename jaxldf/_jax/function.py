@@ -1,4 +1,11 @@
-"""A user's function as a pytree: its operations are static, the numbers in it are leaves."""
+"""A user's function as a pytree: its operations are static, and the numbers in it are leaves.
+
+The function is traced once, to a jaxpr. Its floats are lifted out, so ``lambda x: -0.5 * x``
+becomes the operations of ``lambda k, x: k * x`` and the leaf ``k = -0.5``. A literal inside the
+body of a loop, a branch or a ``jit`` is not lifted: it counts as part of the operations.
+
+Stored files know a model by a digest of those operations, so the lifting must not change.
+"""
 
 import contextvars
 import functools
@@ -48,7 +55,7 @@ class Function(Node):
         self.numbers = [x if is_traced(x) else np.array(x) for x in values if _is_leaf(x)]
         fixed = [None if _is_leaf(x) else x for x in values]
         self.program = _Operations(jaxpr, fixed, result)
-        if not is_traced(values):
+        if not is_traced(values):  # a second trace shows whether the numbers are reproducible
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 again = _floats_as_arguments(_trace(name, function, examples)[0])[1]
@@ -72,6 +79,7 @@ class Function(Node):
 
     @property
     def size(self) -> float:
+        """Roughly how many arithmetic operations one call takes."""
         return operations.size_of(self.program.jaxpr)
 
     @property
@@ -108,7 +116,7 @@ class Function(Node):
         return any(operations.results_after(self.program.jaxpr, self.program.inputs[:count]))
 
     def reads_own(self) -> bool:
-        """Whether any array of its result depends on that array of its one argument."""
+        """Whether the k-th array of its result depends on the k-th of its argument, for any k."""
         jaxpr, inputs = self.program.jaxpr, self.program.inputs
         if len(inputs) != len(jaxpr.outvars):
             return self.reads()
@@ -120,24 +128,29 @@ class Function(Node):
         return any(x.primitive.name == "random_wrap" for x in equations)
 
     def steps_in(self, numbers: set[int]) -> bool:
-        """Whether these of its numbers decide where it steps."""
+        """Whether any of these entries of ``numbers`` decides where its value jumps."""
         jaxpr, fixed = self.program.jaxpr, self.program.fixed
         leaves = [var for var, value in zip(jaxpr.invars, fixed, strict=False) if value is None]
         return any(map(operations.is_step, self._after([leaves[k] for k in numbers])))
 
     def _after(self, variables: list[Any]) -> Iterator[Any]:
+        """The equations that depend on these variables."""
         return operations.equations_after(self.program.jaxpr, set(variables))
 
 
 class _Operations:
-    """A jaxpr, and the values that it holds fixed. It compares by content, so that a model built
-    again reuses what was compiled."""
+    """The static part of a `Function`. It compares by content, so equal models share programs.
 
-    #: Whether a second trace held other numbers, as it does with NumPy's random ones.
+    The jaxpr's first inputs are the function's constants, and the rest its arguments. ``fixed`` has
+    an entry for each constant: its value, or None if it is a leaf.
+    """
+
+    #: Whether a second trace held other numbers, as when the user calls NumPy's random generator.
     is_fickle = False
 
     def __init__(self, jaxpr: Any, fixed: list[Any], result: Any) -> None:
         self.jaxpr, self.fixed, self.result = jaxpr, fixed, result
+        #: What is run. Only the jaxpr as the user wrote it enters the digest.
         self.precise = operations.at_full_precision(jaxpr)
         text = re.sub(r" at 0x[0-9a-f]+", "", f"{jaxpr}{jax.tree.structure(result)}")
         constants = [value for value in (*fixed, *_constants(jaxpr)) if value is not None]
@@ -151,7 +164,7 @@ class _Operations:
 
     @functools.cached_property
     def without_integers(self) -> tuple["_Operations", list[np.ndarray]]:
-        """The same with its integer parameters as leading arguments; and their values."""
+        """These operations with their integer parameters as leading inputs, and those integers."""
         jaxpr, values = _with_literals_as_arguments(self.jaxpr, [], _is_integer_parameter)
         if not values:
             return self, []
@@ -165,6 +178,7 @@ class _Operations:
 
 
 def _trace(name: str, function: Callable[..., Any], examples: tuple[Any, ...]) -> Any:
+    """The closed jaxpr of ``function``, and the shapes of its result."""
     token = _is_nested.set(True)
     try:
         # The fresh lambda keeps JAX from reusing a trace made with older globals.
@@ -196,14 +210,19 @@ def with_integers_as_leaves(tree: Any) -> Any:
 
 
 def _is_integer_parameter(equation: Any, place: int, literal: Any) -> bool:
-    """Whether it is only computed with or returned. An index, a divisor or a shift stays fixed,
-    since XLA has faster code for those, and so do the smallest numbers, which are structure."""
+    """Whether a literal is an integer that is only computed with, or returned.
+
+    An index, a divisor or a shift stays fixed, since XLA has faster code for those. So do -2 to 2,
+    which are mostly structure, such as the size of a jump.
+    """
     is_whole = jnp.issubdtype(literal.aval.dtype, jnp.signedinteger) and not literal.aval.shape
     name = equation and equation.params.get("name", equation.primitive.name)
     return is_whole and abs(int(literal.val)) > 2 and (name is None or name in _ON_PARAMETERS)
 
 
 def _floats_as_arguments(closed: Any) -> tuple[Any, list[Any]]:
+    """The jaxpr with its constants and its float literals as leading inputs, and their values."""
+
     def is_parameter(equation: Any, place: int, literal: Any) -> bool:
         # An exponent stays: x ** 2.0 is a product, but x ** y a call of pow.
         is_exponent = equation is not None and equation.primitive.name == "pow" and place == 1
@@ -215,7 +234,10 @@ def _floats_as_arguments(closed: Any) -> tuple[Any, list[Any]]:
 def _with_literals_as_arguments(
     jaxpr: Any, constants: list[Any], is_chosen: Callable[[Any, int, Any], bool]
 ) -> tuple[Any, list[Any]]:
-    """The same operations, with the constants and the chosen literals as leading arguments."""
+    """The jaxpr with its constants and the chosen literals as leading inputs, and their values.
+
+    ``is_chosen(equation, place, literal)`` gets None as the equation of a literal that is returned.
+    """
     variables, values = list(jaxpr.constvars), list(constants)
 
     def lift(equation: Any, atoms: list[Any]) -> Iterator[Any]:
@@ -253,6 +275,7 @@ def _digest(values: list[Any], *texts: str) -> str:
 
 
 def _content(value: Any) -> np.ndarray:
+    """A value as a NumPy array, even if it is a random key."""
     return np.asarray(jax.random.key_data(value) if is_key(value) else value)
 
 
@@ -267,7 +290,7 @@ def is_key(value: Any) -> bool:
 def numeric(
     name: str, function: Callable[..., Any], *examples: Any, shapes: list[Any] | None = None
 ) -> Function:
-    """``function`` traced to return one array of floats, of one of the ``shapes``."""
+    """Trace ``function``, and require it to return one array of floats, in one of ``shapes``."""
     traced = Function(name, returning_floats(name, function), *examples)
     shape = getattr(traced.result, "shape", None)
     if shape is None or (shapes is not None and shape not in shapes):
@@ -278,6 +301,7 @@ def numeric(
 
 
 def returning_floats(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function``, with its results cast to floats. A list is read as one array."""
     _require_callable(name, function)
     return lambda *args: jax.tree.map(lambda x: jnp.asarray(x, float), unlist(function(*args)))
 
@@ -292,4 +316,5 @@ def unlist(value: Any) -> Any:
 
 
 def example_key() -> Any:
+    """The shape and type of the keys that a user's function is given."""
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))

@@ -34,6 +34,7 @@ def on_host(function: Callable[..., Any], like: Any, *args: Any) -> Any:
 
 
 def _encode(x: Array) -> Array:
+    """A float64 as two words, and anything else as it is."""
     return lax.bitcast_convert_type(x, jnp.uint32) if x.dtype == np.float64 else x
 
 
@@ -60,6 +61,8 @@ def _lower(ctx: Any, *args: Any, call: Any, avals: Any) -> Any:
 
 
 def _one_at_a_time(args: Any, axes: Any, **parameters: Any) -> Any:
+    """The rule for ``vmap``: one call to the host for each member of the batch."""
+
     def one(rows: Any) -> Any:
         whole = (x if row is None else row for x, row in zip(args, rows, strict=True))
         return _call.bind(*whole, **parameters)

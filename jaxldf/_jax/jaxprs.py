@@ -1,4 +1,4 @@
-"""Going through a traced function, one operation at a time."""
+"""An interpreter for jaxprs, on which the rewrites of this folder are built."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,11 +8,13 @@ from jax.extend import core
 
 #: The operations that only call a function, and the parameter that holds it.
 CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+#: The operations that combine several arrays element by element.
 ELEMENTWISE = frozenset(
     {"add", "add_any", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "atan2"}
     | {"and", "or", "xor", "eq", "ne", "lt", "le", "gt", "ge", "select_n"}
     | {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 )
+#: Each reduction, and the function that combines two of its terms.
 REDUCTIONS = {
     "reduce_sum": jnp.add,
     "reduce_max": jnp.maximum,
@@ -23,11 +25,15 @@ REDUCTIONS = {
 
 
 def bind(equation: Any, *inputs: Any) -> Any:
+    """Apply the operation of an equation, unchanged, to other inputs."""
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
 
 
 def evaluate(closed: Any, args: Sequence[Any], apply: Callable[[Any, list[Any]], Any]) -> list[Any]:
-    """``apply(equation, inputs)`` stands for each operation, and returns as its ``bind`` does."""
+    """Run a closed jaxpr on ``args``, with ``apply(equation, inputs)`` in place of each operation.
+
+    ``apply`` returns what `bind` would: a list if the operation has several results.
+    """
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
 

@@ -1,4 +1,4 @@
-"""A ``vmap`` that keeps the clones on the last axis, where a CPU works on many at once.
+"""A ``vmap`` that keeps the clones on the last axis, along the lanes of a CPU's vector registers.
 
 ``jax.vmap`` moves them to the first axis at every concatenation, broadcast or look-up, and the
 transposes then cost ten times the arithmetic. Operations without a rule here fall back on it.
@@ -39,6 +39,10 @@ def loop_in_lanes(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> 
 
 
 def _apply(size: int, equation: Any, inputs: list[Any]) -> Any:
+    """Apply one operation to ``size`` clones.
+
+    An input differs between clones if it has one axis more than its variable.
+    """
     name, params = equation.primitive.name, equation.params
     avals = [atom.aval for atom in equation.invars]
     axes = [-1 if np.ndim(x) > aval.ndim else None for x, aval in zip(inputs, avals, strict=True)]
@@ -57,6 +61,7 @@ def _apply(size: int, equation: Any, inputs: list[Any]) -> Any:
 
 
 def _per_clone(value: Any, aval: Any, size: int) -> Array:
+    """``value`` with a last axis for the clones, if it has none yet."""
     if np.ndim(value) > aval.ndim:
         return value
     return lax.broadcast_in_dim(value, (*aval.shape, size), range(aval.ndim))
@@ -66,7 +71,8 @@ def _broadcast_to(value: Array, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(value, shape, range(len(shape) - value.ndim, len(shape)))
 
 
-# A rule takes the result's shape and the operands, all with clones last. None means it has no say.
+# A rule takes the result's shape and the operands, all with the clones last. It returns None to
+# leave the operation to jax.vmap.
 
 
 def _broadcast(shape: Any, x: Array, /, *, broadcast_dimensions: Any, **_: Any) -> Array:
@@ -78,6 +84,7 @@ def _reshape(shape: Any, x: Array, /, **params: Any) -> Array | None:
 
 
 def _reduce(combine: Any, shape: Any, x: Array, /, *, axes: Any, **_: Any) -> Array | None:
+    """A reduction over one short axis, as a chain of operations on its slices."""
     if len(axes) != 1 or not 0 < x.shape[axes[0]] <= _SHORT:
         return None
     axis, length = axes[0], x.shape[axes[0]]
@@ -86,6 +93,7 @@ def _reduce(combine: Any, shape: Any, x: Array, /, *, axes: Any, **_: Any) -> Ar
 
 
 def _dynamic_slice(shape: Any, x: Array, index: Array, /, *others: Array, **_: Any) -> Any:
+    """``x[index]`` for a short vector, as a chain of selects."""
     if others or shape[0] != 1 or len(x) > _SHORT:
         return None
     chosen = x[0]
@@ -95,7 +103,7 @@ def _dynamic_slice(shape: Any, x: Array, index: Array, /, *others: Array, **_: A
 
 
 def _scatter(combine: Any, shape: Any, x: Array, index: Array, new: Array, /, **params: Any) -> Any:
-    """One element of a vector."""
+    """Set or add to one element of a short vector, by a select."""
     if x.ndim != 2 or len(x) > _SHORT or index.shape[:-1] != (1,) or new.ndim != 1:
         return None
     if params["mode"] == lax.GatherScatterMode.CLIP:

@@ -18,17 +18,23 @@ from jax import Array, lax
 from jaxldf._jax.arrays import as_bits
 from jaxldf._jax.operations import rewritten
 
+#: The operations in which an integer may overflow, and the parameters that set their result's type.
 _ARITHMETIC = {"add", "sub", "mul", "neg", "integer_pow", "square", "reduce_sum", "reduce_prod"}
 _ARITHMETIC |= {"cumsum", "cumprod", "dot_general", "convert_element_type"}
 _RESULT_TYPES = ("new_dtype", "preferred_element_type", "out_dtype")
 
 
 class Mistake(enum.IntEnum):
+    """An integer that overflows, an index out of range, or two draws from one key."""
+
     NONE, OVERFLOW, INDEX, SAME_KEY = range(4)
 
 
 def possible_mistakes(function: Callable[..., Any], *examples: Any) -> set[int]:
-    """Those that its operations allow. A key that is drawn from twice is a mistake for certain."""
+    """The mistakes that the operations of ``function`` could make, found without running it.
+
+    ``SAME_KEY`` is among them only if it is certain.
+    """
     found: set[int] = set()
     keys: list[Any] = []
 
@@ -45,7 +51,7 @@ def possible_mistakes(function: Callable[..., Any], *examples: Any) -> set[int]:
 
 
 def mistakes_that_matter(function: Callable[..., Any], *stacked: Any) -> Array:
-    """For each `Mistake` up to ``INDEX``: whether it changes a result for these arguments."""
+    """For each `Mistake` up to ``INDEX``, whether it changes a result for these arguments."""
 
     def results(mistake: Array) -> Array:
         outputs = jax.vmap(rewritten(function, functools.partial(_spoil, mistake)))(*stacked)
@@ -56,12 +62,13 @@ def mistakes_that_matter(function: Callable[..., Any], *stacked: Any) -> Array:
 
 
 def _bits(values: Array) -> Array:
-    """So that NaN equals itself."""
+    """``values`` as integers, so that NaN equals itself."""
     is_float = jnp.issubdtype(values.dtype, jnp.inexact)
     return jnp.int32(as_bits(jnp.float32(values.real)) if is_float else values)
 
 
 def _mistake_in(equation: Any) -> Mistake:
+    """The mistake that this operation could make, if any."""
     name = equation.primitive.name
     if name in ("dynamic_slice", "dynamic_update_slice", "gather") or name.startswith("scatter"):
         is_meant = equation.params.get("mode") == lax.GatherScatterMode.CLIP
@@ -77,12 +84,14 @@ def _mistake_in(equation: Any) -> Mistake:
 
 
 def _spoil(mistake: Array, equation: Any, inputs: list[Any], apply: Callable[..., Any]) -> Any:
+    """A hook that gives an operation another result wherever it makes this ``mistake``."""
     result, kind = apply(*inputs), _mistake_in(equation)
     if not kind or not jnp.issubdtype(result.dtype, jnp.number):
         return result
     if kind == Mistake.INDEX:
         bad = _is_outside(equation, inputs, result)
         return jnp.where((mistake == kind) & bad, result + jnp.ones_like(result), result)
+    # The same operation in floats does not wrap round. The margins below allow for its rounding.
     types = [k for k in _RESULT_TYPES if equation.params.get(k) is not None]
     params = equation.params | dict.fromkeys(types, np.dtype(np.float32))
     wide = equation.primitive.bind(*(jnp.float32(x) for x in inputs), **params)
@@ -92,7 +101,7 @@ def _spoil(mistake: Array, equation: Any, inputs: list[Any], apply: Callable[...
 
 
 def _is_outside(equation: Any, inputs: list[Any], result: Array) -> Any:
-    """For each element of the result, or for all at once."""
+    """Whether an index is out of range: for each element of the result, or for all at once."""
     name, params, shape = equation.primitive.name, equation.params, np.shape(inputs[0])
     if name == "gather":
         filling = params | {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": True}

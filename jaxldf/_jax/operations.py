@@ -1,4 +1,8 @@
-"""Reading and rewriting the traced operations of a user's function."""
+"""Reading and rewriting the traced operations of a user's function.
+
+The first half tells how its result depends on its arguments, and what a call costs. The second half
+changes operations: `at_full_precision` edits the jaxpr, and `rewritten` runs it through a hook.
+"""
 
 import functools
 import itertools
@@ -16,24 +20,29 @@ from jaxldf._jax.compiler import kept
 from jaxldf._jax.jaxprs import CALLS, bind, evaluate
 from jaxldf._jax.random import sine_and_cosine
 
+#: The operations whose value jumps, and those whose slope does.
 _STEPPED = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _KINKED = {"abs", "max", "min", "clamp", "sort", "reduce_max", "reduce_min"}
 _KINKED |= {"sqrt", "pow", "cbrt", "atan2"}  # these only at zero, or along a cut
+#: Those whose value or slope is infinite somewhere.
 _SINGULAR = {"log", "log1p", "pow", "sqrt", "rsqrt", "cbrt", "tan"}
 _ARITHMETIC = {"add", "sub", "mul", "neg", "square", "convert_element_type", "jit"}
+#: Those that an accelerator computes with fewer digits, unless it is asked for more.
 _PRODUCTS = {"dot_general", "conv_general_dilated", "ragged_dot_general"}
 _APPROXIMATE = {"exp", "exp2", "expm1", "log", "log1p", "tanh"}
 
-#: It takes an equation, its inputs, and a function that applies it; and returns its outputs.
+#: ``hook(equation, inputs, apply)`` returns the outputs. ``apply(*inputs)`` gives the usual ones.
 Hook = Callable[[Any, list[Any], Callable[..., Any]], Any]
 
 
 def is_step(equation: Any) -> bool:
+    """Whether its value may jump: it compares, rounds, or returns integers."""
     whole = any(jnp.issubdtype(x.aval.dtype, jnp.integer) for x in equation.outvars)
     return whole or equation.primitive.name in _STEPPED
 
 
 def is_arithmetic(equation: Any) -> bool:
+    """Whether it keeps a polynomial a polynomial."""
     is_power = equation.primitive.name == "integer_pow" and equation.params["y"] >= 0
     return is_power or equation.primitive.name in _ARITHMETIC
 
@@ -52,7 +61,10 @@ def is_rough(equation: Any) -> bool:
 
 
 def equations_after(jaxpr: Any, tainted: set[Any]) -> Iterator[Any]:
-    """All that depend on the variables in ``tainted``, to which their results are added."""
+    """Yield the equations that depend on the ``tainted`` variables, and add their results to those.
+
+    It also enters loops, branches and calls, but does not add their inner variables to the set.
+    """
     for equation in jaxpr.eqns:
         hit = [_is_among(x, tainted) for x in equation.invars]
         if not any(hit):
@@ -65,6 +77,7 @@ def equations_after(jaxpr: Any, tainted: set[Any]) -> Iterator[Any]:
 
 
 def results_after(jaxpr: Any, variables: Sequence[Any]) -> list[bool]:
+    """For each result of ``jaxpr``, whether it depends on any of these variables."""
     tainted = set(variables)
     list(equations_after(jaxpr, tainted))  # going through them fills the set
     return [_is_among(x, tainted) for x in jaxpr.outvars]
@@ -75,7 +88,7 @@ def _is_among(atom: Any, variables: set[Any]) -> bool:
 
 
 def size_of(jaxpr: Any) -> float:
-    """Roughly the arithmetic operations in one call."""
+    """Roughly how many arithmetic operations one call takes."""
     total = 0.0
     for equation in jaxpr.eqns:
         inner = sum(map(size_of, core.jaxprs_in_params(equation.params)))
@@ -96,8 +109,10 @@ def draws_in(jaxpr: Any) -> int:
 
 
 def at_full_precision(program: Any) -> Any:
-    """A jaxpr whose products, logarithms and exponentials ask for the device's best, unless they
-    name a precision of their own. Anything else comes back as it is."""
+    """A jaxpr whose products, logarithms and exponentials ask for the device's best precision.
+
+    An operation that names a precision of its own keeps it. What is no jaxpr comes back as it is.
+    """
     jaxpr = getattr(program, "jaxpr", program)
     if not isinstance(jaxpr, core.Jaxpr):
         return program
@@ -109,6 +124,7 @@ def at_full_precision(program: Any) -> Any:
 
 
 def _at_full_precision(equation: Any) -> Any:
+    """One equation, with any jaxprs that it holds. If nothing changes, it is the same object."""
     name, params = equation.primitive.name, equation.params
     if name == "logistic" and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
         (call,) = jax.make_jaxpr(precise.logistic)(equation.invars[0].aval).eqns
@@ -127,7 +143,10 @@ def _at_full_precision(equation: Any) -> Any:
 
 
 def rewritten(function: Callable[..., Any], hook: Hook) -> Callable[..., Any]:
-    """``function``, with ``hook`` in place of each operation outside of ``while`` loops."""
+    """``function``, with ``hook`` in place of each operation, also in ``jit``, ``cond``, ``scan``.
+
+    A ``while`` loop is left as it is: with other numbers it might never end.
+    """
 
     def call(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -159,6 +178,7 @@ def _evaluate(closed: Any, hook: Hook, *args: Any) -> list[Any]:
 
 
 def _apply(equation: Any, hook: Hook, *inputs: Any) -> Any:
+    """Apply one operation, and pass ``hook`` on into any function that it holds."""
     name, params = equation.primitive.name, equation.params
     if name in CALLS:
         return _evaluate(params[CALLS[name]], hook, *inputs)

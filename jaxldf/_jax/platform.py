@@ -24,6 +24,7 @@ _SETTINGS: tuple[Any, ...] = (
 
 
 def cores() -> int:
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -39,7 +40,10 @@ def host_memory(root: pathlib.Path = pathlib.Path("/")) -> float:
 
 
 def _limit_files(root: pathlib.Path) -> Iterator[pathlib.Path]:
-    """Of this process's control group and all above it, in either version of the hierarchy."""
+    """The files that may limit the memory of this process's control group, or of one above it.
+
+    It names those of both versions of Linux's cgroups, whether or not they exist.
+    """
     lines = ["0::/"]
     with contextlib.suppress(OSError):
         lines += (root / "proc/self/cgroup").read_text().splitlines()
@@ -59,13 +63,19 @@ def default_platform() -> str:
 
 
 def is_accelerated() -> bool:
-    """Whether the default device waits for the host at each conditional, and at each turn of a
-    loop whose length is data."""
+    """Whether the default device is a GPU or a TPU.
+
+    Such a device waits for the host at each conditional, and at each turn of a loop whose length
+    is data.
+    """
     return default_platform() != "cpu"
 
 
 def working_on(device: Any) -> contextlib.AbstractContextManager[Any]:
-    """``device`` as the default. If it is that already, what was compiled stays in use."""
+    """A context with ``device`` as the default.
+
+    If it is that already, nothing is set, since that would make JAX compile its programs again.
+    """
     return contextlib.nullcontext() if device == default_device() else jax.default_device(device)
 
 
@@ -75,7 +85,7 @@ def default_device() -> Any:
 
 
 def on_the_host() -> contextlib.AbstractContextManager[Any]:
-    """For work in 64 bits, which a TPU lacks."""
+    """A context with the CPU as the default device, as for work in 64 bits, which a TPU lacks."""
     try:
         return working_on(jax.local_devices(backend="cpu")[0])
     except RuntimeError:  # JAX was told to leave the CPU out
@@ -84,7 +94,7 @@ def on_the_host() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def unchecked() -> Iterator[None]:
-    """Without JAX's optional checks, which a user may have turned on for code of their own.
+    """A context without JAX's optional checks, which a user may have turned on for other code.
 
     The package's programs would not pass them: a dead clone has the log-weight minus infinity, and
     NaN marks what is unknown. A NaN in a user's function is reported as a `SimulationError`.
@@ -126,6 +136,8 @@ def outside_the_trace(function: Callable[[], Any]) -> Any:
 
 
 def in_background(function: Callable[[], Any]) -> None:
+    """Start ``function()`` in another thread, and ignore its result and its errors."""
+
     def quietly() -> None:
         with contextlib.suppress(Exception):  # whoever needs its work will meet the error
             function()

@@ -23,7 +23,10 @@ BATCH = 1024
 
 
 def shared(make: Callable[..., Any], most: int | None = None) -> Callable[..., Any]:
-    """``make`` with a cache. Under a plain one, threads that miss together each get their own."""
+    """``make`` with a cache of ``most`` entries, which all threads share.
+
+    Under a plain ``lru_cache``, threads that miss at the same time each get a result of their own.
+    """
     cached, lock = functools.lru_cache(most)(make), threading.Lock()
 
     def get(*args: Any) -> Any:
@@ -50,7 +53,10 @@ class Program:
 
     @property
     def jitted(self) -> Any:
-        """For a call that repeats an earlier one, on arguments from `with_integers_as_leaves`."""
+        """The bare ``jax.jit``, without the lock.
+
+        It is for a call that repeats an earlier one, on arguments from `with_integers_as_leaves`.
+        """
         return self._jitted(platform.default_platform() == "cpu")
 
     def __call__(self, *args: Any) -> Any:
@@ -62,6 +68,7 @@ class Program:
             return self.jitted(*args)  # it returns as soon as the work is dispatched
 
 
+#: One lock for each program and each signature of its arguments, among the last 256.
 _lock_for = shared(lambda *signature: threading.Lock(), 256)
 
 
@@ -77,6 +84,7 @@ def free_programs() -> None:
 
 @functools.lru_cache(maxsize=1)
 def _free_programs_at(second: int, most: int) -> None:
+    """The cache makes this run only once for each ``second``."""
     if mappings() > most:
         jax.clear_caches()
 

@@ -1,7 +1,11 @@
 """Random numbers that XLA can make inside a fused loop, several times cheaper than jax.random.
 
 The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy
-as 1, 2, 3", 2011). A key is two ``uint32``; a draw is addressed by two counters.
+as 1, 2, 3", 2011), in 13 rounds. It has no state: a key of two ``uint32`` and two counters, such as
+a clone's slot and the turn of a loop, are hashed into two random *words* of 32 bits.
+
+The distributions take such words, and not keys. Words must not be used twice, unless a docstring
+says which of their bits are left free.
 """
 
 import functools
@@ -18,9 +22,12 @@ from jax import Array, lax
 from jaxldf._jax import precise
 from jaxldf._jax.compiler import kept
 
+#: `pick` chooses among this many weights at a time.
 _RADIX = 8
+#: The constants of Threefry-2x32.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+#: The largest float32 below 1, and the smallest normal one above 0.
 _BELOW_ONE, _LEAST = np.float32(1 - 2.0**-24), np.finfo(np.float32).tiny
 
 
@@ -40,6 +47,7 @@ def threefry(key0: Any, key1: Any, x0: Any, x1: Any, rounds: int = 13) -> tuple[
 
 @jax.jit  # traced once per shape, however often it is used
 def bits(key: Array, first: Any, second: Any) -> tuple[Array, Array]:
+    """Two random words for each pair of counters."""
     return threefry(key[0], key[1], jnp.uint32(first), jnp.uint32(second))
 
 
@@ -55,13 +63,16 @@ def lanes(shape: int | tuple[int, ...]) -> Array:
 
 
 def jax_keys(key: Any, count: int, index: Any = 0) -> Array:
-    """Keys for the user's functions."""
+    """``count`` keys of ``jax.random``, for the user's functions."""
     data = jnp.stack(bits(key, lanes(count), index), axis=-1)
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def uniform(word: Array, finer: Array | None = None) -> Array:
-    """Strictly between 0 and 1. Near 0 it resolves 2**-32, or 2**-62 with a second word."""
+    """A uniform number strictly between 0 and 1.
+
+    Near 0 it resolves 2**-32, or 2**-62 with a second word.
+    """
     if finer is None:
         return jnp.minimum((jnp.float32(word) + 0.5) * 2.0**-32, _BELOW_ONE)
     high, low = (jnp.float32(jnp.int32(x >> 1)) for x in (word, finer))  # quicker if signed
@@ -69,7 +80,10 @@ def uniform(word: Array, finer: Array | None = None) -> Array:
 
 
 def exponential(word: Array) -> Array:
-    """Of mean 1. Short waits keep their digits, so that a slow jump has its true chance."""
+    """An exponential number of mean 1.
+
+    Short waits keep their digits, so that a slow jump has its true chance.
+    """
     return -precise.quick_log1p(-uniform(word))
 
 
@@ -102,7 +116,11 @@ def pick(weights: Array, words: Sequence[Array], spare: Array) -> Array:
 
 
 def _pick_among_few(weights: Array, chance: Array) -> Array:
-    """A float32 running sum would swallow tiny weights, so they come first, near a chance of 0."""
+    """Invert the running sum of ``weights`` at the uniform number ``chance``.
+
+    A float32 running sum would swallow tiny weights. So they have a sum of their own, which comes
+    first, where ``chance`` is near 0 and has the most digits.
+    """
     total = functools.reduce(jnp.add, weights)
     tiny = [jnp.where(weight < total * 2.0**-13, weight, 0) for weight in weights]
     left, rare = chance * total, functools.reduce(jnp.add, tiny)
@@ -116,10 +134,11 @@ def _pick_among_few(weights: Array, chance: Array) -> Array:
 
 
 def thinned_pick(rates: Array, word: Array, dither: Array) -> tuple[Array, Array]:
-    """The mean wait for an event, and the index of its rate. In fewer operations than `pick`, since
-    a few events in a thousand come to nothing: their index is ``len(rates)``.
+    """The mean wait for an event, and the index of its rate: Gillespie's method with thinning.
 
-    Each rate gets a whole number of 2**24 tickets, rounded at random by the uniform ``dither``.
+    Each rate gets a whole number of 2**24 tickets, rounded at random by the uniform ``dither``. The
+    total rate is overstated a little, so a few events in a thousand draw no rate's ticket and get
+    the index ``len(rates)``. The process stays exact, in fewer operations than `pick` takes.
     """
     mean_wait = precise.below_inverse(functools.reduce(jnp.add, rates))
     scale = mean_wait * 2.0**24
@@ -129,6 +148,7 @@ def thinned_pick(rates: Array, word: Array, dither: Array) -> tuple[Array, Array
 
 
 def swapped(word: Array) -> Array:
+    """``word`` with its two halves exchanged."""
     return word << 16 | word >> 16
 
 
@@ -140,12 +160,12 @@ def words(key: Array, turn: Any, count: int, clone: Array) -> list[Array]:
 
 
 def shared_uniform(key: Array, turn: Any) -> Array:
-    """One for all clones, from bits that `cheap_words` leaves unused."""
+    """One uniform number for all clones, from bits that `cheap_words` leaves unused."""
     return kept(uniform(bits(key, ~np.uint32(0), turn)[1]))
 
 
 def cheap_words(key: Array, turn: Any, count: int, clone: Array) -> list[Array]:
-    """As `words`, for a fused loop, and from half as many fresh bits. Four divides ``count``.
+    """`words` for a fused loop, from half as many fresh bits. ``count`` is a multiple of four.
 
     Two words hold the same bits, each with its own half on top. Each is then masked by a random
     word that all clones share. So one clone's words are exactly independent, and clones are related
@@ -158,9 +178,10 @@ def cheap_words(key: Array, turn: Any, count: int, clone: Array) -> list[Array]:
 
 
 def normal_pair(first: Array, second: Array, fused: bool = False) -> tuple[Array, Array]:
-    """Two independent standard normals (Box-Muller), with tails out to 6.7.
+    """Two independent standard normals by the Box-Muller transform, with tails out to 6.7.
 
-    Unless they are ``fused`` into one fusion, a plain root keeps XLA from repeating the work.
+    With ``fused`` they can be part of a single fusion. Otherwise a plain square root ends the
+    fusion, which keeps XLA from repeating the work for each reader.
     """
     radius = (precise.quick_root if fused else jnp.sqrt)(-2 * precise.quick_log(uniform(first)))
     angle = jnp.float32(lax.bitcast_convert_type(second | 1, jnp.int32)) * (math.pi * 2.0**-32)
@@ -170,15 +191,19 @@ def normal_pair(first: Array, second: Array, fused: bool = False) -> tuple[Array
 
 
 def normals_in_lanes(key: Any, shape: tuple[int, ...], size: int, index: Any) -> Array:
-    """``(*shape, size)`` standard normals, which use both of each pair."""
+    """Standard normals of shape ``(*shape, size)``, with the ``size`` clones last."""
     count = math.prod(shape)
     pairs = kept(normal_pair(*bits(key, lanes(((count + 1) // 2, size)), index)))
     return jnp.concatenate(pairs)[:count].reshape(*shape, size)
 
 
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
-    """To a few units of the last digit of 1, or of ``angle`` if that is larger."""
+    """``sin(angle)`` and ``cos(angle)`` from series, which vectorise as ``jnp.sin`` does not.
+
+    They are right to a few units of the last digit of 1, or of ``angle`` if that is larger.
+    """
     turns = jnp.round(angle * (1 / math.pi))
+    # Pi is split so that multiples of its first part have no rounding error.
     # A huge angle has no digits left, but its sine must stay small.
     rest = jnp.clip(angle - turns * 3.140625 - turns * (math.pi - 3.140625), -2, 2)
     sign = 1 - 2 * abs(turns - 2 * jnp.round(turns / 2))
@@ -186,5 +211,6 @@ def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
 
 
 def _sine_series(angle: Array, first_power: int) -> Array:
+    """Taylor's series of ``cos(angle)`` for ``first_power`` 0, or ``sin(angle) / angle`` for 1."""
     terms = [(-1) ** k / math.factorial(2 * k + first_power) for k in range(6, -1, -1)]
     return precise.series(terms, angle * angle)

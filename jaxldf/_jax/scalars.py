@@ -1,6 +1,7 @@
 """Small arrays taken apart into single numbers, so that a function of them fuses into one loop.
 
-Stacking, slicing and reshaping then happen while tracing, and a look-up is a chain of choices.
+An array that depends on the arguments is held as a NumPy array of objects, each a traced scalar.
+Stacking, slicing and reshaping then happen while tracing, and a look-up is a chain of selects.
 """
 
 import functools
@@ -14,6 +15,7 @@ from jax import lax
 
 from jaxldf._jax.jaxprs import CALLS, ELEMENTWISE, REDUCTIONS, bind, evaluate
 
+#: Each number becomes an operation of its own, so a larger array would be slow to compile.
 _MOST_NUMBERS = 64
 _UNARY = frozenset(
     {"neg", "not", "abs", "sign", "floor", "ceil", "round", "is_finite", "square", "integer_pow"}
@@ -38,6 +40,7 @@ def in_scalars(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _apply(equation: Any, inputs: list[Any]) -> Any:
+    """Apply one operation, number by number. One that depends on no argument stays whole."""
     name, params = equation.primitive.name, equation.params
     if name == "optimization_barrier":
         return inputs
@@ -67,6 +70,7 @@ def _is_apart(value: Any) -> bool:
 
 
 def _apart(value: Any) -> np.ndarray:
+    """``value`` as a NumPy array of single numbers."""
     if _is_apart(value):
         return value
     shape = np.shape(value)
@@ -84,7 +88,7 @@ def _elementwise(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarra
 
 
 def _select(index: Any, options: Sequence[np.ndarray]) -> np.ndarray:
-    """An index out of range takes the nearest."""
+    """``options[index]`` for a traced index. One out of range takes the nearest, as in JAX."""
     chosen = options[0]
     for k, option in enumerate(options[1:], 1):
         chosen = _elementwise(
@@ -117,7 +121,7 @@ def _dynamic_slice(shape: Any, x: Any, /, *starts: Any, **_: Any) -> Any:
 
 
 def _scatter(combine: Any, shape: Any, x: Any, index: Any, new: Any, /, **params: Any) -> Any:
-    """One element of a vector."""
+    """Set or add to one element of a vector."""
     if x.ndim != 1 or index.shape != (1,) or new.ndim:
         raise NotImplementedError("scatter")
     place = index[0]

@@ -1,6 +1,7 @@
 """A loop whose clones need very different numbers of turns.
 
-Between rounds, those that are not done move to the front, and only the blocks that hold them go on.
+It runs in rounds. Between them, the clones that are not done move to the front, and only the blocks
+that hold those go on. Later rounds are longer, so the sorting stays a small part of the cost.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jaxldf._jax.arrays import largest, loop, loop_while, running_sum, set_at, take
 from jaxldf._jax.compiler import kept
 
+#: Narrower blocks waste fewer turns on clones that are done, but each has a fixed cost.
 _MOST_BLOCKS, _NARROWEST_BLOCK = 8, 64
 
 
@@ -23,7 +25,7 @@ def until_done(
     first_turns: int,
     most_turns: int,
 ) -> tuple[Any, Array]:
-    """The ``rows`` once none is due, or after ``most_turns``; and the mean turns spent on a row.
+    """Advance ``rows`` until none is due, or for ``most_turns``. Return them, and the mean turns.
 
     ``advance(rows, index, first, count)`` takes some rows through ``count`` turns, and leaves those
     that are not due as they are. If its draws follow a row's index, no row depends on any other.
@@ -54,7 +56,7 @@ def until_done(
 
 
 def _due_first(due: Array) -> tuple[Array, Array]:
-    """A permutation, and the number that are due."""
+    """The stable order that puts the rows that are due first, and their number."""
     index, ranks = jnp.arange(len(due), dtype=jnp.int32), running_sum(jnp.int32(due))
     places = kept(jnp.where(due, ranks - 1, ranks[-1] + index - ranks))
     return set_at(jnp.zeros_like(index), places, index), ranks[-1]

@@ -1,7 +1,15 @@
-"""Diffusions, in Euler-Maruyama steps.
+"""Diffusions in Euler-Maruyama steps, with importance sampling by Girsanov's theorem.
 
-A current or a guide pushes the noise towards the paths that count. The weight undoes the push
-exactly, so ``psi`` is that of the plain Euler-Maruyama chain whatever the guide.
+A current ``a`` or a guide ``h`` pushes the standard normal ``kick`` towards the paths that count:
+
+    push = sqrt(step) noise^T (grad log h - s a),
+    y = x + step drift + sqrt(step) noise (kick + push),
+    log w = -push . kick - |push|^2 / 2 - s (step b(y) + a((x + y) / 2) . (y - x)).
+
+The first two terms of ``log w`` are the log-ratio of the plain and the pushed Gaussian, and each
+cloning step adds ``log h(end) - log h(start)``. So the weight undoes the push exactly, and ``psi``
+is that of the plain Euler-Maruyama chain whatever the guide. It differs from the equation's by
+O(``step``).
 """
 
 import functools
@@ -21,12 +29,22 @@ from jaxldf._kinds.diffusion.equation import Equation, dot, examine, like, times
 from jaxldf._population.kernel import Mutation, slots
 from jaxldf._tree import Numbers, is_traced
 
-#: A light model takes a pair of steps in a fusion, or two pairs, which need fewer bits. Any other
-#: takes single steps: across several fusions, XLA repeats each step for all later ones.
-_SHORT_TURN, _LONG_TURN, _FEWEST_LONG_STEPS, _MOST_LONG_OPERATIONS = 2, 4, 7, 40
+#: The steps in one turn of a light model's fused loop. Two use both of a pair of normals, and four
+#: need fewer random bits each. Any other model takes single steps: across several fusions, XLA
+#: repeats each step for all later ones.
+_SHORT_TURN, _LONG_TURN = 2, 4
+#: With fewer steps than this in ``dt``, long turns would leave too many of theirs idle.
+_FEWEST_LONG_STEPS = 7
+#: The most operations in all the functions of a light model.
+_MOST_LIGHT_OPERATIONS = 40
 
 
 class Euler(Stacked):
+    """The kernel of Euler's scheme. A *light* model has one coordinate, and short polynomials.
+
+    A clone's *walk* is its state, what rounding took from that, its log-weight, and its flux.
+    """
+
     _static = (*Stacked._static, "steps_per_turn")
     orders = (1, 1)
 
@@ -37,7 +55,7 @@ class Euler(Stacked):
             guide is None
             and [(x.shape, x.dtype) for x in jax.tree.leaves(model._state)] == [((), jnp.float32)]
             and all(f.is_polynomial for f in model._coefficients)
-            and sum(f.size for f in model._coefficients) <= _MOST_LONG_OPERATIONS
+            and sum(f.size for f in model._coefficients) <= _MOST_LIGHT_OPERATIONS
         )
         is_long = is_light and not is_traced(self.steps) and self.steps >= _FEWEST_LONG_STEPS
         self.steps_per_turn = _LONG_TURN if is_long else _SHORT_TURN if is_light else 1
@@ -84,7 +102,10 @@ class Euler(Stacked):
         return [jax.tree.unflatten(structure, [z]) for pair in pairs for z in pair]
 
     def _turn(self, first: Array, walk: Any, kicks: list[Any]) -> Any:
-        """For one clone. If its functions fail it stays put, to be examined afterwards."""
+        """Take one clone through a step for each kick, numbered from ``first``.
+
+        If its functions fail, its log-weight is NaN, and it stays put to be examined afterwards.
+        """
         # The steps go on regardless, so that none waits for the checks of the one before.
         ahead, sound, failed = walk, True, False
         for k, kick in enumerate(kicks):
@@ -116,11 +137,12 @@ class Euler(Stacked):
         return y, low, log_weight, self._flux(x, change, kick, added)
 
     def _flux(self, x: Any, change: Any, kick: Any, added: Array) -> Any:
+        """What a step adds to the flux. For derivatives, a subclass puts its scores here."""
         return jnp.float32(added)
 
 
 def increment(model: Equation, x: Any, y: Any, change: Any) -> Any:
-    """What a step from ``x`` to ``y`` adds to ``A``. ``change`` is a finer ``y - x``."""
+    """What a step from ``x`` to ``y`` adds to ``A``. ``change`` is ``y - x`` before rounding."""
     added = 0.0 if model.b is None else model.step * model.b(y)
     if model.a is None:
         return added
@@ -129,7 +151,7 @@ def increment(model: Equation, x: Any, y: Any, change: Any) -> Any:
 
 
 def _noise_times(model: Equation, x: Any, kick: Any) -> Any:
-    """``noise(x) dW``."""
+    """``noise(x) . kick``, for a state that may be a pytree."""
     if model._has_matrix_noise:
         return times(model.noise(x), kick)
     return jax.tree.map(jnp.multiply, like(model.noise(x), x), kick)

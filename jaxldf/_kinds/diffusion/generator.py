@@ -1,7 +1,14 @@
-"""The tilted generator of a diffusion, on states that are laid out as vectors.
+"""The tilted generator of a diffusion, and its Doob transform by a guide ``h``.
 
-``L_s = drift . D + (noise noise^T : D D) / 2 - s b``, with ``D = grad - s a``. Under a guide it is
-a diffusion with another drift, and a weight that grows at the local eigenvalue ``(L_s h) / h``.
+    L_s = drift . D + (noise noise^T : D D) / 2 - s b,   with D = grad - s a.
+
+With the force ``F = grad log h - s a``, the operator ``h^-1 L_s h`` generates a diffusion with the
+same noise and another drift, whose weight grows at the local eigenvalue (Feynman-Kac):
+
+    guided drift = drift + noise noise^T F,
+    local eigenvalue = (L_s h) / h = drift . F + (|noise^T F|^2 + noise noise^T : grad F) / 2 - s b.
+
+The latter needs two derivatives of ``log h``, and one of ``a``.
 """
 
 from collections.abc import Callable
@@ -20,7 +27,11 @@ from jaxldf._kinds.diffusion.particle_guide import ParticleGuide
 
 
 class Generator:
-    """A diagonal noise is a vector here, and any other a matrix."""
+    """The terms of that generator at a state ``x``, which is laid out as one vector.
+
+    A diagonal noise is a vector here, and any other a matrix. ``state`` is an example, whose types
+    `state_of` gives to a vector; by default they are the model's own.
+    """
 
     def __init__(self, model: Equation, s: Any = 0.0, guide: Any = None, state: Any = None) -> None:
         self.model, self.s, self.guide = model, s, guide
@@ -70,11 +81,15 @@ class Generator:
         return guided, local, b if self.model.a is None else b + (a * guided).sum() + divergence / 2
 
     def _field(self, function: Any, x: Array) -> Array:
+        """A function that is shaped like the state, as one from a vector to a vector."""
         state = self.state_of(x)
         return as_vector(like(function(state), state))
 
     def _guide_derivatives(self, x: Array, noise: Array | None) -> tuple[Array, Any]:
-        """``grad log h``; and, given the noise, ``noise noise^T : grad grad log h``."""
+        """``grad log h``; and, given the noise, ``noise noise^T : grad grad log h``.
+
+        The package's own guides have formulas for these, which are quicker. Autodiff does the rest.
+        """
         guide, gradient, trace = self.guide, jnp.zeros_like(x), 0.0
         rest = None if guide is None else guide.log_h
         if isinstance(guide, ParticleGuide) and (noise is None or noise.ndim == 1):
@@ -91,6 +106,7 @@ class Generator:
 
 
 def _covariance(noise: Array) -> Array:
+    """``noise noise^T``, or only its diagonal if the noise is diagonal."""
     return noise**2 if noise.ndim == 1 else jnp.matmul(noise, noise.T, precision="highest")
 
 

@@ -1,4 +1,4 @@
-"""`Diffusion`: its checks, and its side of the contract."""
+"""`Diffusion`: the checks of its arguments, and the methods that `Process` asks for."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -48,6 +48,8 @@ from jaxldf._kinds.diffusion.tail_bounds import bounds_from_pushes
 from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Numbers, chosen, is_traced, namespace, numbers_of
 
+#: By default clones are resampled after this many time steps. A model states no rate, so the
+#: square of this, in steps, is also the first guess at its relaxation time.
 _STEPS_PER_CLONING = 10
 _SCHEMES = {"euler": Euler, "second-order": SecondOrder}
 
@@ -107,7 +109,10 @@ class Diffusion(Equation):
         self.b = None if b is None else numeric("b", b, state, shapes=[()])
 
     def _field(self, name: str, function: Callable[..., Any]) -> Function:
-        """``function``, which must return the state's shape, or one number for all components."""
+        """Trace ``function``, and require the state's shape, or one number for all components.
+
+        The noise of a vector may also be a matrix.
+        """
         state = self._state
         traced = Function(name, returning_floats(name, function), state)
         got, wanted = (jax.tree.map(lambda x: list(x.shape), x) for x in (traced.result, state))
@@ -120,10 +125,14 @@ class Diffusion(Equation):
         dt = _STEPS_PER_CLONING * self.step
         natural = _STEPS_PER_CLONING**2 * self.step
         slowest = namespace(dt).maximum(natural, 1.0)
+        # This spread makes the default dt a hair longer than those steps, to which it is rounded.
         return TimeScales(SPREAD / (1.01 * dt), natural, slowest, self.step)
 
     def _change_time(self, states: Any) -> float:
-        """For the noise to spread a typical coordinate as widely as it is spread."""
+        """The median over the coordinates of variance / diffusion constant, among these states.
+
+        An angle's variance is the circular one, ``1 - |mean exp(i k x)|^2`` over ``k^2``.
+        """
         if states is None:
             return super()._change_time(states)
         x, spreading = numbers_of(states), self._spreading(states)
@@ -134,7 +143,7 @@ class Diffusion(Equation):
         return float(np.median(times)) if times.size else super()._change_time(states)
 
     def _n_parts(self, states: Any) -> float:
-        """The participation ratio of the noises in the fluctuations of ``A``."""
+        """How many noises drive ``A``: the participation ratio of their `_shares_in_a`."""
         if states is None:
             return super()._n_parts(states)
         shares = in_batches(_shares_in_a, self, states=chosen(states, slice(BATCH)))
@@ -147,7 +156,7 @@ class Diffusion(Equation):
         return np.repeat(speeds, [x.size for x in jax.tree.leaves(self._state)])
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Particles order as slowly as they diffuse round their periods."""
+        """The rates ``D k^2`` at which particles diffuse round their periods, and so can order."""
         if self.particles is None:
             return super()._slow_rates(states)
         rates = self._spreading(states) * self._speeds() ** 2
@@ -209,6 +218,8 @@ class Diffusion(Equation):
 
 @light_jit
 def _diffusivities(model: Diffusion, states: Any) -> Array:
+    """``(states, coordinates)``: the diagonal of ``noise noise^T / 2``."""
+
     def at(state: Any) -> Array:
         return variances(Generator(model, state=state).noise(as_vector(state))) / 2
 
@@ -217,6 +228,8 @@ def _diffusivities(model: Diffusion, states: Any) -> Array:
 
 @light_jit
 def _shares_in_a(model: Diffusion, states: Any) -> Array:
+    """Each noise's effect on ``A`` in each state: ``(noise^T a)^2 + (noise^T grad b)^2``."""
+
     def at(state: Any) -> Array:
         own, x = Generator(model, state=state), as_vector(state)
         slopes = [] if model.a is None else [own.a(x)]
@@ -229,6 +242,7 @@ def _shares_in_a(model: Diffusion, states: Any) -> Array:
 
 @light_jit
 def _has_wall_at_zero(model: Diffusion) -> Array:
+    """For each coordinate, whether at 0 its drift is infinite or its noise vanishes."""
     own, first = Generator(model), as_vector(first_state(model))
 
     def at(k: Array) -> Array:
@@ -240,6 +254,7 @@ def _has_wall_at_zero(model: Diffusion) -> Array:
 
 
 def _refuse_complex_states(init: Any, drift: Any, noise: Any) -> None:
+    """Raise a TypeError if the state is complex, unless its imaginary part shows no sign of use."""
     try:
         state = jax.eval_shape(lambda key: unlist(init(key)), example_key())
     except Exception:  # it is reported when init is traced

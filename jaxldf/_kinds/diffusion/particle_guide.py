@@ -1,6 +1,15 @@
-"""The guide of identical particles: sums over particles and over pairs, with their derivatives.
+"""The guide of identical particles: a mean field, and a Jastrow factor for near pairs.
 
-Autodiff would take N times as long for the second derivatives, so they are written out.
+    log h = sum_c G_c(sum_i f(x_ic)) + sum_(c<d) sum_i f(x_ic) . C_cd f(x_id) + sum_(i<j) pair_ij.
+
+``x_ic`` is coordinate ``c`` of particle ``i``. ``f`` are four functions: two harmonics of an angle,
+or else powers. ``G_c`` is linear in their sums, in three products of those, and in five bounded
+polynomials of the order parameter. With ``r`` from ``j`` to ``i``, and ``u`` the unit headings,
+
+    pair_ij = g_0(r) + g_1(r) r . (u_i - u_j) + g_2(r) u_i . u_j.
+
+Each ``g`` is ``w^3`` times a cubic in ``w = max(1 - r^2 / reach^2, 0)``. Autodiff would take
+N times as long for the second derivatives, so they are written out.
 """
 
 import itertools
@@ -17,19 +26,16 @@ from jaxldf._kinds._shared.terms import chebyshev
 from jaxldf._kinds.diffusion.particles import Particles
 from jaxldf._tree import Numbers, namespace
 
-#: Functions of each coordinate; those of them that are crossed; powers of its order parameter.
+#: How many ``f`` a coordinate has, how many of them enter ``C``, and how many polynomials of its
+#: order parameter there are.
 N_FUNCTIONS, N_CROSSED, N_POWERS = 4, 2, 5
-#: The numbers of a coordinate: one for each function, three products of their sums, the powers.
+#: The numbers in each ``G``, and in each ``g``.
 N_FIELD = N_FUNCTIONS + 3 + N_POWERS
 N_RADIAL = 4
 
 
 class ParticleGuide(LogH):
-    """``log h = sum_c G_c(sum_i f(x_ic)) + sum_i f(x_ic) f(x_id) + sum_(i<j) pair``.
-
-    ``f`` are two harmonics of an angle, or powers. With ``r`` from ``j`` to ``i`` and ``u`` the
-    headings, ``pair = g_0(r) + g_1(r) r . (u_i - u_j) + g_2(r) u_i . u_j`` vanishes at ``reach``.
-    """
+    """That guide. ``field``, ``cross`` and ``near`` are the numbers of ``G``, ``C`` and ``g``."""
 
     tag = "particles"
 
@@ -41,8 +47,9 @@ class ParticleGuide(LogH):
         reach: Numbers = None,
         near: Numbers = None,
     ) -> None:
+        #: The `Particles`, which no file holds: `bound` sets them.
         self.crowd: Any = None
-        #: ``(coordinates, 2, 2)``: the centre and width of each, and of its order parameter.
+        #: ``units[c]`` has the centre and width of coordinate ``c``, and of its order parameter.
         self.units, self.field, self.cross, self.reach, self.near = units, field, cross, reach, near
 
     def bound(self, state: Any, about: dict[str, Any], features: Any, model: Any = None) -> Self:
@@ -69,9 +76,10 @@ class ParticleGuide(LogH):
         return total
 
     def derivatives(self, state: Any) -> tuple[Array, Array]:
-        """The first and the second derivative in each number of the flattened state."""
+        """The gradient of ``log h`` and the diagonal of its Hessian, as flattened states."""
         x = self.crowd.coordinates(state)
         f, slopes, bends = zip(*(self.functions(c, own) for c, own in enumerate(x)), strict=True)
+        # pulls[c][k] is the derivative of log h in f_k(x_ic), and rows the Hessian of G_c.
         pulls, second = [], []
         for c, own in enumerate(f):
             sums = [y.sum() for y in own]
@@ -94,11 +102,12 @@ class ParticleGuide(LogH):
         return self.crowd.flat(first), self.crowd.flat(second)
 
     def functions(self, c: int, x: Any) -> tuple[list[Any], list[Any], list[Any]]:
-        """Of coordinate ``c``, with two derivatives."""
+        """The four ``f`` of coordinate ``c``, their slopes, and their second derivatives."""
         if (speed := self.crowd.speeds[c]) is not None:
             cos, sin = kept([jnp.cos(speed * x), jnp.sin(speed * x)])
             waves = [cos, sin, cos * cos - sin * sin, 2 * cos * sin]
             speeds = [speed, speed, 2 * speed, 2 * speed]
+            # The slope of a cosine is minus its sine, which is its neighbour k ^ 1 in the list.
             slopes = [y * waves[k ^ 1] * (1 if k % 2 else -1) for k, y in enumerate(speeds)]
             return waves, slopes, [-y * y * wave for y, wave in zip(speeds, waves, strict=True)]
         scale = 1 / self.units[c, 0, 1]
@@ -111,7 +120,10 @@ class ParticleGuide(LogH):
         )
 
     def products(self, c: int, sums: list[Any]) -> list[Any]:
-        """Three that grow as N in an ordered phase. The first is the order parameter."""
+        """Three products of the sums of ``f``, each of which grows as N in an ordered phase.
+
+        The first is the order parameter. For an angle, a common rotation changes none of them.
+        """
         n, (a, b, x, y) = self.crowd.n_particles, sums
         if self.crowd.speeds[c] is None:
             return [a * a * (1 / n), b * b * (1 / n), b * y * (1 / n)]
@@ -122,18 +134,23 @@ class ParticleGuide(LogH):
         ]
 
     def _field(self, c: int, sums: list[Any]) -> Any:
+        """``G_c``, from the sums of ``f`` over the particles."""
         products, (centre, width) = self.products(c, sums), self.units[c, 1]
         powers = chebyshev((products[0] - centre) * (1 / width), N_POWERS, False)[0]
         return _dot(self.field[c], [*sums, *products, *powers])
 
     def _crossed(self) -> list[tuple[Any, tuple[int, int], tuple[int, int]]]:
+        """For each entry of ``C``: its value, and the two (coordinate, function) that it joins."""
         pairs = itertools.combinations(range(len(self.field)), 2)
         places = [((c, j), (d, k)) for c, d in pairs for j, k in np.ndindex(N_CROSSED, N_CROSSED)]
         return [(self.cross[k], *place) for k, place in enumerate(places[: len(self.cross)])]
 
     def _pairs(self, x: list[Any], f: Any) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
-        """``(N, N)`` each: ``r``, each ``g`` with two derivatives in ``r^2``, its factor, and
-        ``u_i - u_j``."""
+        """Four lists of ``(N, N)`` arrays, from which the pair terms are made.
+
+        They hold the components of ``r``; each ``g``, with two derivatives in ``r^2``; the factor
+        of each ``g``; and the components of ``u_i - u_j``.
+        """
         apart, scale = self.crowd.apart(x), -1 / self.reach**2
         others = 1 - np.eye(self.crowd.n_particles, dtype=np.float32)
         w = jnp.maximum(1 + scale * _dot(apart, apart), 0) * others
@@ -152,6 +169,7 @@ class ParticleGuide(LogH):
         return apart, radial, factors, closing
 
     def _near_derivatives(self, x: list[Any], f: Any) -> list[tuple[int, Any, Any]]:
+        """``(c, first, second)``: the derivatives of ``pair_ij`` in coordinate ``c`` of ``i``."""
         apart, radial, factors, closing = self._pairs(x, f)
         slope, bend = (_dot([g[n] for g in radial], factors) for n in (1, 2))
         found = [
@@ -176,4 +194,5 @@ def _dot(first: Any, second: Any) -> Any:
 
 
 def _horner(numbers: list[Any], x: Any) -> Any:
+    """A polynomial in ``x``, lowest power first."""
     return numbers[0] if len(numbers) == 1 else numbers[0] + x * _horner(numbers[1:], x)

@@ -1,4 +1,4 @@
-"""Identical particles: which numbers of a state are whose, and their pictures."""
+"""Identical particles: which numbers of a state are positions and headings, and their pictures."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,12 +11,17 @@ from jaxldf import _arguments
 from jaxldf._frames import places
 from jaxldf._tree import Node
 
+#: The guide couples each pair of coordinates, so its size grows as their number squared.
 _MOST_COORDINATES = 8
+#: The frames in a picture of a path.
 _N_FRAMES = 4
 
 
 class Particles(Node):
-    """Each array of the state has a row for each particle. Its columns are *coordinates*."""
+    """The layout of a state in which each array has a row for each particle.
+
+    The columns of all arrays, in order, are a particle's *coordinates*, such as x, y and an angle.
+    """
 
     _static = ("shapes",)
 
@@ -26,6 +31,7 @@ class Particles(Node):
 
     @classmethod
     def checked(cls, state: Any, period: Any) -> "Particles":
+        """The layout of ``state``, with the user's ``period``: one number, a dict, or None."""
         shapes = [x.shape for x in jax.tree.leaves(state)]
         has_rows = all(len(x) in (1, 2) and 0 not in x for x in shapes)
         if not has_rows or len({x[0] for x in shapes}) > 1:
@@ -70,6 +76,7 @@ class Particles(Node):
 
     @property
     def side(self) -> Any:
+        """The side of the periodic box, or None if the positions have none."""
         return self.periods[self.owners[self.place[0]]] if self.place else None
 
     @property
@@ -81,14 +88,14 @@ class Particles(Node):
         return None
 
     def coordinates(self, state: Any) -> list[Any]:
-        """Each is ``(..., N)``."""
+        """An array ``(..., N)`` for each coordinate, from one state or from stacked ones."""
         found = []
         for x, shape in zip(jax.tree.leaves(state), self.shapes, strict=True):
             found += [x] if len(shape) == 1 else [x[..., k] for k in range(shape[1])]
         return found
 
     def flat(self, coordinates: list[Any]) -> jax.Array:
-        """Values for each coordinate, in the order of a flattened state."""
+        """The inverse of `coordinates`, as one vector in the order of a flattened state."""
         each = [jnp.broadcast_to(x, (self.n_particles,)) for x in coordinates]
         arrays = [
             [x for x, own in zip(each, self.owners, strict=True) if own == k]
@@ -97,7 +104,7 @@ class Particles(Node):
         return jnp.concatenate([x[0] if len(x) == 1 else jnp.stack(x, 1).ravel() for x in arrays])
 
     def apart(self, coordinates: list[Any]) -> list[Any]:
-        """``(..., N, N)`` for each axis of space: from the nearest image of another particle."""
+        """The separations ``x_i - x_j`` of nearest images: ``(..., N, N)`` for each axis."""
         found, side = [], self.side
         for c in self.place:
             gap = coordinates[c][..., :, None] - coordinates[c][..., None, :]
@@ -109,7 +116,7 @@ class Particles(Node):
         return len(self.place) > 1 or (self.angle is not None and not self.place)
 
     def draw(self, ax: Any, times: np.ndarray, path: Any) -> None:
-        """A strip of frames: discs of unit diameter or, without places, headings on a dial."""
+        """Draw a strip of frames: unit discs or, without positions, a dial of headings."""
         from matplotlib.collections import EllipseCollection
         from matplotlib.patches import Rectangle
 
@@ -123,6 +130,7 @@ class Particles(Node):
             side = xy.max() + 0.5
         else:
             xy = own[self.place[:2]] % side
+        # A disc at the edge of a box shows on both sides, so the eight images are drawn too.
         is_boxed = self.side is not None
         images = side * (np.indices((3, 3)).reshape(2, -1) - 1) if is_boxed else np.zeros((2, 1))
         for k, left in enumerate(places(ax, side, side, [f"{x:.3g}" for x in times[shown]])):

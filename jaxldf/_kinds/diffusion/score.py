@@ -1,4 +1,15 @@
-"""Derivatives for a diffusion."""
+"""Derivatives of a diffusion's psi in its numbers, by the likelihood-ratio (score function) method.
+
+    d psi = tilted mean, per unit time, of the sum over the steps of d (log p(y | x) - s dA),
+
+where the path ``x -> y`` is held fixed. An Euler step is Gaussian, so for a diagonal noise
+
+    d log p = sum (kick sqrt(step) d drift + (kick^2 - 1) d noise) / noise.
+
+A step of second order has no density in closed form. There the kick is shifted so that the step
+still ends at ``y``, and ``d log p`` is the change in the kick's Gaussian log-density minus that in
+``log det(dy / d kick)``. Both need a noise that reaches every direction.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,29 +26,33 @@ from jaxldf._kinds.diffusion.euler import Euler, increment
 from jaxldf._kinds.diffusion.generator import Generator
 from jaxldf._kinds.diffusion.second_order import SecondOrder, Substep
 
-#: For so few coordinates with a noise that varies, the slopes of a step are inverted as a matrix.
+#: Up to this many coordinates, the Jacobian of a step whose noise varies is inverted exactly.
 _MOST_SOLVED = 3
 
 
 class ScoredEuler(Scored, Euler):
+    """`Euler`, with the scores of each step as its flux."""
+
     def _flux(self, x: Any, change: Any, kick: Any, added: Array) -> Any:
         return self._scores(lambda model, s: _log_weight(model, s, x, change, kick))
 
 
 class ScoredSecondOrder(Scored, SecondOrder):
+    """`SecondOrder`, with the scores of each step as its flux."""
+
     def _flux(self, x: Array, substep: Substep, added: Array) -> Any:
         fixed, (kick, _, moves, _) = self.model, substep
         noise = Generator(fixed).noise(x)
 
         def log_weight(model: Equation, s: Array) -> Array:
-            """The dynamics' numbers act through the density of the step, and the rest through A."""
+            """Drift and noise act through the density of the step, and the rest through ``A``."""
             dynamics = fixed._replace(drift=model.drift, noise=model.noise)
 
             def step(shift: Array) -> Any:
                 own = kick + transpose_times(noise, shift)
                 return self._step(dynamics, self.s, x, substep._replace(kick=own))[:2]
 
-            # Turn the noise so that the step ends where it did.
+            # Shift the kick, by noise^T shift, so that the step ends where it did.
             if noise.ndim == 1 and (len(x) > _MOST_SOLVED or not fixed.noise.reads()):
                 probe = substep.sign(29, x.dtype)
                 shift, stretch = _shift_by_series(lambda z: step(z)[0], fixed, noise, probe)
@@ -52,8 +67,10 @@ class ScoredSecondOrder(Scored, SecondOrder):
 
 
 def _shift_by_solving(change: Callable[[Array], Array], zero: Array) -> tuple[Array, Array]:
-    """The turn of the noise that undoes what the model's numbers do to ``change(turn)``, and the
-    log of the factor by which it stretches volumes. Only their derivatives have a meaning."""
+    """The shift that undoes what the model's numbers do to ``change(shift)``, and the log-Jacobian.
+
+    Both are right to first order in those numbers, and only their derivatives have a meaning.
+    """
     here, slopes = change(zero), lax.stop_gradient(jax.jacfwd(change)(zero))
     shift = jnp.linalg.solve(slopes, lax.stop_gradient(here) - here)
     return shift, jnp.trace(jnp.linalg.solve(slopes, jax.jacfwd(change)(shift)))
@@ -64,7 +81,7 @@ def _shift_by_series(
 ) -> tuple[Array, Array]:
     """`_shift_by_solving` for a diagonal noise, at a cost that is linear in the coordinates.
 
-    The slopes are nearly ``sqrt(step) noise^2``, so Neumann's series inverts them to the scheme's
+    The Jacobian is nearly ``sqrt(step) noise^2``, so Neumann's series inverts it to the scheme's
     own order. The trace is Hutchinson's estimate, from the random signs in ``probe``.
     """
     zero = jnp.zeros_like(probe)
@@ -92,6 +109,7 @@ def _log_weight(model: Equation, s: Any, x: Any, change: Any, kick: Any) -> Arra
     """A function of the model with the derivative of ``log p(y | x) - s (increment)``."""
 
     def variation(value: Any) -> Any:
+        """Zero, with the derivative of ``value``."""
         return jax.tree.map(lambda v: v - lax.stop_gradient(v), value)
 
     drift = jax.tree.map(lambda d: d * jnp.sqrt(model.step), variation(like(model.drift(x), x)))

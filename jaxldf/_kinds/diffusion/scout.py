@@ -1,4 +1,11 @@
-"""Euler steps for scouts: with more noise, and never across a barrier that no path can cross."""
+"""Euler-Maruyama steps for scouts, which look for other phases: with more noise, and no guide.
+
+    y = x + h drift + sqrt(h) heat noise . kick,
+
+with the drift that `Generator` gives at this ``s``. ``heat`` rises from 1 in the first slot to 1000
+in the last, and ``h`` adapts for each clone, so the weights are only rough. What must hold is that
+a scout ends where a true path could: it never leaps a pole of the drift or a zero of the noise.
+"""
 
 import functools
 from typing import Any
@@ -25,8 +32,7 @@ _LEAST_VARIANCE = 1e-4
 
 
 class ScoutingEuler(Stacked):
-    """A step over which the drift or the noise is far from linear is refused, and the next is
-    shorter. So no clone leaps a pole of the drift or a zero of the noise."""
+    """It refuses a step that is not `is_passable`, and tries one an eighth as long."""
 
     def __init__(self, model: Equation, s: float, dt: float, is_heated: bool) -> None:
         self.turns = model._steps_in(dt)
@@ -49,11 +55,13 @@ class ScoutingEuler(Stacked):
         return Mutation(self.model._wrap(jax.vmap(own.state_of)(x)), log_weights, flux)
 
     def _step(self, own: Generator, old: Any, kick: Array, heat: Array) -> Any:
+        """One attempt of one clone, whose step is ``share`` times the model's."""
         x, share, log_weight, flux = old
         drift, local, rate = own.terms(x)
         h, noise = self.model.step * share, own.noise(x)
         change = h * drift + jnp.sqrt(h) * heat * times(noise, kick)
         drifts, noises = along(own, x, change)
+        # Euler's step overshoots where h times the slope of the drift exceeds 1.
         is_stable = h * jnp.abs(drifts[2] - drifts[0]).max() <= jnp.abs(change).max()
         allowed = is_passable(drifts, noises, h) & is_stable & jnp.isfinite(own.b(x + change))
         if self.model.noise.reads():
@@ -78,7 +86,11 @@ def along(own: Generator, x: Array, change: Array) -> tuple[Array, Array]:
 
 
 def is_passable(drifts: Array, noises: Array, h: Any) -> Array:
-    """Whether both are linear `along` a step, up to what the noise hides in a time ``h``."""
+    """Whether a step crosses no barrier, judged by the drift and the noise `along` it.
+
+    The drift and the variances must be linear to a tenth, the drift up to what the noise hides in a
+    time ``h``. The noise must neither change its sign nor fall below a quarter.
+    """
     here, middle, there = drifts
     spreads = jax.vmap(variances)(noises)
     hidden = 0.01 * jnp.sqrt(spreads[0]) / jnp.sqrt(h) + 1e-3 * abs(here).max()

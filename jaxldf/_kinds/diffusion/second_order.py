@@ -1,7 +1,16 @@
 """A scheme of weak order two, for Ito noise that may depend on the state and mix its components.
 
-The drift follows Heun, and the noise the weak Taylor expansion, with Levy areas from random signs.
-Clones follow the guided drift and are weighed by the trapezoid rule on the local eigenvalue, so the
+With the time step ``h`` and the guided drift ``f`` of `Generator`, it is Heun's method with the
+noise from the weak Ito-Taylor expansion:
+
+    y = x + h (f(x) + f(x + h f(x) + I)) / 2 + I,
+    I = sqrt(h) (1 + h L / 2) noise . z + (h / 2) sum_jk (L_j noise_k) (z_j z_k - delta_jk + V_jk).
+
+``z`` are standard normals, ``L`` is the generator of the guided process, and ``L_j`` the derivative
+along column ``j`` of the noise. ``V_jk = (alpha_j beta_k - beta_j alpha_k) / sqrt(2)`` stands for
+the Levy areas, with random signs ``alpha`` and ``beta``. The order needs smooth functions.
+
+The log-weight is the integral of the local eigenvalue (Feynman-Kac), by the trapezoid rule. So the
 exact guide leaves neither variance nor any error from the step.
 """
 
@@ -28,6 +37,8 @@ from jaxldf._tree import Numbers
 
 
 class SubstepState(NamedTuple):
+    """What a clone carries from one time step to the next."""
+
     x: Array
     #: What rounding took from ``x``.
     low: Array
@@ -36,28 +47,37 @@ class SubstepState(NamedTuple):
 
 
 class Substep(NamedTuple):
+    """What one time step of one clone is given."""
+
+    #: For each noise, a standard normal and a word of random bits.
     kick: Array
     signs: Array
+    #: Whether the clone moves in this turn.
     moves: Array
+    #: The weight of the present state in the trapezoid rule: 1/2 at either end, and 1 between.
     share: Array
 
     def sign(self, bit: int, dtype: Any) -> Array:
+        """A random +1 or -1 for each noise. Each ``bit`` gives independent ones."""
         return 1 - 2 * (self.signs >> bit & 1).astype(dtype)
 
 
 class SecondOrder(Stacked):
+    """The kernel of this scheme."""
+
     _static = (*Stacked._static, "is_local", "orders")
 
     def __init__(self, model: Equation, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
         self.steps = model._steps_in(dt)
         super().__init__(model, s, self.steps * model.step, guide)
-        #: The local eigenvalue misses a kink of ``h`` or a step of ``a``. Then the weight undoes
-        #: a push on the noise, as in Euler's scheme.
+        #: Whether clones are weighed by the local eigenvalue. That would miss a kink of the guide
+        #: or a step of ``a``, so there the weight undoes a push on the noise, as in Euler's scheme.
         self.is_local = (model.a is None or model.a.is_smooth) and _is_regular(model, guide)
         self.turns = self.steps + np.int32(self.is_local)
         is_smooth = all(f.is_smooth for f in model._coefficients)
         is_smooth &= self.is_local or model.a is None
         may_have_poles = any(f.may_have_poles for f in model._coefficients)
+        # A kink lowers the order to 1, and a pole that paths come near may lower it to 1/2.
         self.orders = (0.5 if may_have_poles else 2 if is_smooth else 1, 2)
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
@@ -85,11 +105,12 @@ class SecondOrder(Stacked):
         own = sum(f.size for f in model._coefficients)
         if model.particles is not None and isinstance(self.guide, ParticleGuide | None):
             return 10 + 8 * count + (own + self._size_of_guide()) / 3
-        traced = self.guide is not None and getattr(self.guide, "powers", 0) is not None
-        return 10 + 6 * count + (own + self._size_of_guide()) * (1 + traced * count / 16)
+        # Second derivatives by autodiff cost one pass for each coordinate.
+        by_autodiff = self.guide is not None and getattr(self.guide, "powers", 0) is not None
+        return 10 + 6 * count + (own + self._size_of_guide()) * (1 + by_autodiff * count / 16)
 
     def _turn(self, old: SubstepState, kick: Array, signs: Array, turn: Array) -> SubstepState:
-        """For one clone. A last turn only weighs."""
+        """One time step of one clone. The trapezoid rule needs a last turn that only weighs."""
         moves = turn < self.steps
         share = (jnp.float32(moves) + jnp.float32((turn > 0) & (turn <= self.steps))) / 2
         substep = Substep(kick, signs, moves, share)
@@ -103,9 +124,11 @@ class SecondOrder(Stacked):
         return SubstepState(x, low, log_weight, flux)
 
     def _flux(self, x: Array, substep: Substep, added: Array) -> Any:
+        """What a step adds to the flux. For derivatives, a subclass puts its scores here."""
         return jnp.float32(added)
 
     def _step(self, model: Any, s: Any, x: Array, substep: Substep) -> tuple[Array, Array, Array]:
+        """What one time step adds to ``x``, to the log-weight, and to ``A``."""
         own, h = Generator(model, s, self.guide), model.step
         kick, _, moves, share = substep
         if not self.is_local:
@@ -129,6 +152,7 @@ class SecondOrder(Stacked):
 
 
 def _change(own: Generator, drift_at: Any, drift: Array, x: Array, substep: Substep) -> Array:
+    """Heun's ``y - x``, given ``drift = drift_at(x)``; or Euler's where the drift ahead fails."""
     h, varies = own.model.step, own.model.noise.reads()
     noise = _ito_integral(own, lambda x, z: times(own.noise(x), z), varies, drift, x, substep)
     ahead = drift_at(x + (h * drift + noise))
@@ -139,6 +163,10 @@ def _change(own: Generator, drift_at: Any, drift: Array, x: Array, substep: Subs
 def _ito_integral(
     own: Generator, effect: Any, varies: bool, drift: Array, x: Array, substep: Substep
 ) -> Array:
+    """The integral ``I`` of ``effect(x, dW)`` over a step.
+
+    ``effect`` is linear in ``dW``, and ``varies`` says whether it depends on ``x``.
+    """
     h, kick = own.model.step, substep.kick
     root, noise, first = jnp.sqrt(h), own.noise(x), effect(x, kick)
     if not varies:
@@ -146,6 +174,7 @@ def _ito_integral(
     alpha, beta = substep.sign(30, x.dtype), substep.sign(31, x.dtype)
 
     def nested(inner: Array, outer: Array) -> Array:
+        """``sum_jk inner_j outer_k L_j effect_k``."""
         return jax.jvp(lambda x: effect(x, outer), (x,), (times(noise, inner),))[1]
 
     units = jnp.eye(len(kick), dtype=x.dtype)
@@ -154,6 +183,7 @@ def _ito_integral(
         double -= jax.vmap(nested)(units, units).sum(0)
     if len(kick) > 1:
         double += (nested(alpha, beta) - nested(beta, alpha)) / np.sqrt(2)
+    # In the mean over alpha, later - first is h L effect, without any second derivative.
     aside = root * times(noise, alpha)
     later = (effect(x + (h * drift + aside), kick) + effect(x + (h * drift - aside), kick)) / 2
     correction = root * (later - first) / 2 + h * double / 2

@@ -1,7 +1,13 @@
-"""Paths far from the start: the noise is replaced by a push, of ever greater strength.
+"""Lower bounds on psi from paths far from the start, by the action of Freidlin and Wentzell.
 
-Paths near one with the push ``u(t)`` have a chance of about ``exp(-integral of u^2 / 2)``, as in
-the theory of Freidlin and Wentzell.
+The noise is replaced by a push ``u(t) = u_1 cos(w t) + u_2 sin(w t)``, of ever greater strength:
+
+    dx/dt = drift(x) + noise(x) u(t).
+
+Paths near that one have a chance of about ``exp(-cost)``, where ``cost`` is the integral of
+``|u|^2 / 2``. So ``psi >= (-s A - cost) / t``, if the path can go on like that. This leaves out the
+fluctuations around it, so it counts only where stronger pushes pay ever better, as they do where
+psi is infinite.
 """
 
 from typing import Any, NamedTuple
@@ -20,10 +26,11 @@ from jaxldf._kinds.diffusion.equation import Equation, as_vector, times
 from jaxldf._kinds.diffusion.generator import Generator
 from jaxldf._kinds.diffusion.scout import along, is_passable
 
-#: In turns for each natural time. Each push comes with its mirror image.
+#: In cycles per natural time. Each entry gets random directions, so six pushes are constant.
 _FREQUENCIES = 0, 0, 0, 0, 0, 0, 0.125, 0.25, 0.5, 1
-#: For each natural time: the costs of the pushes.
+#: The costs of the pushes, per natural time.
 _COSTS = 4.0 ** np.arange(2, 19)
+#: How long a path is followed, and the most attempts at a step that it gets.
 _NATURAL_TIMES, _TURNS = 4, 600
 #: A step errs by at most this share of how far the path has been, and adds at most that share to
 #: its distance from the start.
@@ -31,9 +38,13 @@ _TOLERANCE, _STRIDE = 0.01, 0.25
 
 
 class _Path(NamedTuple):
+    """One pushed path, as far as it has been followed."""
+
     x: Array
     time: Array
+    #: The length of the next attempt.
     step: Array
+    #: What the path has added to ``A``.
     added: Array
     cost: Array
     #: How far each coordinate has been from the start.
@@ -42,6 +53,7 @@ class _Path(NamedTuple):
 
 @light_jit
 def bounds_from_pushes(model: Equation) -> TailBounds:
+    """An entry for each push: each frequency, with two mirrored directions, at each cost."""
     natural, n_noises = model._time_scales(0.0).natural_time, model._n_noises
     pushes: Any = np.random.default_rng(0).normal(size=(len(_FREQUENCIES), 2, n_noises))
     pushes /= np.linalg.norm(pushes, axis=-1, keepdims=True)
@@ -57,7 +69,10 @@ def bounds_from_pushes(model: Equation) -> TailBounds:
 
 
 def _follow(model: Equation, pushes: Array, speeds: Array, duration: Array) -> Any:
-    """By the midpoint rule, with steps that adapt."""
+    """Integrate the pushed paths by the midpoint rule, with steps that adapt.
+
+    Returns their last states, and ``(A, cost, time)``. A path may stop short of ``duration``.
+    """
     first = first_state(model)
     own, start = Generator(model, state=first), as_vector(first)
 

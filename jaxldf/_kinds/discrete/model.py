@@ -1,4 +1,14 @@
-"""`DiscreteProcess`: its checks, its kernel, and its side of the contract."""
+"""Processes in discrete time, given by a black box ``step(key, x)`` that returns ``(y, a)``.
+
+    psi = lim (1 / t) log E exp(-s (a_1 + ... + a_t)).
+
+The step's probabilities are unknown, so no bias can enter the moves. Clones follow the plain step,
+and a guide ``h`` steers only the selection. Over one cloning step the Feynman-Kac weight is
+
+    w = exp(-s (sum of the a)) h(end) / h(start).
+
+The factors of ``h`` cancel along a path, and so leave psi as it is.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,9 +28,12 @@ from jaxldf._population.faults import Fault, fault_if
 from jaxldf._population.kernel import Clock, Kernel, Mutation, slots
 from jaxldf._tree import Numbers
 
+#: At this power two draws in three are at the very end of their range, 2**-23 from 0 or 1.
+_MOST_HEAT = 40
+
 
 class Steps(Stacked):
-    """A process in discrete time. A guide cannot steer a black box, so it steers the selection."""
+    """The kernel of a `DiscreteProcess`: ``dt`` calls of the user's step for each clone."""
 
     def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
         super().__init__(model, s, dt, guide)
@@ -53,8 +66,12 @@ class Steps(Stacked):
 
 
 class ScoutingSteps(Steps):
-    """Heat moves the step's random bits towards either end of their range, and so into the tails
-    of its distributions. Any bits could have been drawn, so every step is a possible one."""
+    """`Steps` for scouts, whose random numbers are *heated*: moved into their tails.
+
+    A uniform number's distance from the nearer end of its range, scaled to between 0 and 1, is
+    raised to a power that grows from 1 in the first slot to `_MOST_HEAT` in the last. Any bits
+    could have been drawn, so every step is still a possible one.
+    """
 
     def __init__(self, model: Any, s: float, dt: float, is_heated: bool) -> None:
         super().__init__(model, s, dt, None)
@@ -71,7 +88,7 @@ class ScoutingSteps(Steps):
 
             return with_other_draws(self.model.step, heat_bits)(key, state)
 
-        heat = jnp.asarray(np.geomspace(1, 40, len(keys), dtype=np.float32))
+        heat = jnp.asarray(np.geomspace(1, _MOST_HEAT, len(keys), dtype=np.float32))
         return jax.vmap(step)(keys, states, heat)
 
 

@@ -1,6 +1,9 @@
-"""Paths far from the start: each random number of a step is drawn from ever deeper in a tail.
+"""Lower bounds on psi from paths whose random numbers are drawn from ever deeper in their tails.
 
-At depth ``L`` a draw has the chance ``exp(-L)``, so ``n`` of them cost ``n L`` in each step.
+A draw at *depth* ``L`` has the chance ``exp(-L)``. With ``n`` such draws in each step,
+
+    psi >= -s (mean increment) - n L.
+
 Uniform numbers end at the depth ``23 log 2``. Normal and gamma numbers are continued past that by
 the laws of their tails. For all others, an increment that bends upwards all the way to that end is
 taken to go on so, and then has no exponential moment.
@@ -23,14 +26,17 @@ from jaxldf._jax.draws import with_other_draws
 from jaxldf._jax.programs import light_jit
 from jaxldf._kinds._shared.open_ended import first_state
 
-#: A uniform float32 has so many random bits: those of its mantissa.
+#: A uniform float32 has this many random bits: those of its mantissa.
 _UNIFORM_BITS = 23
 #: Evenly spaced depths that 32 bits reach exactly, and depths beyond them.
 _SHALLOW, _DEEP = np.log(2) * np.arange(1, _UNIFORM_BITS + 1), 16 * 4.0 ** np.arange(1, 14)
-#: So many patterns say for each draw which tail it comes from. Each comes with its mirror image,
-#: and with a twin that changes sides at every step.
-_PATTERNS, _STEPS = 4, 32
-#: Of these shallow depths, each must add so many times as much as the one before.
+#: A pattern says for each draw which tail it comes from. Each comes with its mirror image, and with
+#: a twin that changes sides at every step.
+_PATTERNS = 4
+#: The length of a path. Its first half is left for the state to settle.
+_STEPS = 32
+#: A tail is heavy if, between these shallow depths, each rise of the increment is at least `_BEND`
+#: times the one before. An exponential tail has equal rises.
 _COMPARED, _BEND = slice(4, None, 3), 1.05
 #: Paths that are free to fluctuate around a shallow one cost no less than this share of it.
 _LEAST_SHARE = 0.7
@@ -38,6 +44,7 @@ _LEAST_SHARE = 0.7
 
 @light_jit
 def bounds_from_extreme_draws(model: Any) -> TailBounds:
+    """An entry for each path: each pattern of tails, mirrored and alternating, at each depth."""
     depths = np.concatenate([_SHALLOW, _DEEP])
     grids = np.meshgrid(np.arange(_PATTERNS), [0, 1], [0, 1], depths, indexing="ij")
     paths = [jnp.asarray(x.ravel()) for x in grids]
@@ -46,6 +53,7 @@ def bounds_from_extreme_draws(model: Any) -> TailBounds:
     shallow, deep = added[:, : len(_SHALLOW)], added[:, len(_SHALLOW) :]
 
     counts = pays_ever_better(deep, cost[len(_SHALLOW) :])
+    # A deep path is charged twice its cost, as a margin for the laws of the tails.
     costs = np.where(depths > _SHALLOW[-1], 2, _LEAST_SHARE) * cost
     costs = jnp.where(jnp.hstack([jnp.ones(shallow.shape, bool), counts]), costs, np.inf)
     rises = jnp.diff(shallow[:, _COMPARED])
@@ -59,7 +67,7 @@ def bounds_from_extreme_draws(model: Any) -> TailBounds:
 
 
 def _follow(model: Any, pattern: Array, mirrors: Array, alternates: Array, depth: Array) -> Any:
-    """The last state, and the mean increment of the later steps."""
+    """Follow one path. Returns its last state, and the mean increment of its second half."""
 
     def step(state: Any, time: Array) -> Any:
         extreme = _from_the_tails(model.step, pattern, mirrors ^ (alternates & time), depth)
@@ -71,10 +79,14 @@ def _follow(model: Any, pattern: Array, mirrors: Array, alternates: Array, depth
 
 
 def _from_the_tails(step: Any, pattern: Array, flips: Array, depth: Array) -> Callable[..., Any]:
+    """``step`` with all its draws at ``depth``, each in the tail that ``pattern`` says.
+
+    If ``flips`` is 1, upper and lower tails are exchanged.
+    """
     places = itertools.count()
 
     def is_upper(shape: tuple[int, ...]) -> Array:
-        """The first pattern takes all draws from one side."""
+        """Which of the next draws are in the upper tail. Pattern 0 has all on the same side."""
         counters = np.arange(np.prod(shape, dtype=int), dtype=np.uint32).reshape(shape)
         key = jnp.stack([jnp.uint32(pattern), jnp.uint32(next(places))])
         sides = jnp.where(pattern == 0, 0, random.bits(key, counters, 0)[0] >> 31)
