@@ -163,9 +163,7 @@ def test_a_fit_sees_the_local_eigenvalue_of_its_guide(name):
         )
 
     local = np.zeros(len(states))
-    for term, (_, (rate, added, after)) in zip(
-        model._terms, walks.term_values(model, states), strict=True
-    ):
+    for term, _, rate, added, after in walks.term_values(model, states):
         local -= (S * added if rate is None else rate).sum(1)
         for k, place in [] if rate is None else np.argwhere(rate > 0):
             target = np.append(states[k], 0)

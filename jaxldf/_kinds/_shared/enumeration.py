@@ -192,13 +192,11 @@ class _Codec:
 
     def states(self, keys: np.ndarray) -> Any:
         if self._powers is not None:
-            return int32(keys[:, None] // self._powers % self._base).reshape(
-                -1, *self._leaves[0].shape
-            )
+            digits = int32(keys[:, None] // self._powers % self._base)
+            return digits.reshape(-1, *self._leaves[0].shape)
         rows = keys.view(self._record)
-        return jax.tree.unflatten(
-            self._structure, [np.ascontiguousarray(rows[x]) for x in rows.dtype.names or ()]
-        )
+        leaves = [np.ascontiguousarray(rows[name]) for name in rows.dtype.names or ()]
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 def _find(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

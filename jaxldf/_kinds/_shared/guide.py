@@ -13,7 +13,8 @@ from jaxldf._contract import Ansatz, AnsatzOptions, FitProblem, LogH
 from jaxldf._jax.programs import BATCH, in_batches, light_jit
 from jaxldf._kinds._shared.open_ended import OpenEnded
 from jaxldf._kinds._shared.options import refuse_windows
-from jaxldf._kinds._shared.terms import Reader, Terms, collective, flat, vector_of
+from jaxldf._kinds._shared.states import flat, unflat, without_repeats
+from jaxldf._kinds._shared.terms import Reader, Terms, collective, vector_of
 from jaxldf._population.kernel import slots
 from jaxldf._tree import Numbers, chosen, joined, namespace, numbers_of
 
@@ -39,12 +40,13 @@ class TermAnsatz(Ansatz):
         n_extra = 0 if reader.extra is None else reader.extra.result.shape[0]
         self.reader, self.names, self.paired, self.hidden = reader, names, paired, hidden
         is_angle = reader.basis == "angle"
-        functions = {1: 24 if is_angle else 12, 2: 8, 3: 6, 4: 6}.get(
-            count, 4 if count <= 16 or is_angle else 3
-        )
+        least = 4 if count <= 16 or is_angle else 3
+        functions = {1: 24 if is_angle else 12, 2: 8, 3: 6, 4: 6}.get(count, least)
         depth = {1: 1, 2: 4, 3: 2, 4: 2}.get(count, 1)
+        if is_angle:  # a cosine is paired only together with its sine
+            depth += depth % 2
         #: Numbers, functions of each, those of them that are paired, and collective numbers.
-        self.shape = count, functions, paired * (depth + depth % 2 * is_angle), n_extra
+        self.shape = count, functions, depth if paired else 0, n_extra
         self.units, self.extra_units = (np.outer([0.0, 1], np.ones(n)) for n in (count, n_extra))
         #: The numbers of the state that the terms may depend on.
         self.free = np.ones(count, bool)
@@ -63,7 +65,7 @@ class TermAnsatz(Ansatz):
 
     def _sizes(self) -> list[int]:
         count, functions, depth, n_extra = self.shape
-        inputs = count * (1 + (self.reader.basis == "angle")) + n_extra + 1
+        inputs = count * self.reader.n_lowest + n_extra + 1
         pairs = depth * count * (depth * count + 1) // 2
         return [functions * count, pairs, _POWERS * n_extra, self.hidden * inputs, self.hidden]
 
@@ -87,35 +89,30 @@ class TermAnsatz(Ansatz):
         count, functions, depth, n_extra = self.shape
         k, i = np.divmod(np.arange(functions * count), count)
         (k1, i1), (k2, i2) = (np.divmod(x, count) for x in np.triu_indices(depth * count))
-        lowest = 1 + (self.reader.basis == "angle")
+        lowest = self.reader.n_lowest
         linear = k == functions - 1 if self.reader.basis == "count" else k < lowest
         linear |= (k == functions - 1) & np.isin(i, self.reader.walls)
 
         def mask(single: Any, pair: Any, powers: bool, network: bool = False) -> np.ndarray:
-            parts = (
-                single & self.free[i],
-                pair & self.free[i1] & self.free[i2],
-                powers,
-                network,
-                network,
-            )
+            single, pair = single & self.free[i], pair & self.free[i1] & self.free[i2]
+            parts = single, pair, powers, network, network
             return np.concatenate([*map(np.broadcast_to, parts, self._sizes())])
 
-        of = "features" if self.reader.own is not None else "terms"
-        extras = " and ".join(self.names + ("features",) * (n_extra > len(self.names)))
         if self.hidden:
             return {"network": mask(True, True, True, True)}
+        of = "features" if self.reader.own is not None else "terms"
+        series = "Fourier" if self.reader.basis == "angle" else "polynomial"
+        extras = " and ".join(
+            [*self.names, "features"] if n_extra > len(self.names) else self.names
+        )
         found = {
             f"linear {of}": mask(linear, False, False),
             f"quadratic {of}": mask(linear, np.maximum(k1, k2) < lowest, False),
             f"powers of {extras}": mask(False, False, True),
-            f"{'Fourier' if self.reader.basis == 'angle' else 'polynomial'} {of}": mask(
-                True, True, False
-            ),
+            f"{series} {of}": mask(True, True, False),
             f"{of}, and powers of {extras}": mask(True, True, True),
         }
-        unique = {x.tobytes(): name for name, x in reversed(found.items()) if x.any()}
-        return {name: x for name, x in found.items() if name in unique.values()}
+        return without_repeats({name: x for name, x in found.items() if x.any()})
 
     def problem(self, model: OpenEnded, s: float, states: Any) -> FitProblem:
         is_supple = self.reader.basis == "line" and self.shape[0] <= _MOST_SUPPLE
@@ -132,7 +129,7 @@ class TermAnsatz(Ansatz):
         units = [np.array([x.mean(0), x.std(0)]) for x in values]
         for new, old in zip(units, (self.units, self.extra_units), strict=True):
             # Counts that hardly ever change must not make each change look large.
-            least = 0.5 * (self.reader.basis == "count" and new is units[0])
+            least = 0.5 if self.reader.basis == "count" and new is units[0] else 0
             new[1] = np.maximum(np.where(new[1] > 1e-6 * abs(new[0]), new[1], old[1]), least)
         new, old = np.hstack(units), np.hstack([self.units, self.extra_units])
         if np.all(abs(new[0] - old[0]) < old[1]) and np.all(abs(np.log(new[1] / old[1])) < 0.5):
@@ -152,22 +149,18 @@ class TermAnsatz(Ansatz):
         return self._replace(units=lower.units, extra_units=lower.extra_units, free=lower.free)
 
     def taken_over(self, other: Ansatz, theta: np.ndarray) -> np.ndarray | None:
-        if (
-            isinstance(other, TermAnsatz)
-            and other.shape == self.shape
-            and other.units is self.units
-        ):
-            return np.pad(theta, (0, self.size))[: self.size] * np.any(
-                [*self.subsets().values()], axis=0
-            )
-        return None
+        is_alike = isinstance(other, TermAnsatz) and other.shape == self.shape
+        if not is_alike or other.units is not self.units:  # type: ignore[attr-defined]
+            return None
+        is_used = np.any([*self.subsets().values()], axis=0)
+        return np.pad(theta, (0, self.size))[: self.size] * is_used
 
     def trimmed(self, theta: np.ndarray) -> tuple[Ansatz, np.ndarray]:
         single, pair, powers, _, outer = np.split(theta, np.cumsum(self._sizes())[:-1])
         if powers.any() or outer.any():
             return self, theta
         reader = self.reader._replace(extra=None, has_features=self.reader.own is not None)
-        shape = (*self.shape[:2], self.shape[2] * int(pair.any()), 0)
+        shape = (*self.shape[:2], self.shape[2] if pair.any() else 0, 0)
         ansatz = self._replace(reader=reader, names=(), shape=shape, hidden=0)
         return ansatz, np.concatenate([single, pair])[: ansatz.size]
 
@@ -219,7 +212,6 @@ def ladder(
 
 def _beyond(states: Any) -> Any:
     """A few states past the extremes of each number, where clones will go in a longer run."""
-    leaves, structure = jax.tree.flatten(states)
     numbers, found = numbers_of(states), []
     for k, column in enumerate(numbers.T):
         for end, stretch in itertools.product((column.argmin(), column.argmax()), _STRETCHES):
@@ -228,11 +220,7 @@ def _beyond(states: Any) -> Any:
             if column.min() * column.max() > 0 and row[k] / column[end] < 1 / stretch:
                 row[k] = column[end] / stretch  # zero may be a wall
             found.append(row)
-    parts = np.split(np.array(found), np.cumsum([x[0].size for x in leaves])[:-1], axis=1)
-    shaped = [
-        x.reshape(-1, *y.shape[1:]).astype(y.dtype) for x, y in zip(parts, leaves, strict=True)
-    ]
-    return jax.tree.unflatten(structure, shaped)
+    return unflat(np.array(found), chosen(states, 0))
 
 
 class TermProblem(FitProblem):
@@ -249,7 +237,7 @@ class TermProblem(FitProblem):
     def local(self, theta: np.ndarray) -> np.ndarray:
         if len(theta) < _FEW_TERMS:
             return self._at(theta)[0]
-        return in_batches(_evaluated, *self._fixed, theta, states=self._states)[0]
+        return in_batches(_evaluated, *self._fixed, theta, states=self._states)
 
     def jacobian(self, theta: np.ndarray) -> Any:
         return self._at(theta)[1]
@@ -267,16 +255,14 @@ def _local(ansatz: Ansatz, model: OpenEnded, s: Array, states: Any, theta: Array
 
 @light_jit
 def _evaluated(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
-    return [_local(ansatz, model, s, states, theta)]
+    return _local(ansatz, model, s, states, theta)
 
 
 @light_jit
 def _linearised(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
     def at(state: Any) -> Any:
-        both = jax.value_and_grad(lambda x: model._local_eigenvalue(s, ansatz.guide(x), state))(
-            theta
-        )
-        return *both, jax.grad(lambda x: ansatz.guide(x).log_h(state))(theta)
+        local = jax.value_and_grad(lambda x: model._local_eigenvalue(s, ansatz.guide(x), state))
+        return *local(theta), jax.grad(lambda x: ansatz.guide(x).log_h(state))(theta)
 
     return jax.vmap(at)(states)
 

@@ -9,21 +9,31 @@ import numpy as np
 from jax import Array
 
 from jaxldf._contract import FatalMistake, Function, example_key
-from jaxldf._jax import random
 from jaxldf._jax.mistakes import Mistake, mistakes_that_matter, possible_mistakes
 from jaxldf._jax.programs import light_jit
-from jaxldf._kinds._shared.terms import flat
-from jaxldf._tree import ByContent, numbers_of
+from jaxldf._kinds._shared.states import fixed_keys, flat
+from jaxldf._tree import ByContent, chosen, numbers_of
 
 #: So many states are checked.
 N_STATES = 256
+#: Digits are scarce in a number that is this many times its spread, or this far from zero.
+_FAR = 1e3
+#: The spread that is assumed for a number which is the same in all states.
+_WIDTH_OF_A_CONSTANT = 0.03
 _MESSAGES = {
-    Mistake.OVERFLOW: "an integer overflows in the function {}, and wraps round: make it a float first",
+    Mistake.OVERFLOW: (
+        "an integer overflows in the function {}, and wraps round: make it a float first"
+    ),
     Mistake.INDEX: (
         "the function {} uses an index that is out of range, which JAX clamps or drops without an "
         "error: check the lengths of its tables, or clip the index yourself if that is meant"
     ),
 }
+
+
+def functions_of(model: Any) -> dict[str, Function]:
+    """The user's functions among the model's attributes, except for ``init``."""
+    return {k: f for k, f in vars(model).items() if isinstance(f, Function) and k != "init"}
 
 
 def mistakes_of(model: Any, states: Any) -> list[str]:
@@ -32,8 +42,8 @@ def mistakes_of(model: Any, states: Any) -> list[str]:
             f"the function {name} gives other numbers each time it is traced, so it may call "
             "NumPy's random generator, whose one draw is then frozen: use jax.random, with the key"
         )
-        for name, function in vars(model).items()
-        if isinstance(function, Function) and function.program.is_fickle and name != "init"
+        for name, function in functions_of(model).items()
+        if function.program.is_fickle
     ]
     suspects = _suspects_in(ByContent(model))
     found += [
@@ -57,9 +67,8 @@ def rounding_of(model: Any, states: Any) -> float:
     """The square of what a state's last digit changes, in the functions' own scales."""
     floats = [x for x in jax.tree.leaves(states) if x.dtype == np.float32]
     values = numbers_of(floats) if floats else np.zeros((1, 0))
-    is_far = (abs(values).max(0) > 1e3) | (
-        abs(values).max(0) > 1e3 * np.where(np.ptp(values, axis=0) > 0, values.std(0), 0.03)
-    )
+    width = np.where(np.ptp(values, axis=0) > 0, values.std(0), _WIDTH_OF_A_CONSTANT)
+    is_far = abs(values).max(0) > _FAR * np.fmin(width, 1)
     return float(np.minimum(_coarseness(model, _enough(states)), 1)) if is_far.any() else 0.0
 
 
@@ -73,21 +82,16 @@ def _enough(states: Any) -> Any:
     """`N_STATES` of them, with the extremes of some of their numbers."""
     values = numbers_of(states)[:, : N_STATES // 4]
     spread = np.linspace(0, len(values) - 1, N_STATES).astype(int)
-    index = np.concatenate([values.argmax(0), values.argmin(0)])
-    index = np.concatenate(
-        [index, spread[np.linspace(0, N_STATES - 1, N_STATES - len(index)).astype(int)]]
-    )
-    return jax.tree.map(lambda x: np.asarray(x)[index], states)
-
-
-def _keys() -> Array:
-    return random.jax_keys(np.zeros(2, np.uint32), N_STATES)
+    extremes = np.concatenate([values.argmax(0), values.argmin(0)])
+    others = spread[np.linspace(0, N_STATES - 1, N_STATES - len(extremes)).astype(int)]
+    return chosen(jax.tree.map(np.asarray, states), np.concatenate([extremes, others]))
 
 
 @light_jit
 def _flags(model: Any, states: Any) -> dict[str, Array]:
     """For each function and each `Mistake`: whether that changes a result."""
-    return {name: mistakes_that_matter(f, _keys(), states) for name, f in model._uses().items()}
+    keys = fixed_keys(N_STATES)
+    return {name: mistakes_that_matter(f, keys, states) for name, f in model._uses().items()}
 
 
 @light_jit
@@ -95,18 +99,16 @@ def _coarseness(model: Any, states: Any) -> Array:
     def step_of(x: Array) -> Array:
         return jnp.nextafter(x, jnp.inf) - x if x.dtype == np.float32 else jnp.zeros_like(x)
 
+    def at_each(function: Any, states: Any) -> Array:
+        return jax.vmap(lambda key, x: flat(function(key, x)))(fixed_keys(N_STATES), states)
+
     nudged, squares = jax.tree.map(lambda x: x + step_of(x), states), [jnp.zeros(())]
     for function in model._uses(with_states=False).values():
-        before, after = (
-            jax.vmap(lambda key, x, f=function: flat(f(key, x)))(_keys(), x)
-            for x in (states, nudged)
-        )
+        before, after = at_each(function, states), at_each(function, nudged)
         scale = before.var(0).sum() + 1e-6 * (before**2).mean(0).sum()
         squares.append(2 * ((after - before) ** 2).mean(0).sum() / (scale + 1e-30))
-    if (moves := model._moved) is not None:  # the user's own sums round each move
-        changes = (
-            jax.vmap(lambda key, x: flat(moves(key, x)) - flat(x))(_keys(), states) ** 2
-        ).max(0)
+    if model._moved is not None:  # the user's own sums round each move
+        changes = ((at_each(model._moved, states) - jax.vmap(flat)(states)) ** 2).max(0)
         digits = (jax.vmap(flat)(jax.tree.map(step_of, states)) ** 2).max(0)
         squares.append(4 * jnp.where(changes > 0, digits / changes, 0).max())
     return jnp.nan_to_num(jnp.array(squares)).max()

@@ -27,9 +27,8 @@ class MoveProblem(FitProblem):
         moves = np.arange(len(sample))
         self._sums = scipy.sparse.csr_array((tilted, (sample, moves)), (len(decay), len(moves)))
         self._changes, self._decay, self._counts = changes, decay, counts
-        self._basis = (
-            scipy.sparse.eye_array(changes.shape[1], format="csr") if basis is None else basis
-        )
+        identity = scipy.sparse.eye_array(changes.shape[1], format="csr")
+        self._basis = identity if basis is None else basis
 
     def local(self, theta: np.ndarray) -> np.ndarray:
         return self._decay + self._sums @ self._ratios(theta)
@@ -41,9 +40,12 @@ class MoveProblem(FitProblem):
         return _product(self._counts(), self._basis)
 
     def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
-        flows = (shares @ self._sums) * self._ratios(theta) / 2
-        inner = self._changes.T @ (self._changes * flows[:, None])
+        inner = self._changes.T @ (self._changes * self._flows(theta, shares)[:, None])
         return self._basis.T @ inner @ self._basis
+
+    def _flows(self, theta: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """Half of each move's guided rate, times the share of its sample."""
+        return (shares @ self._sums) * self._ratios(theta) / 2
 
     def _guided(self, theta: np.ndarray) -> Any:
         sums = self._sums.copy()
@@ -67,14 +69,13 @@ class PairProblem(MoveProblem):
         sample, tilted, changes, decay, counts, basis = others
         n_sites, (j, k) = y.shape[1], np.triu_indices(sites.shape[1], 1)
         mutual = rows_of(sites[:, j] * n_sites + sites[:, k], steps[:, j] * steps[:, k], n_sites**2)
-        super().__init__(
-            sample,
-            tilted,
-            scipy.sparse.hstack([changes, mutual], "csr"),
-            decay,
-            lambda: scipy.sparse.hstack([counts(), scipy.sparse.csr_array((len(y), n_sites**2))]),
-            scipy.sparse.block_diag([basis, pair_basis], "csr"),
-        )
+        changes = scipy.sparse.hstack([changes, mutual], "csr")
+        basis = scipy.sparse.block_diag([basis, pair_basis], "csr")
+
+        def padded_counts() -> Any:
+            return scipy.sparse.hstack([counts(), scipy.sparse.csr_array((len(y), n_sites**2))])
+
+        super().__init__(sample, tilted, changes, decay, padded_counts, basis)
         self._y, self._sample, self._sites, self._steps = y, sample, sites, steps
         self._moves = rows_of(sites, steps, n_sites)
         self._of_pairs = self._basis[-(n_sites**2) :]
@@ -89,7 +90,7 @@ class PairProblem(MoveProblem):
 
     def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
         """From some of the moves, drawn by their flows."""
-        flows, n_sites = (shares @ self._sums) * self._ratios(theta) / 2, self._y.shape[1]
+        flows, n_sites = self._flows(theta, shares), self._y.shape[1]
         if not 0 < flows.sum() < np.inf:
             return None
         count = _MOST_PRODUCTS // max(n_sites, len(theta))
@@ -112,9 +113,8 @@ class PairProblem(MoveProblem):
         n_sites, parts = self._y.shape[1], []
         size = max(_MOST_PRODUCTS // 8 // n_sites**2, 8)
         for first in range(0, len(left), size):
-            own, y = (
-                np.ascontiguousarray(x[first : first + size].T, float) for x in (left, self._y)
-            )
+            rows = slice(first, first + size)
+            own, y = (np.ascontiguousarray(x[rows].T, float) for x in (left, self._y))
             parts.append(self._of_pairs.T @ (own[:, None] * y).reshape(n_sites**2, -1))
         return np.hstack(parts).T
 

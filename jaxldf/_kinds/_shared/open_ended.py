@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxldf._contract import Function, LogH, Process, example_key, is_key, state_size
 from jaxldf._jax import random
-from jaxldf._kinds._shared.mistakes import mistakes_of, rounding_of
+from jaxldf._kinds._shared.mistakes import functions_of, mistakes_of, rounding_of
 from jaxldf._kinds._shared.repeats import repeats_along
+from jaxldf._kinds._shared.states import fixed_keys
 from jaxldf._population.kernel import Clock, Kernel
 from jaxldf._tree import Numbers
 
@@ -43,11 +43,10 @@ class OpenEnded(Process):
             raise ValueError(_KEY_IN_STATE)
         # jax.random.PRNGKey makes a key that is just two words.
         words = [k for k, x in enumerate(leaves) if x.dtype == jnp.uint32 and x.shape[-1:] == (2,)]
-        for name, function in vars(self).items():
-            if words and isinstance(function, Function) and name != "init":
-                has_own_key = is_key(function.program.arguments[0])
-                if function.makes_key_of([k + has_own_key for k in words]):
-                    raise ValueError(_KEY_IN_STATE)
+        for function in functions_of(self).values() if words else ():
+            has_own_key = is_key(function.program.arguments[0])
+            if function.makes_key_of([k + has_own_key for k in words]):
+                raise ValueError(_KEY_IN_STATE)
 
     @property
     def _state(self) -> Any:
@@ -75,7 +74,7 @@ class OpenEnded(Process):
     def _uses(self, with_states: bool = True) -> dict[str, Callable[[Array, Any], Any]]:
         """Each function as a run uses it, as one of a key and a state; perhaps without the states
         that it returns."""
-        functions = {k: f for k, f in vars(self).items() if isinstance(f, Function) and k != "init"}
+        functions = functions_of(self)
         return {name: lambda key, x, f=f: f(x) for name, f in functions.items()}  # type: ignore[misc]
 
     def _mistakes(self, states: Any) -> list[str]:
@@ -116,7 +115,7 @@ class Stacked(Kernel):
 
 def first_state(model: OpenEnded) -> Any:
     """One draw from the model's start, the same each time."""
-    return model._like_state(model.init(random.jax_keys(np.zeros(2, np.uint32), 1)[0]))
+    return model._like_state(model.init(fixed_keys(1)[0]))
 
 
 def has_nan(tree: Any) -> Array:

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxldf._contract import state_size
 from jaxldf._jax.programs import light_jit
-from jaxldf._kinds._shared.terms import flat
+from jaxldf._kinds._shared.states import flat, unflat
 from jaxldf._tree import chosen, numbers_of
 
 #: Far means from so many to twice so many times the range of the states, at so many places.
@@ -37,15 +38,10 @@ def repeats_along(model: Any, states: Any, number: int) -> bool:
 
 @light_jit
 def _shifted(model: Any, state: Any, number: Array, shifts: Array) -> Array:
-    leaves, structure = jax.tree.flatten(state)
-    firsts = np.cumsum([0, *(x.size for x in leaves)])
+    direction, uses = np.arange(state_size(state)) == number, model._uses(with_states=False)
 
     def at(shift: Array) -> Array:
-        moved = [
-            x + (shift * (first + np.arange(x.size).reshape(x.shape) == number)).astype(x.dtype)
-            for x, first in zip(leaves, firsts, strict=False)
-        ]
-        own, key = jax.tree.unflatten(structure, moved), jax.random.key(0)
-        return jnp.concatenate([flat(f(key, own)) for f in model._uses(with_states=False).values()])
+        moved = jax.tree.map(jnp.add, state, unflat(shift * direction, state))
+        return jnp.concatenate([flat(f(jax.random.key(0), moved)) for f in uses.values()])
 
     return jax.vmap(at)(shifts)

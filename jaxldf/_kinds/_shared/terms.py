@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +11,7 @@ from jax import Array, lax
 from jaxldf._contract import Function, LogH
 from jaxldf._jax import precise
 from jaxldf._jax.compiler import kept
+from jaxldf._kinds._shared.states import flat
 from jaxldf._tree import Node, Numbers
 
 #: Powers level off at so many widths of the samples, so that they cannot drive the clones away.
@@ -36,6 +36,11 @@ class Reader(Node):
     ) -> None:
         self.has_features = has_features
         self.basis, self.own, self.extra, self.period = basis, own, extra, period
+
+    @property
+    def n_lowest(self) -> int:
+        """How many functions of a number are of the first order: for an angle, cosine and sine."""
+        return 2 if self.basis == "angle" else 1
 
     def with_walls(self, walls: Sequence[int]) -> Self:
         return self._replace(walls=tuple(walls)) if len(walls) else self
@@ -82,16 +87,10 @@ class Terms(LogH):
         if self.inner is None:
             return total
         functions = self._functions(self.reader.numbers(state))[0]
-        bounded = (
-            functions[1:2]
-            if self.reader.basis == "line"
-            else functions[: 1 + (self.reader.basis == "angle")]
-        )
-        hidden = jnp.tanh(
-            _times(
-                self.inner, jnp.concatenate([*bounded, *inputs[:1], jnp.ones(1, self.inner.dtype)])
-            )
-        )
+        first = 1 if self.reader.basis == "line" else 0  # on a line, function 0 is unbounded
+        bounded = functions[first : first + self.reader.n_lowest]
+        layer = jnp.concatenate([*bounded, *inputs[:1], jnp.ones(1, self.inner.dtype)])
+        hidden = jnp.tanh(_times(self.inner, layer))
         return total + (self.outer * hidden).sum()
 
     def derivatives(self, u: Array, covariance: Any) -> tuple[Array, Any]:
@@ -105,7 +104,7 @@ class Terms(LogH):
             pull = 2 * _times(self.pair, jnp.concatenate(values[:depth])).reshape(depth, -1)
             factors[:depth] = [x + y for x, y in zip(factors, pull, strict=False)]
             blocks = self.pair.reshape(depth, len(u), depth, len(u))
-            for j, k in itertools.product(range(depth * (covariance is not None)), repeat=2):
+            for j, k in itertools.product(range(0 if covariance is None else depth), repeat=2):
                 block = blocks[j, :, k]
                 if covariance.ndim == 1:
                     trace += 2 * (jnp.diagonal(block) * covariance * slopes[j] * slopes[k]).sum()
@@ -114,9 +113,8 @@ class Terms(LogH):
         gradient, bend = (_combined(factors, x) for x in (slopes, bends))
         if covariance is None:
             return gradient, 0.0
-        return gradient, trace + (
-            bend * (covariance if covariance.ndim == 1 else jnp.diagonal(covariance))
-        ).sum()
+        variances = covariance if covariance.ndim == 1 else jnp.diagonal(covariance)
+        return gradient, trace + (bend * variances).sum()
 
     def bound(self, state: Any, about: dict[str, Any], features: Any, model: Any = None) -> Self:
         if self.reader is not None and model is None:
@@ -128,11 +126,10 @@ class Terms(LogH):
             )
         features = None if features is None else vector_of(features, state)
         own, extra = (features, None) if about["replaces"] else (None, features)
-        if self.powers is not None:
-            extra = collective(model, about["collective"], state, extra)
+        has_powers = self.powers is not None
+        extra = collective(model, about["collective"], state, extra) if has_powers else None
         if own is not None and own.result.shape != self.units.shape[1:]:
             raise ValueError(f"features must return {self.units.shape[1]} numbers for this guide")
-        extra = None if self.powers is None else extra
         has_features = own is not None or (extra is not None and features is not None)
         reader = Reader(about["basis"], own, extra, about["period"], has_features)
         return self._replace(reader=reader.with_walls(about.get("walls", ())))
@@ -154,7 +151,7 @@ class Terms(LogH):
             while len(waves) < count:
                 cos, sin = waves[-2:]
                 waves += [cos * waves[0] - sin * waves[1], sin * waves[0] + cos * waves[1]]
-            speeds = [(k // 2 + 1) * speed for k in range(count * with_slopes)]
+            speeds = [(k // 2 + 1) * speed for k in range(count if with_slopes else 0)]
             slopes = [x * waves[k ^ 1] * (1 if k % 2 else -1) for k, x in enumerate(speeds)]
             return waves, slopes, [-x * x * waves[k] for k, x in enumerate(speeds)]
         scale = 1 / self.units[1]
@@ -173,12 +170,6 @@ class Terms(LogH):
         # A product of counts would make rates explode, so the unbounded terms come last.
         logarithm = precise.log((1 + abs(u)) * (1 / (1 + abs(self.units[0]))))
         return ([*chebyshev(z, count - 2, False)[0], logarithm, z],)
-
-
-def flat(state: Any) -> Array:
-    parts = [jnp.ravel(jnp.asarray(part)) for part in jax.tree.leaves(state)]
-    parts = [y for x in parts for y in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
-    return jnp.concatenate([jnp.asarray(part, float) for part in parts])
 
 
 def vector_of(features: Callable[..., Any], state: Any) -> Function:
@@ -210,11 +201,8 @@ def chebyshev(z: Array, count: int, with_slopes: bool) -> tuple[list[Any], list[
         return values[1:], [], []
     speed = _REACH**2 * inverse**3
     turn = -3 * t * inverse * speed
-    return (
-        values[1:],
-        [speed * x for x in slopes[1:]],
-        [speed**2 * y + turn * x for x, y in zip(slopes[1:], bends[1:], strict=True)],
-    )
+    bends = [speed**2 * y + turn * x for x, y in zip(slopes[1:], bends[1:], strict=True)]
+    return values[1:], [speed * x for x in slopes[1:]], bends
 
 
 def _combined(values: Any, rows: Any) -> Any:

@@ -7,7 +7,6 @@ share the formulas for scores and for scouts at the end of this file.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -58,11 +57,10 @@ class Transitions(Process):
         for name, state in self._named_states().items():
             with np.errstate(all="ignore"):
                 exits = self._exits(chosen(state, np.newaxis))
-                rates = float(exits.resting_rate(s)[0]), float(exits.local_eigenvalue(s)[0])
-            if not np.isnan(rates).any() and np.isfinite(rates[0]):
-                found.append(
-                    ExtremeState(f"a {name} state", self._started_at(state), *rates, state)
-                )
+                floor, local = float(exits.resting_rate(s)[0]), float(exits.local_eigenvalue(s)[0])
+            if np.isfinite(floor) and not np.isnan(local):
+                model = self._started_at(state)
+                found.append(ExtremeState(f"a {name} state", model, floor, local, state))
         return found
 
 
@@ -77,9 +75,8 @@ def log_weight_of_moves(s: Numbers, count: Numbers, rate: Numbers, a: Numbers) -
 
 def unless_a_move_opens(scores: list[Array], slopes_of_closed: list[Array]) -> list[Array]:
     """NaN for each number in which a rate of zero has a slope. No path shows what that move does."""
-    return jax.tree.map(
-        lambda x, slope: jnp.where(slope == 0, x, jnp.nan), scores, slopes_of_closed
-    )
+    pairs = zip(scores, slopes_of_closed, strict=True)
+    return [jnp.where(slope == 0, score, jnp.nan) for score, slope in pairs]
 
 
 def sum_of_closed(rates: Array) -> Array:
@@ -90,9 +87,8 @@ def sum_of_closed(rates: Array) -> Array:
 def heated(rates: Numbers, heat: Numbers) -> Numbers:
     """``rate^(1 - heat)``, for scouts. At a heat of 1, all open moves are equally likely."""
     xp = namespace(rates, heat)
-    return xp.where(
-        rates > 0, precise.exp((1 - heat) * precise.log(xp.where(rates > 0, rates, 1))), 0
-    )
+    log_rates = precise.log(xp.where(rates > 0, rates, 1))
+    return xp.where(rates > 0, precise.exp((1 - heat) * log_rates), 0)
 
 
 def heat_by_slot(n_slots: int) -> Array:

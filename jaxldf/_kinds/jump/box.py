@@ -21,8 +21,8 @@ from jaxldf._contract import (
 )
 from jaxldf._jax.programs import in_batches, light_jit
 from jaxldf._kinds._shared.moves import MoveProblem, rows_of
-from jaxldf._kinds._shared.terms import flat
-from jaxldf._kinds.jump.exits import Jumping, guided_exits
+from jaxldf._kinds._shared.states import flat, unflat
+from jaxldf._kinds.jump.exits import Jumping, exits_at, targets_of
 from jaxldf._tree import Numbers, numbers_of
 
 MOST_NUMBERS, _FEW_NUMBERS = 16, 3
@@ -84,15 +84,13 @@ class Boxes(Ansatz):
         floor, ceiling, growth = low - margin, high + margin, 1
         while True:  # only the faces through which clones leak move outwards
             box, lowest, highest = self._on(low, high, numbers)
-            wider = (
-                np.maximum(low + growth * np.minimum(lowest - low, 0), floor),
-                np.minimum(high + growth * np.maximum(highest - high, 0), ceiling),
-            )
-            if np.array_equal(wider, (low, high)):
+            lower = np.maximum(low + growth * np.minimum(lowest - low, 0), floor)
+            higher = np.minimum(high + growth * np.maximum(highest - high, 0), ceiling)
+            if np.array_equal((lower, higher), (low, high)):
                 return box
-            if not self._holds(*wider):
+            if not self._holds(lower, higher):
                 return box if growth > 4 else None
-            (low, high), growth = wider, 2 * growth
+            low, high, growth = lower, higher, 2 * growth
 
     def suited(self, states: Any) -> Ansatz:
         if len(self.low) <= _FEW_NUMBERS and not (numbers_of(states) % 1).any():
@@ -110,7 +108,7 @@ class Boxes(Ansatz):
 
     def _holds(self, low: np.ndarray, high: np.ndarray) -> bool:
         cells = math.prod(high - low + 1.0)
-        return cells <= self.size and cells * self.model.rates.result.shape[0] <= _MOST_MOVES
+        return cells <= self.size and cells * self.model._n_jumps <= _MOST_MOVES
 
     def _cells(self, numbers: np.ndarray) -> np.ndarray:
         places = np.moveaxis(numbers.astype(int) - self.low, -1, 0)
@@ -130,9 +128,8 @@ class Boxes(Ansatz):
         alive = reached(source, target, is_sound[target], start)
         kept = alive[source] & alive[target]
         moves = source[kept], jump[kept]
-        box.graph = StateGraph(
-            moves[0], target[kept], rates[moves], a[moves], np.where(alive, b, 0), alive * 1.0
-        )
+        b = np.where(alive, b, 0)
+        box.graph = StateGraph(moves[0], target[kept], rates[moves], a[moves], b, alive * 1.0)
         box.is_edge = np.bincount(source[leaks], minlength=len(b)) > 0
         ends = np.vstack([after[kept], samples])
         return box, ends.min(0), ends.max(0)
@@ -141,18 +138,15 @@ class Boxes(Ansatz):
 class _BoxProblem(MoveProblem):
     def __init__(self, box: Boxes, s: float, cells: np.ndarray) -> None:
         self._box, graph = box, box.graph
-        first, counts = (
-            np.searchsorted(graph.source, cells),
-            np.bincount(graph.source, None, box.size),
-        )
+        first = np.searchsorted(graph.source, cells)
+        counts = np.bincount(graph.source, minlength=box.size)
         sample = np.repeat(np.arange(len(cells)), counts[cells])
         edge = first[sample] + np.arange(len(sample)) - np.searchsorted(sample, sample)
+        tilted = tilted_rate(graph.rate[edge], s, graph.a[edge])
+        changes = rows_of(np.stack([graph.target[edge], graph.source[edge]], 1), [1, -1], box.size)
+        decay = tilt(s, graph.b[cells]) - np.bincount(sample, graph.rate[edge], len(cells))
         super().__init__(
-            sample,
-            tilted_rate(graph.rate[edge], s, graph.a[edge]),
-            rows_of(np.stack([graph.target[edge], graph.source[edge]], 1), [1, -1], box.size),
-            tilt(s, graph.b[cells]) - np.bincount(sample, graph.rate[edge], len(cells)),
-            lambda: rows_of(cells[:, None], 1, box.size),
+            sample, tilted, changes, decay, lambda: rows_of(cells[:, None], 1, box.size)
         )
 
     def listed(self) -> Any:
@@ -169,14 +163,8 @@ class _BoxProblem(MoveProblem):
 
 @light_jit
 def _moves_from(model: Jumping, numbers: Array) -> Any:
-    leaves, structure = jax.tree.flatten(model._state)
-    jumps = jnp.arange(model.rates.result.shape[0], dtype=jnp.int32)
-
     def at(own: Array) -> Any:
-        parts = jnp.split(own, np.cumsum([x.size for x in leaves])[:-1])
-        shaped = [x.reshape(like.shape) for x, like in zip(parts, leaves, strict=True)]
-        state = model._like_state(jax.tree.unflatten(structure, shaped))
-        rates, _, _, a, b = guided_exits(model, 0.0, None, state)
-        return rates, a, b, jax.vmap(lambda k: flat(model.jump(state, k)))(jumps)
+        state = unflat(own, model._state)
+        return *exits_at(model, state), targets_of(model, state)
 
     return jax.vmap(at)(numbers)

@@ -9,8 +9,10 @@ from jax import Array
 
 from jaxldf._contract import Function, LogH, state_size, tilt
 from jaxldf._jax import precise
+from jaxldf._jax.arrays import either
 from jaxldf._jax.programs import in_batches, light_jit
 from jaxldf._kinds._shared.open_ended import OpenEnded
+from jaxldf._kinds._shared.states import flat
 from jaxldf._kinds._shared.transitions import Exits, Transitions
 from jaxldf._population.kernel import slots
 from jaxldf._tree import Numbers, is_traced
@@ -24,8 +26,12 @@ class Jumping(OpenEnded, Transitions):
     a: Function | None
     b: Function | None
 
+    @property
+    def _n_jumps(self) -> int:
+        return int(self.rates.result.shape[0])
+
     def _exits(self, states: Any) -> Exits:
-        return _on_each(_exits_at, self, states)
+        return _on_each(_exits_of_each, self, states)
 
     def _after(self, states: Any, moves: Numbers) -> Any:
         return _on_each(_after_each, self, (states, moves))
@@ -35,15 +41,28 @@ def _on_each(program: Callable[..., Any], model: Jumping, rows: Any) -> Any:
     """Known rows go in batches of two sizes, so that few programs are compiled."""
     if is_traced(model, rows):
         return program(model, rows)
-    large = max(_BATCH_NUMBERS // (model.rates.result.shape[0] + state_size(model._state)), _FEW)
+    large = max(_BATCH_NUMBERS // (model._n_jumps + state_size(model._state)), _FEW)
     with jax.core.eval_context():
         return in_batches(program, model, states=rows, size=_FEW if slots(rows) <= _FEW else large)
 
 
+def exits_at(model: Jumping, state: Any) -> Exits:
+    """The `Exits` of one state, without the axis of states."""
+    rates = model.rates(state)
+    a = jnp.zeros_like(rates) if model.a is None else model.a(state)
+    b = jnp.zeros((), rates.dtype) if model.b is None else model.b(state)
+    return Exits(rates, a, b)
+
+
+def targets_of(model: Jumping, state: Any) -> Array:
+    """``(K, numbers)``: where each jump leads from one state, whether it is open or not."""
+    jumps = jnp.arange(model._n_jumps, dtype=jnp.int32)
+    return jax.vmap(lambda k: flat(model.jump(state, k)))(jumps)
+
+
 @light_jit
-def _exits_at(model: Jumping, states: Any) -> Exits:
-    ways = jax.vmap(lambda state: guided_exits(model, 0.0, None, state))(states)
-    return Exits(ways.plain, ways.a, ways.b)
+def _exits_of_each(model: Jumping, states: Any) -> Exits:
+    return jax.vmap(lambda state: exits_at(model, state))(states)
 
 
 @light_jit
@@ -68,17 +87,13 @@ class GuidedExits(NamedTuple):
 def guided_exits(
     model: Jumping, s: Any, guide: LogH | None, state: Any, keep: Any = lambda x: x
 ) -> GuidedExits:
-    plain = keep(model.rates(state))
-    a = jnp.zeros_like(plain) if model.a is None else model.a(state)
-    b = jnp.zeros((), plain.dtype) if model.b is None else model.b(state)
-    log_factor = tilt(s, a)
+    rates, a, b = exits_at(model, state)
+    plain, log_factor = keep(rates), tilt(s, a)
     if guide is not None:
 
         def log_h_after(k: Array, possible: Array) -> Array:
             # An impossible jump may lead anywhere, even to NaN, so it is not followed.
-            target = model._like_state(model.jump(state, k))
-            target = jax.tree.map(lambda x, y: jnp.where(possible, x, y), target, state)
-            return guide.log_h(target)
+            return guide.log_h(either(possible, model._like_state(model.jump(state, k)), state))
 
         # The state itself goes the same way as its targets, so that its log h rounds alike.
         jumps = jnp.minimum(jnp.arange(len(plain) + 1, dtype=jnp.int32), len(plain) - 1)

@@ -28,7 +28,7 @@ class FusedJumps(Jumps):
         functions = [f for f in (model.rates, model.jump, model.a, model.b) if f is not None]
         is_small = (
             state_size(model._state) <= _MOST_NUMBERS
-            and model.rates.result.shape[0] <= _MOST_JUMPS
+            and model._n_jumps <= _MOST_JUMPS
             and sum(f.size for f in functions) <= _MOST_OPERATIONS
         )
         types = {x.dtype.name for x in jax.tree.leaves((model._state, model.rates.result))}

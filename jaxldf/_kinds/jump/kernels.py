@@ -55,9 +55,8 @@ class Jumps(Stacked):
 
     def _begun(self, clones: Any) -> JumpState:
         zeros = jnp.zeros(slots(clones), jnp.float32)
-        return JumpState(
-            clones, zeros + jnp.float32(self.clock.dt), zeros, self.no_flux(len(zeros))
-        )
+        time_left = zeros + jnp.float32(self.clock.dt)
+        return JumpState(clones, time_left, zeros, self.no_flux(len(zeros)))
 
     def _stored(self, progress: JumpState) -> Any:
         """The rows that `_turns` takes."""
@@ -72,7 +71,7 @@ class Jumps(Stacked):
 
     def _turn(self, key: Array, clone: Array, turn: Array, old: JumpState) -> JumpState:
         """With the clones last."""
-        n_words = 1 + random.words_to_pick(self.model.rates.result.shape[0])
+        n_words = 1 + random.words_to_pick(self.model._n_jumps)
         return map_lanes(self._jump, old, random.words(key, turn, n_words, clone))
 
     def _finished(self, end: JumpState, turns: Any) -> Mutation:
@@ -113,12 +112,11 @@ class Jumps(Stacked):
         return 32 // self.jumps_per_turn
 
     def cost(self) -> float:
-        n_jumps = self.model.rates.result.shape[0]
         per_jump = 6 if self.guide is None else 32 + 2 * state_size(self.model._state)
-        return super().cost() + n_jumps * per_jump
+        return super().cost() + self.model._n_jumps * per_jump
 
     def effort(self) -> float:
-        n_jumps, model = self.model.rates.result.shape[0], self.model
+        n_jumps, model = self.model._n_jumps, self.model
         guide = 0 if self.guide is None else n_jumps * (model.jump.size + self._size_of_guide())
         return 30 + 2 * n_jumps + (model.rates.size + model.jump.size + guide) / 4
 
@@ -151,7 +149,7 @@ class ScoutingJumps(Jumps):
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         heat = heat_by_slot(slots(clones)) * self.heated
-        start, few = self._begun(clones), moves_of_a_heated_step(self.model.rates.result.shape[0])
+        start, few = self._begun(clones), moves_of_a_heated_step(self.model._n_jumps)
         most = jnp.where(self.heated, few, _MOST_SCOUTED_JUMPS)
 
         def turn(old: tuple[Array, JumpState]) -> tuple[Array, JumpState]:

@@ -24,10 +24,11 @@ from jaxldf._contract import (
     tilt,
     typical_time,
 )
-from jaxldf._jax import random
+from jaxldf._jax.arrays import either
 from jaxldf._jax.programs import light_jit
 from jaxldf._kinds._shared.enumeration import N_STARTS, UNTRACE, graph_of
 from jaxldf._kinds._shared.guide import ladder
+from jaxldf._kinds._shared.states import fixed_keys
 from jaxldf._kinds.jump.box import MOST_NUMBERS, Boxes
 from jaxldf._kinds.jump.exits import Jumping, guided_exits
 from jaxldf._kinds.jump.fused import FusedJumps
@@ -101,7 +102,7 @@ class JumpProcess(Jumping):
         return walked(self)
 
     def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
-        ansatzes = ladder(self, options, "count", copies=self.rates.result.shape[0])
+        ansatzes = ladder(self, options, "count", copies=self._n_jumps)
         count, types = state_size(self._state), {x.dtype.kind for x in jax.tree.leaves(self._state)}
         if options.features is None and count <= MOST_NUMBERS and "c" not in types:
             return [Boxes(self, ansatzes[0]), *ansatzes]
@@ -111,16 +112,14 @@ class JumpProcess(Jumping):
         """The unguided local eigenvalue is ``-s b`` plus a sum of rates, weighted by ``a``."""
         found: dict[str, Any] = {} if self.b is None else {"b": self.b}
         if (a := self.a) is not None:
-            found["the mean flux"] = lambda x: jnp.where(
-                self.rates(x) > 0, self.rates(x) * a(x), 0
-            ).sum()
+            rates = self.rates
+            found["the mean flux"] = lambda x: jnp.where(rates(x) > 0, rates(x) * a(x), 0).sum()
         return found
 
     def _moved(self, key: Array, state: Any) -> Any:
         is_open = self.rates(state) > 0
         k = jnp.int32(jnp.argmax(is_open * jax.random.uniform(key, is_open.shape, minval=0.1)))
-        after = self._like_state(self.jump(state, k))
-        return jax.tree.map(lambda x, y: jnp.where(is_open[k], x, y), after, state)
+        return either(is_open[k], self._like_state(self.jump(state, k)), state)
 
     def _uses(self, with_states: bool = True) -> dict[str, Callable[[Array, Any], Any]]:
         uses = super()._uses()
@@ -167,10 +166,10 @@ def _near_the_start(model: Any, s: Numbers) -> tuple[Array, Array, Array]:
         moved = model._like_state(model.jump(state, jnp.int32(jnp.argmax(plain))))
         return spread, plain, jnp.where(plain.max() > 0, abs(model.rates(moved) - plain).sum(), 0)
 
-    spreads, rates, responses = jax.vmap(at)(random.jax_keys(np.zeros(2, np.uint32), 32))
+    spreads, rates, responses = jax.vmap(at)(fixed_keys(32))
     return spreads.mean(), rates, responses
 
 
 @light_jit
 def _first_states(init: Function) -> Any:
-    return jax.vmap(init)(random.jax_keys(np.zeros(2, np.uint32), N_STARTS))
+    return jax.vmap(init)(fixed_keys(N_STARTS))

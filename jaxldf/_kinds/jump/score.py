@@ -8,12 +8,11 @@ from jax import Array
 
 from jaxldf._kinds._shared.score import FunctionScore, Scored
 from jaxldf._kinds._shared.transitions import (
-    Exits,
     log_weight_of_moves,
     sum_of_closed,
     unless_a_move_opens,
 )
-from jaxldf._kinds.jump.exits import GuidedExits, Jumping, guided_exits
+from jaxldf._kinds.jump.exits import GuidedExits, Jumping, exits_at
 from jaxldf._kinds.jump.kernels import Jumps
 from jaxldf._population.kernel import Mutation
 
@@ -21,18 +20,17 @@ from jaxldf._population.kernel import Mutation
 class ScoredJumps(Scored, Jumps):
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         mutation = super().mutate(key, clones, n_clones, step)
-        return mutation._replace(
-            flux=jax.vmap(self._unless_unknown)(mutation.clones, mutation.flux)
-        )
+        scores = jax.vmap(self._unless_unknown)(mutation.clones, mutation.flux)
+        return mutation._replace(flux=scores)
 
     def _flux(self, state: Any, ways: GuidedExits, k: Array, jumps: Array, stay: Array) -> Any:
         taken = jumps & (jnp.arange(len(ways.plain)) == k)
 
         def log_weight(model: Jumping, s: Array) -> Array:
-            plain, *_, a, b = guided_exits(model, s, None, state)
-            rate, added = (jnp.where(taken, x, 0).sum() for x in (plain, a))
+            exits = exits_at(model, state)
+            rate, added = (jnp.where(taken, x, 0).sum() for x in (exits.rates, exits.a))
             of_the_jump = log_weight_of_moves(s, 1, jnp.where(jumps, rate, 1), added)
-            return of_the_jump + stay * Exits(plain, a, b).resting_rate(s)
+            return of_the_jump + stay * exits.resting_rate(s)
 
         return self._scores(log_weight)
 

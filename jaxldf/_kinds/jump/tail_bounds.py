@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxldf._contract import TailBounds, state_size
-from jaxldf._jax import random
 from jaxldf._jax.arrays import either, loop
 from jaxldf._jax.programs import light_jit
 from jaxldf._kinds._shared.cycles import LONGEST_CYCLE, bounds_from
-from jaxldf._kinds._shared.terms import flat
-from jaxldf._kinds.jump.exits import Jumping
+from jaxldf._kinds._shared.states import fixed_keys, flat
+from jaxldf._kinds.jump.exits import Jumping, targets_of
 from jaxldf._tree import chosen
 
 _WALKERS, _FIRST_JUMPS = 64, 16
@@ -23,15 +22,13 @@ _MOST_WORK = 1e8
 
 @light_jit
 def walked(model: Jumping) -> TailBounds:
-    n_jumps = model.rates.result.shape[0]
     work = 20 + model.rates.size + model.jump.size + state_size(model._state)
     states = _far_states(model, work)
-    affordable = _MOST_WORK / (2 * LONGEST_CYCLE * (work + n_jumps * model.jump.size))
+    affordable = _MOST_WORK / (2 * LONGEST_CYCLE * (work + model._n_jumps * model.jump.size))
     homes = None if model.a is None else chosen(states, slice(-max(int(affordable), 1), None))
 
     def distances(state: Any, home: Any) -> Array:
-        every = jnp.arange(n_jumps, dtype=jnp.int32)
-        return jax.vmap(lambda k: abs(flat(model.jump(state, k)) - flat(home)).sum())(every)
+        return abs(targets_of(model, state) - flat(home)).sum(1)
 
     return bounds_from(model, states, homes, jax.vmap(distances))
 
@@ -39,7 +36,7 @@ def walked(model: Jumping) -> TailBounds:
 def _far_states(model: Jumping, work: float) -> Any:
     """The walkers after each stretch. Each doubles the walk, for as long as that leads further."""
     powers = np.geomspace(1, 20, _WALKERS)[:, None]
-    shape = _WALKERS, model.rates.result.shape[0]
+    shape = _WALKERS, model._n_jumps
     gaps = jnp.float32(np.random.default_rng(0).uniform(0.1, 1, shape) ** -powers)
     n_stretches = max(int(np.log2(_MOST_WORK / (_WALKERS * work * _FIRST_JUMPS))) + 1, 1)
     counts: Any = _FIRST_JUMPS << np.maximum(np.arange(n_stretches, dtype=np.int32) - 1, 0)
@@ -58,6 +55,6 @@ def _far_states(model: Jumping, work: float) -> Any:
         further = jnp.float32(jnp.nansum(abs(jax.vmap(flat)(walk[0])).max(0)))
         return (walk, further, further > 1.1 * extent), walk[0]
 
-    keys = random.jax_keys(np.zeros(2, np.uint32), _WALKERS)
-    first = (model._like_state(jax.vmap(model.init)(keys)), gaps), jnp.float32(-1), jnp.bool_(True)
+    starts = model._like_state(jax.vmap(model.init)(fixed_keys(_WALKERS)))
+    first = (starts, gaps), jnp.float32(-1), jnp.bool_(True)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lax.scan(stretch, first, counts)[1])

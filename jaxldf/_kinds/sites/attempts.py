@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxldf._contract import tilt, tilted_excess, tilted_rate
 from jaxldf._jax import precise, random
-from jaxldf._jax.arrays import add_at, float32, loop, sum_of_rows, take
+from jaxldf._jax.arrays import add_at, as_floats, float32, loop, sum_of_rows, take
 from jaxldf._jax.compiler import kept
 from jaxldf._kinds.sites.cells import Cells
 from jaxldf._kinds.sites.packing import SiteKernel
-from jaxldf._kinds.sites.rates import InWords, Unpacked, rates_at
-from jaxldf._kinds.sites.terms import Sites
+from jaxldf._kinds.sites.rates import InWords, Rates, Unpacked, rates_at
+from jaxldf._kinds.sites.terms import Sites, Term
 from jaxldf._population.kernel import Clock, Mutation
 from jaxldf._tree import Numbers, namespace
 
@@ -60,7 +60,7 @@ class SiteAttempts(SiteKernel):
         is_alike = np.ptp(a[cells.flips > 0]) == 0
         self.a = float32(a[cells.flips > 0][0]) if is_alike else None
         thresholds = tilted[cells.entries].cumsum(1) * interval * len(fields)
-        columns = [thresholds, changes, *[a] * (not is_alike)]
+        columns = [thresholds, changes] if is_alike else [thresholds, changes, a]
         #: ``(codes, outcomes, columns)``: the bits that flip, then the numbers of ``columns``.
         self.outcomes = xp.stack([cells.flips, *(float32(x).view(np.uint32) for x in columns)], -1)
 
@@ -78,11 +78,9 @@ class SiteAttempts(SiteKernel):
             draw = kept(random.bits(keys[0], random.lanes(size), turn)[0])
             *sites, sort = self._fields(kept(random.below(draw, len(self.cells))))
             places = [packing.locate(site) for site in sites]
-            read = _scanned if is_scanned else functools.partial(_looked_up, packing.n_words)
+            read = _scan if is_scanned else functools.partial(_read_by_index, packing.n_words)
             found = read(old.words, [word for word, _ in places])
-            values = [
-                x >> shift & packing.mask for x, (_, shift) in zip(found, places, strict=True)
-            ]
+            values = [x >> bit & packing.mask for x, (_, bit) in zip(found, places, strict=True)]
             code = kept(functools.reduce(lambda total, x: total * base + x, values[::-1], sort))
             # The digits that the cell left over give the chance. A shared offset makes it exact.
             spare = draw * len(self.cells) + keys[1, 0] + jnp.uint32(turn) * np.uint32(0x9E3779B9)
@@ -90,72 +88,44 @@ class SiteAttempts(SiteKernel):
             is_due = turn < self._attempts()
             flips, change, *rest = self._outcome(code, jnp.where(is_due, chance, jnp.inf))
 
-            own = [
-                x ^ flips >> k * packing.bits & packing.mask
-                for k, x in enumerate(values[: self.n_own])
-            ]
             flux = old.flux + (rest[0] if self.a is None else jnp.where(flips > 0, self.a, 0))
+            own = [flips >> k * packing.bits & packing.mask for k in range(self.n_own)]
             if is_scanned:
-                rows, words = np.arange(packing.n_words, dtype=np.uint32)[:, None], old.words
-                masks = kept(
-                    jnp.stack(
-                        [
-                            (flips >> k * packing.bits & packing.mask) << places[k][1]
-                            for k in range(self.n_own)
-                        ]
-                    )
-                )
-                for (word, _), mask in zip(places, masks, strict=False):
-                    words ^= jnp.where(rows == word, mask, 0)
+                words = _flip_by_scanning(old.words, places, own)
             else:
-                index = jnp.stack(
-                    [
-                        jnp.int32(word + random.lanes(size) * packing.n_words)
-                        for word, _ in places[: self.n_own]
-                    ]
-                )
-                steps = jnp.stack(
-                    [
-                        (y - x) << shift
-                        for y, x, (_, shift) in zip(own, values, places, strict=False)
-                    ]
-                )
-                words = add_at(old.words, *(x.ravel() for x in kept((index, steps))))
+                words = _flip_by_index(packing.n_words, old.words, places, own, values)
             log_weight = old.log_weight + jnp.where(is_due, precise.quick_log1p(old.excess), 0)
             return SiteAttemptState(words, old.excess + change, log_weight, flux)
 
-        view, zeros = InWords(packing), jnp.zeros(size, jnp.float32)
-        each = [
-            rates_at(x, view, Unpacked(words), self.s, None, self.model) for x in self.model._terms
-        ]
-        excess = (sum(sum_of_rows(kept(x.local)) for x in each) - self.shift) * self.interval
+        zeros = jnp.zeros(size, jnp.float32)
+        local = sum(sum_of_rows(kept(self._rates(x, words).local)) for x in self.model._terms)
+        excess = (local - self.shift) * self.interval
         start = SiteAttemptState(words if is_scanned else clones.ravel(), excess, zeros, zeros)
         end = loop(self._loop_length(), attempt, start)
-        return Mutation(
-            end.words.T if is_scanned else end.words.reshape(clones.shape), end.log_weight, end.flux
-        )
+        clones = end.words.T if is_scanned else end.words.reshape(clones.shape)
+        return Mutation(clones, end.log_weight, end.flux)
 
     def sample(self, clones: Array) -> Array | None:
         if self.model.b is None:
             return None
-        unpacked = Unpacked(kept(clones.T))
-        return sum_of_rows(
-            rates_at(self.model.b, InWords(self.packing), unpacked, self.s, None, self.model).b
-        )
+        return sum_of_rows(self._rates(self.model.b, kept(clones.T)).b)
+
+    def _rates(self, term: Term, words: Array) -> Rates:
+        return rates_at(term, InWords(self.packing), Unpacked(words), self.s, None, self.model)
 
     def _fields(self, cell: Array) -> list[Array]:
-        words, bits = _rows(self.cells, cell), 32 // self._per_word
+        words, bits = look_up(self.cells, cell), 32 // self._per_word
         each = (divmod(k, self._per_word) for k in range(self.width + 1))
         return [words[word] >> k * bits & 2**bits - 1 for word, k in each]
 
     def _outcome(self, code: Array, chance: Array) -> list[Array]:
         """The bits that flip, and the changes: all zero if no move is accepted."""
-        table = _rows(self.outcomes, jnp.int32(code))
+        table = look_up(self.outcomes, jnp.int32(code))
         chosen = [jnp.zeros_like(code)] * (table.shape[1] - 1)
         for flips, threshold, *changes in table[::-1]:
-            is_taken = chance < lax.bitcast_convert_type(threshold, jnp.float32)
+            is_taken = chance < as_floats(threshold)
             chosen = [jnp.where(is_taken, *x) for x in zip([flips, *changes], chosen, strict=True)]
-        return [chosen[0], *(lax.bitcast_convert_type(x, jnp.float32) for x in chosen[1:])]
+        return [chosen[0], *map(as_floats, chosen[1:])]
 
     def overflows(self) -> bool:
         return not self.clock.attempts < np.inf
@@ -167,24 +137,42 @@ class SiteAttempts(SiteKernel):
         return 8 + self.width
 
 
-def _rows(table: Any, index: Array) -> Array:
-    """``table[index]``, with clones last."""
-    within = np.arange(table[0].size, dtype=np.int32).reshape(*table.shape[1:], 1)
-    return kept(take(table.ravel(), kept(index * table[0].size + within)))
+def _scan(words: Array, rows: list[Array]) -> list[Array]:
+    """Each clone's word in each of ``rows``, from ``(n_words, clones)`` words, by comparing."""
+
+    def read(row: Array) -> Array:
+        found = words[0]
+        for k in range(1, len(words)):
+            found = jnp.where(row == k, words[k], found)
+        return found
+
+    return list(map(read, rows))
 
 
-def _scanned(words: Array, places: list[Array]) -> list[Array]:
-    def read(place: Array) -> Array:
-        return functools.reduce(
-            lambda found, k: jnp.where(place == k, words[k], found), range(1, len(words)), words[0]
-        )
+def _flip_by_scanning(words: Array, places: list[Any], flips: list[Array]) -> Array:
+    """Flip bits of the first sites, whose ``places`` are a word and a bit each."""
+    rows = np.arange(len(words), dtype=np.uint32)[:, None]
+    masks = kept(jnp.stack([x << bit for x, (_, bit) in zip(flips, places, strict=False)]))
+    for (word, _), mask in zip(places, masks, strict=False):
+        words ^= jnp.where(rows == word, mask, 0)
+    return words
 
-    return list(map(read, places))
 
-
-def _looked_up(n_words: int, words: Array, places: list[Array]) -> list[Array]:
+def _read_by_index(n_words: int, words: Array, rows: list[Array]) -> list[Array]:
+    """As `_scan`, from one vector that holds the clones one after another."""
     first = random.lanes(len(words) // n_words) * n_words
-    return list(kept(take(words, kept(jnp.int32(jnp.stack(places) + first)))))
+    return list(kept(take(words, kept(jnp.int32(jnp.stack(rows) + first)))))
+
+
+def _flip_by_index(
+    n_words: int, words: Array, places: list[Any], flips: list[Array], values: list[Array]
+) -> Array:
+    """As `_flip_by_scanning`, for that vector. It adds, since two sites may share a word."""
+    first = random.lanes(len(words) // n_words) * n_words
+    own = list(zip(places, flips, values, strict=False))
+    index = jnp.stack([jnp.int32(word + first) for (word, _), _, _ in own])
+    steps = jnp.stack([((x ^ flip) - x) << bit for (_, bit), flip, x in own])
+    return add_at(words, *(x.ravel() for x in kept((index, steps))))
 
 
 def attempt_rate(cells: Cells, s: Numbers, shift: Numbers) -> tuple[Any, Any, Numbers]:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse import csgraph
 
 from jaxldf._kinds._shared.moves import rows_of
 from jaxldf._kinds.sites.geometry import Geometry, Grid
@@ -37,9 +36,8 @@ def table_basis(
         return np.concatenate(list(each))
 
     order = summed(np.tile(np.arange(levels) > 0, (n_sites + 1, 1)))
-    is_term = (order > 0) & (
-        summed(np.outer(np.arange(n_sites + 1) == n_sites, range(levels))) == 0
-    )
+    n_outside = summed(np.outer(np.arange(n_sites + 1) == n_sites, range(levels)))
+    is_term = (order > 0) & (n_outside == 0)
 
     def keys(image: np.ndarray) -> np.ndarray:
         return summed(hashes[image])[is_term]
@@ -51,9 +49,8 @@ def table_basis(
         shared = np.unique(keys(np.zeros(n_sites + 1, int)), return_inverse=True)[1]
     counts = np.bincount(order[is_term][np.unique(own, return_index=True)[1]]).cumsum()
     has_own = (counts[order[is_term]] <= _MOST_OWN) & (own.max() > shared.max())
-    _, term, copies = np.unique(
-        keys(np.arange(n_sites + 1)), return_inverse=True, return_counts=True
-    )
+    identity = np.arange(n_sites + 1)
+    _, term, copies = np.unique(keys(identity), return_inverse=True, return_counts=True)
     described = np.zeros((len(order), 3), int)
     described[is_term] = np.transpose([shared, _ranks(own, has_own), copies[term]])
 
@@ -61,16 +58,14 @@ def table_basis(
     ends = np.cumsum([len(x) * len(y) for x, y in zip(groups, digits, strict=True)])
     for group, rows in zip(groups, np.split(described, ends), strict=False):
         rows = rows.reshape(len(group), -1)
-        first, sort = np.unique(
-            rows @ _hashes(rows.shape[1]), return_index=True, return_inverse=True
-        )[1:]
+        hashed = rows @ _hashes(rows.shape[1])
+        _, first, sort = np.unique(hashed, return_index=True, return_inverse=True)
         offsets.append(filled + sort * levels ** group.shape[1])
         columns, share = np.hsplit(rows[first].reshape(-1, 3), [2])
         weights = (share > 0) / np.maximum(share, 1) * np.where(columns >= 0, [1, _OWN_SHARE], 0)
         width = shared.max() + 2 + described[:, 1].max() if has_own.any() else shared.max() + 1
-        terms = rows_of(
-            np.clip(np.add(columns, [0, shared.max() + 1]), 0, width - 1), weights, width
-        )
+        columns = np.clip(np.add(columns, [0, shared.max() + 1]), 0, width - 1)
+        terms = rows_of(columns, weights, width)
         part = scipy.sparse.csr_array(np.maximum(np.eye(levels), np.arange(levels) == 0))
         within = functools.reduce(scipy.sparse.kron, [part] * group.shape[1])
         parts.append(scipy.sparse.kron(scipy.sparse.eye_array(len(first)), within, "csr") @ terms)
@@ -98,8 +93,7 @@ def pair_basis(geometry: Geometry, images: list[np.ndarray]) -> Any:
 
         shared = orbits(gaps, images, n_sites)
     else:
-        distances = csgraph.shortest_path(geometry._adjacency(), unweighted=True)[i, j]
-        shared = np.unique(distances, return_inverse=True)[1]
+        shared = np.unique(geometry._distances()[i, j], return_inverse=True)[1]
     ends = np.r_[i * n_sites + j, j * n_sites + i], np.tile(np.arange(len(i)), 2)
     mirrored = scipy.sparse.csr_array((np.ones(2 * len(i)), ends), (n_sites**2, len(i)))
     return mirrored @ _with_own(shared, own, _MOST_OWN_PAIRS)

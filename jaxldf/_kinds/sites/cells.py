@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxldf._kinds.sites.packing import Packing
-from jaxldf._kinds.sites.terms import Sites, can_be_tabulated, evaluated, patterns
+from jaxldf._kinds.sites.terms import Sites, can_be_tabulated, evaluated, patterns, widened
 from jaxldf._kinds.sites.wiring import padded
 from jaxldf._tree import ByContent, int32
 
@@ -51,7 +51,7 @@ def _cells(content: ByContent) -> Cells | None:
     if not all(can_be_tabulated(term, model.n_values) for term in model._terms):
         return None
     width = max(term.width for term in model._terms)
-    sites = np.vstack([_widened(x.sites.array, width, n_sites) for x in model._terms])
+    sites = np.vstack([widened(x.sites.array, width, n_sites) for x in model._terms])
     n_moves, n_own = sum(x.size for x in model.moves), max(x.width for x in model.moves)
     cell = np.unique(np.sort(sites[:n_moves], 1), axis=0, return_inverse=True)[1].ravel()
     members = padded(scipy.sparse.csr_array((cell >= 0, (cell, np.arange(n_moves)))), -1)
@@ -83,69 +83,36 @@ def _cells(content: ByContent) -> Cells | None:
         return None
 
     values = np.pad(patterns(base, windows.shape[1]), ((0, 0), (0, 1)))  # column -1 is outside
-    tables = [
-        _tables(
-            x[: firsts.shape[1]],
-            x[firsts.shape[1] :].reshape(-1, width),
-            n_outcomes,
-            values,
-            results,
-            base,
-            n_own,
-            bits,
-        )
-        for x in signatures
-    ]
-    entries, flips, before, after = map(np.concatenate, zip(*tables, strict=True))
+
+    def tables_of(signature: np.ndarray) -> tuple[np.ndarray, ...]:
+        """``entries``, ``flips``, ``before`` and ``after`` of `Cells`, for one sort of cell."""
+        first, read = np.split(signature, [firsts.shape[1]])
+        read = read.reshape(-1, width)  # the columns of the window that each place reads
+
+        def entries_at(values: np.ndarray) -> np.ndarray:
+            return np.where(first >= 0, first + values[:, read] @ base ** np.arange(width), -1)
+
+        before, flips, after = entries_at(values), [], []
+        for k in range(n_outcomes):
+            new, inside = values.copy(), read[k] >= 0
+            new[:, read[k, inside]] = results[before[:, k]][:, inside]
+            flips.append((new ^ values)[:, :n_own] @ 2 ** (bits * np.arange(n_own)))
+            after.append(entries_at(new)[:, n_outcomes:])
+        entries, before = np.hsplit(before, [n_outcomes])
+        return entries, np.stack(flips, 1).astype(np.uint32), before[:, None], np.stack(after, 1)
+
+    entries, flips, before, after = map(
+        np.concatenate, zip(*map(tables_of, signatures), strict=True)
+    )
+    rate, a, b = (np.append(x, 0) for x in (rate, a, b))
     # Only the open moves of a code need be looked up.
-    is_open = np.append(rate, 0)[entries] > 0
+    is_open = rate[entries] > 0
     if (is_open & (flips == 0)).any() or not is_open.any():
         return None
     order = np.arange(len(entries))[:, None], np.argsort(~is_open, 1)[:, : is_open.sum(1).max()]
-    return Cells(
-        int32(np.minimum(windows, n_sites)),
-        n_own,
-        int32(sorts.ravel()),
-        np.append(rate, 0),
-        np.append(a, 0),
-        np.append(b, 0),
-        begins,
-        np.bincount(sort_of_place),
-        entries[order],
-        flips[order],
-        before,
-        after[order],
-    )
-
-
-def _tables(
-    firsts: np.ndarray,
-    columns: np.ndarray,
-    n_outcomes: int,
-    values: np.ndarray,
-    results: np.ndarray,
-    base: int,
-    n_own: int,
-    bits: int,
-) -> tuple[np.ndarray, ...]:
-    """For one sort of cell, whose moves and then changed places read these columns."""
-
-    def entries(values: np.ndarray) -> np.ndarray:
-        codes = values[:, columns] @ base ** np.arange(columns.shape[1])
-        return np.where(firsts >= 0, firsts + codes, -1)
-
-    before, flips, after = entries(values), [], []
-    for k in range(n_outcomes):
-        new, inside = values.copy(), columns[k] >= 0
-        new[:, columns[k, inside]] = results[before[:, k]][:, inside]
-        flips.append((new ^ values)[:, :n_own] @ 2 ** (bits * np.arange(n_own)))
-        after.append(entries(new)[:, n_outcomes:])
-    return (
-        before[:, :n_outcomes],
-        np.stack(flips, 1).astype(np.uint32),
-        before[:, None, n_outcomes:],
-        np.stack(after, 1),
-    )
+    of_cells = int32(np.minimum(windows, n_sites)), n_own, int32(sorts.ravel())
+    of_places = rate, a, b, begins, np.bincount(sort_of_place)
+    return Cells(*of_cells, *of_places, entries[order], flips[order], before, after[order])
 
 
 def _sorts_of_places(model: Sites) -> tuple[np.ndarray, ...] | None:
@@ -164,15 +131,13 @@ def _sorts_of_places(model: Sites) -> tuple[np.ndarray, ...] | None:
         v = np.tile(patterns(base, term.width), (len(unique), 1))
         rate, added, after = evaluated(term, v, mark)
         if rate is None:
-            parts.append((zero, zero, np.nan_to_num(added), _widened(v, width, 0)))
+            parts.append((zero, zero, np.nan_to_num(added), widened(v, width)))
             continue
         # What is wrong is so only at values that outside never has.
         is_open = (rate * scale > 0) & np.isfinite(rate)
-        after = np.where(is_open[:, None] & np.isin(after, np.arange(base)), after, v)
+        after = np.where(is_open[:, None] & model._allows(after), after, v)
         a = np.nan_to_num(np.where(is_open, a if added is None else added, 0), posinf=0, neginf=0)
-        parts.append(
-            (np.where(is_open, rate * scale, 0), a, zero, _widened(int32(after), width, 0))
-        )
+        parts.append((np.where(is_open, rate * scale, 0), a, zero, widened(int32(after), width)))
     begins = np.cumsum(sizes) - sizes
     return np.concatenate(sorts), begins, *map(np.concatenate, zip(*parts, strict=True))
 
@@ -199,7 +164,3 @@ def _compacted(table: np.ndarray, nothing: int) -> tuple[np.ndarray, np.ndarray]
     distinct = np.full((len(table), max(is_first.sum(1).max(), 1)), nothing)
     distinct[np.nonzero(is_first)[0], columns[is_first]] = table[is_first]
     return distinct, np.where(table != nothing, columns, -1)
-
-
-def _widened(table: np.ndarray, width: int, filler: int) -> np.ndarray:
-    return np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=filler)

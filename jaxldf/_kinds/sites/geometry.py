@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csgraph
 
 from jaxldf import _arguments
 from jaxldf._tree import digest
@@ -41,6 +42,10 @@ class Geometry:
     def _adjacency(self) -> Any:
         ends, size = self.bonds().T, (self.n_sites, self.n_sites)
         return scipy.sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), size)
+
+    def _distances(self, site: int | None = None) -> np.ndarray:
+        """In edges, from one site or from each; infinite where no path leads."""
+        return csgraph.dijkstra(self._adjacency(), indices=site, unweighted=True)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._key() == other._key()

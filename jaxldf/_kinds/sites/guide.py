@@ -15,9 +15,9 @@ from jaxldf._kinds.sites import bases, walks
 from jaxldf._kinds.sites.blocks import Blocks
 from jaxldf._kinds.sites.geometry import Geometry, Grid
 from jaxldf._kinds.sites.symmetry import symmetries
-from jaxldf._kinds.sites.terms import Sites
+from jaxldf._kinds.sites.terms import Sites, widened
 from jaxldf._kinds.sites.wiring import touched
-from jaxldf._tree import ByContent, Frozen, Numbers
+from jaxldf._tree import ByContent, Frozen, Numbers, int32
 
 _MOST_LEVELS, _MOST_CODES, _MOST_PAIRED_SITES, _MOST_POLISHED = 4, 256, 1024, 2000
 #: Up to here, pairs cost a move little more than tables do.
@@ -33,11 +33,8 @@ class BlockTables(Ansatz):
         self.levels = min(model._limit, _MOST_LEVELS)
         self.has_slopes, self.is_bounded = model._limit > _MOST_LEVELS, model.n_values is not None
         n_sites, width = model.geometry.n_sites, max([1, *(x.shape[1] for x in groups.values())])
-        widened = [
-            np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=n_sites)
-            for x in groups.values()
-        ]
-        self.blocks = Frozen(np.vstack([np.zeros((0, width)), *widened]).astype(np.int32))
+        tables = [widened(x, width, n_sites) for x in groups.values()]
+        self.blocks = Frozen(int32(np.vstack([np.zeros((0, width)), *tables])))
 
     @functools.cached_property
     def _parts(self) -> tuple[np.ndarray, dict[str, Any]]:
@@ -45,13 +42,11 @@ class BlockTables(Ansatz):
         geometry, images = self.model.geometry, symmetries(self.model)
         offsets, found = np.zeros(0, np.int32), {"table": scipy.sparse.csr_array((1, 0))}
         if self.groups:
-            offsets, found["table"] = bases.table_basis(
-                geometry, [*self.groups.values()], self.levels, images
-            )
+            groups = [*self.groups.values()]
+            offsets, found["table"] = bases.table_basis(geometry, groups, self.levels, images)
         if self.has_slopes:
-            found["slopes"] = scipy.sparse.block_diag(
-                [bases.site_basis(geometry.n_sites, images)] * 2, "csr"
-            )
+            of_sites = bases.site_basis(geometry.n_sites, images)
+            found["slopes"] = scipy.sparse.block_diag([of_sites, of_sites], "csr")
         if self.has_pairs:
             found["pairs"] = bases.pair_basis(geometry, images)
         return offsets, found
@@ -66,13 +61,10 @@ class BlockTables(Ansatz):
 
     @property
     def most_samples(self) -> int:  # type: ignore[override]
-        n_sites, n_open = (
-            self.model.geometry.n_sites,
-            (walks.typical(self.model).rate > 0).sum(1).mean(),
-        )
-        each = (n_open + 1) * (
-            2 + 2 * self.blocks.array.size / n_sites
-        ) + self.has_pairs * n_sites**2 / 32
+        n_sites = self.model.geometry.n_sites
+        n_open = (walks.typical(self.model).rate > 0).sum(1).mean()
+        each = (n_open + 1) * (2 + 2 * self.blocks.array.size / n_sites)
+        each += n_sites**2 / 32 if self.has_pairs else 0
         return int(max(_MOST_CHANGES / each, min(4 * self.size, 8 * _MOST_CHANGES / each), 32))
 
     def guide(self, theta: Numbers) -> LogH:
@@ -98,12 +90,10 @@ class BlockTables(Ansatz):
     def problem(self, model: Sites, s: float, states: Any) -> FitProblem:
         guide: Any = self.guide(np.zeros(self.size))
         found, n_sites, top = self._parts[1], model.geometry.n_sites, self.levels - 1
-        values = np.pad(states.reshape(len(states), -1), ((0, 0), (0, 1)))
+        values = model._with_outside(states)
         entries, width = guide.entries(values.T).T, max(len(x.written) for x in model.moves)
         decay, moves, changes = np.zeros(len(states)), [], []
-        for term, (v, (rate, added, after)) in zip(
-            model._terms, walks.term_values(model, states), strict=True
-        ):
+        for term, v, rate, added, after in walks.term_values(model, states):
             decay += (tilt(s, added) if rate is None else -rate).sum(1)
             if rate is None:
                 continue
@@ -121,22 +111,14 @@ class BlockTables(Ansatz):
                 gains = np.hstack([new - old, np.log1p(new) - np.log1p(old)])
                 parts.append(rows_of(np.hstack([sites, n_sites + sites]), gains, 2 * n_sites))
             changes.append(scipy.sparse.hstack(parts, "csr"))
-            spare = (0, 0), (0, width - len(term.written))
-            moves.append(
-                (
-                    sample,
-                    tilted_rate(rate[own], s, added[own]),
-                    np.pad(sites, spare),
-                    np.pad(steps, spare),
-                )
-            )
+            tilted = tilted_rate(rate[own], s, added[own])
+            moves.append((sample, tilted, widened(sites, width), widened(steps, width)))
 
         def counts() -> Any:
             parts = [rows_of(entries, 1, len(guide.table))]
             if self.has_slopes:
-                parts.append(
-                    scipy.sparse.csr_array(np.hstack([values[:, :-1], np.log1p(values[:, :-1])]))
-                )
+                x = values[:, :-1]
+                parts.append(scipy.sparse.csr_array(np.hstack([x, np.log1p(x)])))
             return scipy.sparse.hstack(parts, "csr")
 
         sample, tilted, sites, steps = map(np.concatenate, zip(*moves, strict=True))
@@ -147,11 +129,8 @@ class BlockTables(Ansatz):
         return PairProblem(local, values[:, :-1].clip(max=top), sites, steps, found["pairs"])
 
     def __repr__(self) -> str:
-        names = [
-            *self.groups,
-            *["terms in each count"] * self.has_slopes,
-            *["pairs"] * self.has_pairs,
-        ]
+        extras = {"terms in each count": self.has_slopes, "pairs": self.has_pairs}
+        names = [*self.groups, *(name for name, is_there in extras.items() if is_there)]
         return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
@@ -165,10 +144,8 @@ def _ladder(content: ByContent, options: AnsatzOptions) -> list[Ansatz]:
     """Constrained models want blocks, and those that conserve their particles want pairs."""
     model: Sites = content.tree
     geometry, levels = model.geometry, min(model._limit, _MOST_LEVELS)
-    widest, can_pair = (
-        int(np.log(_MOST_CODES + 0.5) / np.log(levels)),
-        1 < geometry.n_sites <= _MOST_PAIRED_SITES,
-    )
+    widest = int(np.log(_MOST_CODES + 0.5) / np.log(levels))  # the most sites in a block
+    can_pair = 1 < geometry.n_sites <= _MOST_PAIRED_SITES
     if options.pairs and not can_pair:
         raise ValueError(f"pairs takes 2 to {_MOST_PAIRED_SITES:,} sites; got {geometry.n_sites:,}")
     sites, bonds = {"sites": np.arange(geometry.n_sites)[:, None]}, {"bonds": geometry._edges}
@@ -181,18 +158,16 @@ def _ladder(content: ByContent, options: AnsatzOptions) -> list[Ansatz]:
     far = _boxes(geometry, min(widest, 6)) if n_axes == 1 else near
     if n_axes != 1 and 1 < geometry._adjacency().sum(1).max() < widest:
         table = geometry.neighbourhoods()
-        far = (near if n_axes == 2 else {}) | {
-            "neighbourhoods": np.where(table < 0, geometry.n_sites, table)
-        }
+        around = {"neighbourhoods": np.where(table < 0, geometry.n_sites, table)}
+        far = near | around if n_axes == 2 else around
     if model._limit > _MOST_LEVELS:
         rungs = [({}, False), (bonds, False), (sites, True)]
     elif _conserves(model):
-        rungs = [
-            (bonds, False),
-            ({} if levels == 2 and _is_uniform(model) else sites, True),
-            (near, True),
-        ]
-        rungs = rungs[can_pair and geometry.n_sites <= _FEW_SITES :]
+        # The number of particles is fixed, so a table that all sites share would be a constant.
+        singles = {} if levels == 2 and _is_uniform(model) else sites
+        rungs = [(singles, True), (near, True)]
+        if not can_pair or geometry.n_sites > _FEW_SITES:
+            rungs = [(bonds, False), *rungs]
     else:
         rungs = [(near, False), (far, False), (far, True)]
     if options.pairs:
@@ -209,17 +184,15 @@ def _is_uniform(model: Sites) -> bool:
 
 def _conserves(model: Sites) -> bool:
     """Whether most of its moves carry particles, so that only the others make or remove them."""
-    changes = np.concatenate(walks.changes_of_the_sum(model))
+    changes = walks.changes_of_the_sum(model)
     return bool(2 * np.count_nonzero(changes) < len(changes))
 
 
 def _asked_for(geometry: Geometry, window: Any, widest: int) -> dict[str, np.ndarray]:
     if not isinstance(geometry, Grid):
         raise ValueError("window is for a Grid; on a Graph the guide has tables over bonds")
-    most = next(
-        x for x in range(widest, 0, -1) if np.minimum(x, geometry.shape).prod() <= widest + 1
-    )
-    return _boxes(geometry, _arguments.whole("window", window, 1, most))
+    sides = [x for x in range(1, widest + 1) if np.minimum(x, geometry.shape).prod() <= widest + 1]
+    return _boxes(geometry, _arguments.whole("window", window, 1, max(sides)))
 
 
 def _boxes(grid: Any, side: int) -> dict[str, np.ndarray]:

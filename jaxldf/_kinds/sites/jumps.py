@@ -16,6 +16,7 @@ from jaxldf._contract import LogH
 from jaxldf._jax import random
 from jaxldf._jax.arrays import add_at, float32, loop_while, sum_of_rows, take
 from jaxldf._jax.compiler import kept
+from jaxldf._kinds._shared.open_ended import worst
 from jaxldf._kinds._shared.transitions import heat_by_slot, heated, moves_of_a_heated_step
 from jaxldf._kinds.sites import wiring
 from jaxldf._kinds.sites.blocks import Blocks
@@ -93,25 +94,23 @@ class SiteJumps(SiteKernel):
             return self._refreshed(new, place, jumps)
 
         unpacked = self.unpacked_from(self.packing.unpack(clones))
-        times = zeros + jnp.float32(self.clock.dt), zeros
+        time_left, flux = zeros + jnp.float32(self.clock.dt), self.no_flux(size)
         start = SiteJumpState(
-            jnp.int32(0), unpacked, None, None, *times, self.no_flux(size), jnp.int32(zeros)
+            jnp.int32(0), unpacked, None, None, time_left, zeros, flux, jnp.int32(zeros)
         )
-        end = loop_while(
-            lambda now: (now.time_left > 0) & (now.turn < most),
-            turn,
-            self._begun(start),
-            self.fixed_turns,
-        )
+
+        def goes_on(now: SiteJumpState) -> Array:
+            return (now.time_left > 0) & (now.turn < most)
+
+        end = loop_while(goes_on, turn, self._begun(start), self.fixed_turns)
         values = self._values(end.unpacked)
         if self.heat is not None:  # the last local eigenvalue stands for the rest of the step
             local = self._summed(end)[1][1]
             end = end._replace(log_weight=end.log_weight + end.time_left * local, time_left=zeros)
-        fault = jnp.maximum(end.fault, fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS))
-        fault = jnp.maximum(fault, self._blame(end.log_weight, lambda: self.blamed(values)))
-        return Mutation(
-            self.packing.pack(values[:-1]), end.log_weight, end.flux, fault, turns=end.turn
-        )
+        blame = self._blame(end.log_weight, lambda: self.blamed(values))
+        fault = worst(end.fault, fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS), blame)
+        clones = self.packing.pack(values[:-1])
+        return Mutation(clones, end.log_weight, end.flux, fault, turns=end.turn)
 
     def likely_turns(self, n_clones: int) -> int:
         return int(2 * self.typical_rate * self.clock.dt) + 24
@@ -181,7 +180,7 @@ class SiteJumps(SiteKernel):
 
     @property
     def _channels(self) -> range:
-        return range(2 + (self.model.b is not None))
+        return range(2 if self.model.b is None else 3)
 
     def _view(self, rows: Array) -> Chosen:
         return Chosen(rows, rows.shape[-1], np.arange(rows.shape[-1], dtype=np.int32))
@@ -192,9 +191,8 @@ class SiteJumps(SiteKernel):
     def everywhere(self, unpacked: Unpacked) -> list[Array]:
         """`rates` at all places."""
         if unpacked.field is not None:  # only as a vector is it sure to be transposed in memory
-            unpacked = unpacked._replace(
-                field=kept(unpacked.field.T.ravel()).reshape(unpacked.field.shape[::-1])
-            )
+            field = kept(unpacked.field.T.ravel()).reshape(unpacked.field.shape[::-1])
+            unpacked = unpacked._replace(field=field)
         each = [self.rates(term, Everywhere(), unpacked) for term in self.model._terms]
         return [jnp.concatenate(channel) for channel in zip(*each, strict=True)]
 
@@ -235,13 +233,12 @@ class SiteJumps(SiteKernel):
                 faults.append(fault_if(~jnp.isfinite(added).all(0), Fault.B))
                 continue
             faults.append(in_move(fault_if(((rate > 0) & ~jnp.isfinite(added)).any(0), Fault.A), k))
-            faults.append(
-                in_move(fault_if(~((rate >= 0) & (rate < jnp.inf)).all(0), Fault.RATES), k)
-            )
+            is_sound = ((rate >= 0) & (rate < jnp.inf)).all(0)
+            faults.append(in_move(fault_if(~is_sound, Fault.RATES), k))
             if with_results:
                 counts = (rate > 0) & (term.sites.array.T[..., None] < len(values) - 1)
                 faults.append(in_move(_fault_of(term, self.model, v, after, counts).max(0), k))
-        return functools.reduce(jnp.maximum, faults)
+        return worst(*faults)
 
     def log_preference(self, clones: Array) -> Array:
         if self.guide is None:
@@ -263,7 +260,7 @@ class SiteJumps(SiteKernel):
         if not isinstance(guide, Blocks):
             return 2 * n_sites
         count = wiring.touched(term, guide, n_sites).blocks.shape[1] if len(guide.offsets) else 0
-        return 1 + count + len(term.written) * (guide.slopes is not None)
+        return 1 + count + (0 if guide.slopes is None else len(term.written))
 
     def cost(self) -> float:
         places = sum(x.size * (6 + x.width + 2 * self._look_ups(x)) for x in self.model._terms)
@@ -272,7 +269,7 @@ class SiteJumps(SiteKernel):
     def effort(self) -> float:
         places = sum(x.size * (1 + x.width / 4 + self._look_ups(x)) for x in self.model._terms)
         has_pairs = isinstance(self.guide, Blocks) and self.guide.pairs is not None
-        return 60 + places + 2 * has_pairs * self.model.geometry.n_sites
+        return 60 + places + (2 * self.model.geometry.n_sites if has_pairs else 0)
 
 
 def _fault_of(term: Term, model: Sites, v: Array, after: Array, counts: Array) -> Array:
@@ -283,5 +280,5 @@ def _fault_of(term: Term, model: Sites, v: Array, after: Array, counts: Array) -
         (after >= model._limit, Fault.RESULT if model.n_values else Fault.COUNT),
         (others & (after != v), Fault.UNFORESEEN),
     ]
-    each = functools.reduce(jnp.maximum, (fault_if(counts & x, fault) for x, fault in faults))
-    return kept(functools.reduce(jnp.maximum, each))
+    each = worst(*(fault_if(counts & x, fault) for x, fault in faults))
+    return kept(worst(*each))

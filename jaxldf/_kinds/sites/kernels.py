@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._contract import LogH, tilt, tilted_rate
+from jaxldf._contract import LogH, tilt
 from jaxldf._kinds.sites import walks
 from jaxldf._kinds.sites.attempts import SiteAttempts, attempt_rate
-from jaxldf._kinds.sites.cells import cells_of
+from jaxldf._kinds.sites.cells import Cells, cells_of
 from jaxldf._kinds.sites.jumps import SiteJumps
 from jaxldf._kinds.sites.local_jumps import LocalJumps
 from jaxldf._kinds.sites.rates import Everywhere, Unpacked
@@ -21,14 +21,10 @@ _LEAST_ACCEPTANCE, _WIDEST_SPAN = 0.08, 1e4
 
 
 def fastest_kernel(model: Sites, s: Numbers, dt: Numbers, guide: LogH | None) -> Kernel:
-    if (
-        guide is None
-        and not is_traced(model)
-        and _suits_attempts(model, 0.0 if is_traced(s) else s)
-    ):
-        shift = walks.typical(model).shares(s).sum(1).mean()
-        return SiteAttempts(model, s, dt, cells_of(model), shift)  # type: ignore[arg-type]
-    return without_rejections(model, s, dt, guide)
+    cells = cells_of(model) if guide is None and not is_traced(model) else None
+    if cells is None or not _suits_attempts(model, cells, 0.0 if is_traced(s) else s):
+        return without_rejections(model, s, dt, guide)
+    return SiteAttempts(model, s, dt, cells, walks.typical(model).local_eigenvalue(s).mean())
 
 
 def without_rejections(
@@ -38,27 +34,25 @@ def without_rejections(
     guide: LogH | None,
     sorts: tuple[type, type] = (SiteJumps, LocalJumps),
 ) -> Kernel:
-    usual = walks.typical(model)
-    rate = (tilted_rate(usual.rate, s, usual.a)).sum(1).mean()
-    options = [x(model, s, dt, guide, rate) for x in sorts[: 1 + LocalJumps.takes(model, guide)]]
+    rate = walks.typical(model).tilted_escape(s).mean()
+    usable = sorts if LocalJumps.takes(model, guide) else sorts[:1]
+    options = [kernel(model, s, dt, guide, rate) for kernel in usable]
     return min(options, key=lambda kernel: kernel.effort())
 
 
-def _suits_attempts(model: Sites, s: float) -> bool:
+def _suits_attempts(model: Sites, cells: Cells, s: float) -> bool:
     """Whether enough attempts succeed in the usual states, and in any that ``s`` could prefer."""
-    if (cells := cells_of(model)) is None:
-        return False
     usual = walks.typical(model)
-    shift = usual.shares(s).sum(1).mean()
+    shift = usual.local_eigenvalue(s).mean()
     tilted, _, rate = attempt_rate(cells, s, shift)
 
     def is_busy(found: walks.AtPlaces) -> np.ndarray:
-        return (tilted_rate(found.rate, s, found.a)).sum(1) > _LEAST_ACCEPTANCE * rate
+        return found.tilted_escape(s) > _LEAST_ACCEPTANCE * rate
 
     if not is_busy(usual).all() or tilted.max() > _WIDEST_SPAN * tilted[cells.rate > 0].min():
         return False
-    others = walks.extremes(model)[1]
-    may_win = others.shares(s).sum(1) - shift > others.rate.sum(1) / 3
+    others = walks.at_places(model, np.concatenate([*walks.extremes(model).values()]))
+    may_win = others.local_eigenvalue(s) - shift > others.rate.sum(1) / 3
     return not (may_win & ~is_busy(others)).any()
 
 
@@ -77,17 +71,15 @@ class SiteMoves(SiteJumps, Moves):
             is_bounded = can_be_tabulated(model.b, model.n_values)
             is_known = is_bounded or (not is_traced(gains) and gains.max() <= 0)
             gain = model.b.size * gains.max() if is_known else None  # type: ignore[assignment]
-        local, tilted = usual.shares(s).sum(1), (tilted_rate(usual.rate, s, usual.a)).sum(1)
+        local, tilted = usual.local_eigenvalue(s), usual.tilted_escape(s)
         self.bounds = Bounds(tilted.max(), local.min(), local.max(), gain, (tilted - local).max())
 
     def exits(self, words: Array) -> tuple[Array, Array]:
-        tilted, local, *_ = self.everywhere(Unpacked(self.packing.unpack(words[None])))
+        tilted, local, *_ = self.everywhere(self._unpack(words[None]))
         return tilted[:, 0], local.sum()
 
     def jump(self, words: Array, k: Array) -> tuple[Array, Array]:
-        unpacked, added, _ = self.moved(
-            Unpacked(self.packing.unpack(words[None])), k[None], jnp.ones(1, bool)
-        )
+        unpacked, added, _ = self.moved(self._unpack(words[None]), k[None], jnp.ones(1, bool))
         return self.packing.pack(unpacked.numbers[:-1])[0], added[0]
 
     def fault(self, clones: Array) -> Array:
@@ -96,6 +88,7 @@ class SiteMoves(SiteJumps, Moves):
     def sample(self, clones: Array) -> Array | None:
         if self.model.b is None:
             return None
-        return self.rates(self.model.b, Everywhere(), Unpacked(self.packing.unpack(clones)))[2].sum(
-            0
-        )
+        return self.rates(self.model.b, Everywhere(), self._unpack(clones))[2].sum(0)
+
+    def _unpack(self, clones: Array) -> Unpacked:
+        return Unpacked(self.packing.unpack(clones))

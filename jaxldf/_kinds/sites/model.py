@@ -22,7 +22,6 @@ from jaxldf._contract import (
     TimeScales,
     example_key,
     longest_time,
-    tilted_rate,
     typical_time,
     unlist,
 )
@@ -85,9 +84,9 @@ class SiteProcess(Sites):
         if not 0 < len(listed) <= MAX_MOVES:
             raise ValueError(f"moves must hold from 1 to {MAX_MOVES} moves; got {len(listed)}")
         self.geometry = geometry
-        self.n_values = (
-            None if n_values is None else _arguments.whole("n_values", n_values, 2, MAX_VALUES)
-        )
+        if n_values is not None:
+            n_values = _arguments.whole("n_values", n_values, 2, MAX_VALUES)
+        self.n_values = n_values
         self.moves = tuple(term_of_move(f"moves[{k}]", x, self) for k, x in enumerate(listed))
         self.b = None if b is None else term_of_b(b, self)
         if self._n_places > MAX_PLACES:
@@ -120,7 +119,7 @@ class SiteProcess(Sites):
         return int32(values).reshape(shape)
 
     def _require_values(self, name: str, values: np.ndarray) -> None:
-        if (bad := ~((values >= 0) & (values < self._limit) & (values % 1 == 0))).any():
+        if (bad := ~self._allows(values)).any():
             raise ValueError(
                 f"{name} must hold whole numbers within 0..{self._limit - 1} (n_values is "
                 f"{self.n_values}); got {values[bad][0]:g}"
@@ -131,9 +130,7 @@ class SiteProcess(Sites):
         xp, shares = namespace(usual, s), usual.shares(s)
         variance = xp.maximum(shares.sum(1).var(), (shares**2).sum(1).mean() / 4)
         # The start may be untypical, so a step also holds only a few moves for each place.
-        crowding = (
-            SPREAD * (tilted_rate(usual.rate, s, usual.a)).sum(1).mean() / (32 + 2 * self._n_places)
-        )
+        crowding = SPREAD * usual.tilted_escape(s).mean() / (32 + 2 * self._n_places)
         rates = usual.rate if is_traced(usual) else usual.rate[usual.rate > 0]
         natural = typical_time(rates)
         if self.n_values != 2:  # it takes many moves to change a large count
@@ -155,23 +152,17 @@ class SiteProcess(Sites):
 
     def _after(self, states: Any, moves: Numbers) -> Any:
         """A result that the model does not allow becomes -1."""
-        values, first = (
-            np.pad(states.reshape(len(states), self.geometry.n_sites), ((0, 0), (0, 1))),
-            0,
-        )
+        values, first = self._with_outside(states), 0
         for term in self.moves:
             own = np.flatnonzero((moves >= first) & (moves < first + term.size))
             place, first = moves[own] - first, first + term.size
             cells, marks = (own[:, None], term.sites.array[place]), term.marks.array
             after = evaluated(term, values[cells], marks[place] if marks.ndim else marks).after
-            values[cells] = np.where(
-                (after >= 0) & (after < self._limit) & (after % 1 == 0), after, -1
-            )
+            values[cells] = np.where(self._allows(after), after, -1)
         return values[:, :-1].reshape(states.shape)
 
     def _named_states(self) -> dict[str, Any]:
-        names, found = walks.extremes(self)
-        return dict(zip(names, found.states.reshape(-1, *self.geometry.shape), strict=True))
+        return {name: x.reshape(self.geometry.shape) for name, x in walks.extremes(self).items()}
 
     def _started_at(self, state: Any) -> Process:
         return self._replace(init=state)
@@ -187,7 +178,7 @@ class SiteProcess(Sites):
         """A sort of move is a move at rates within a decade."""
         few = states[:: max(len(states) * self._n_places // 2**21, 1)]
         sums = []
-        for _, (rate, _, _) in walks.term_values(self, few)[: len(self.moves)]:
+        for _, _, rate, _, _ in walks.move_values(self, few):
             with np.errstate(all="ignore"):
                 decades = np.floor(np.log10(rate))
             sums += [(rate * (decades == x)).sum(1) for x in np.unique(decades[rate > 0])]
@@ -207,10 +198,10 @@ class SiteProcess(Sites):
 
         found = {} if self.b is None else {"b's value": use(self.b, "added")}
         for k, term in enumerate(self.moves):
-            names = {"rate": "rate", "result": "after"} | (
-                {} if term.added is None else {"a": "added"}
-            )
-            found |= {f"moves[{k}].{name}": use(term, field) for name, field in names.items()}
+            found[f"moves[{k}].rate"] = use(term, "rate")
+            found[f"moves[{k}].result"] = use(term, "after")
+            if term.added is not None:
+                found[f"moves[{k}].a"] = use(term, "added")
         return found
 
     def _mistakes(self, states: Any) -> list[str]:
@@ -234,6 +225,5 @@ class SiteProcess(Sites):
         return f"{self.n_values or 'unbounded'} values on sites of shape {self.geometry.shape}"
 
     def __repr__(self) -> str:
-        return (
-            f"SiteProcess({self.geometry!r}, {len(self.moves)} move{'s' * (len(self.moves) > 1)})"
-        )
+        moves = "1 move" if len(self.moves) == 1 else f"{len(self.moves)} moves"
+        return f"SiteProcess({self.geometry!r}, {moves})"

@@ -45,9 +45,8 @@ class Packing(NamedTuple):
         xp, spare = namespace(values), self.n_words * self.per_word - self.n_sites
         fields = xp.pad(values.astype(np.uint32), ((0, spare), (0, 0)))
         fields = fields.reshape(self.n_words, self.per_word, -1)
-        return xp.transpose(
-            sum(fields[:, k] << np.uint32(k * self.bits) for k in range(self.per_word))
-        )
+        words = sum(fields[:, k] << np.uint32(k * self.bits) for k in range(self.per_word))
+        return xp.transpose(words)
 
     def unpack(self, words: Any) -> Any:
         """From ``(clones, n_words)`` to ``(n_sites + 1, clones)``."""

@@ -19,4 +19,4 @@ def draw_path(ax: Any, times: np.ndarray, path: np.ndarray) -> None:
     shown = np.unique(np.linspace(0, len(times) - 1, _N_FRAMES).round().astype(int))
     frames = path[shown].reshape(len(shown), *shape[:2], -1).mean(-1)
     strip(ax, frames, [f"{time:.3g}" for time in times[shown]], **style)
-    ax.set_ylabel("mean over\nfurther axes" * (len(shape) > 2))
+    ax.set_ylabel("mean over\nfurther axes" if len(shape) > 2 else "")

@@ -46,13 +46,9 @@ class InWords(Everywhere):
         self.packing = packing
 
     def read(self, unpacked: Array, index: Any) -> Array:
-        places = map(self.packing.locate, index)
-        return jnp.stack(
-            [
-                jnp.int32(take(unpacked, word[:, 0]) >> shift & self.packing.mask)
-                for word, shift in places
-            ]
-        )
+        places, mask = map(self.packing.locate, index), self.packing.mask
+        values = [jnp.int32(take(unpacked, word[:, 0]) >> shift & mask) for word, shift in places]
+        return jnp.stack(values)
 
 
 class Chosen:
@@ -62,14 +58,17 @@ class Chosen:
         self.rows, self.stride, self.first = rows, stride, first
 
     def column(self, table: Any) -> Any:
-        if not np.ndim(table):
-            return table
-        width = table[0].size
-        within = np.arange(width, dtype=np.int32).reshape(*table.shape[1:], 1, 1)
-        return kept(take(table.ravel(), kept(self.rows * width + within)))
+        return look_up(table, self.rows) if np.ndim(table) else table
 
     def read(self, unpacked: Array, index: Array) -> Array:
         return kept(take(unpacked.ravel(), kept(index * self.stride + self.first)))
+
+
+def look_up(table: Any, index: Array) -> Array:
+    """``table[index]``, with the axes of ``index`` last."""
+    width = table[0].size
+    within = np.arange(width, dtype=np.int32).reshape(table.shape[1:] + (1,) * index.ndim)
+    return kept(take(table.ravel(), kept(index * width + within)))
 
 
 class Rates(NamedTuple):
@@ -85,9 +84,8 @@ def values_at(term: Term, view: Any, unpacked: Unpacked) -> tuple[Array, Values]
     """``v`` as ``(width, rows, clones)``; and the term's values there, with its scale and ``a``."""
     v = view.read(unpacked.numbers, view.column(term.sites.array))
     marks = jnp.broadcast_to(view.column(term.marks.array), v.shape[1:])
-    rate, added, after = jax.vmap(
-        lambda v, marks: map_lanes(term.at, v, marks), (1, 0), Values(0, 0, 1)
-    )(v, marks)
+    of_rows = jax.vmap(lambda v, marks: map_lanes(term.at, v, marks), (1, 0), Values(0, 0, 1))
+    rate, added, after = of_rows(v, marks)
     rate = None if rate is None else jnp.float32(rate * view.column(term.scale))
     return v, Values(rate, jnp.float32(view.column(term.a) if added is None else added), after)
 
@@ -128,7 +126,8 @@ def _of_blocks(
     term: Term, view: Any, unpacked: Unpacked, guide: Blocks, n_sites: int, old: Any, new: Any
 ) -> Array:
     steps, total = steps_of(guide, old, new), jnp.float32(0)
-    own = term.sites.array[:, term.written]
+    # Outside never changes, so any site can stand in for it.
+    own = np.minimum(term.sites.array[:, term.written], n_sites - 1)
     if len(guide.offsets):
         blocks, weights = map(view.column, touched(term, guide, n_sites))
         before = view.read(unpacked.numbers, blocks + (n_sites + 1))
@@ -140,19 +139,16 @@ def _of_blocks(
         total += sum(kept(take(guide.table, kept(after))) - was)
     for k, (x, y) in enumerate(zip(old, new, strict=True)):
         if guide.slopes is not None:
-            site = view.column(np.minimum(own[:, k], n_sites - 1))
+            site = view.column(own[:, k])
             linear, logarithmic = (kept(take(row, site)) for row in guide.slopes)
             change = jnp.float32(y - x)
-            total += linear * change + logarithmic * precise.quick_log1p(
-                change / jnp.float32(1 + x)
-            )
+            log_change = precise.quick_log1p(change / jnp.float32(1 + x))
+            total += linear * change + logarithmic * log_change
         if unpacked.field is not None:
-            total += steps[k] * view.read(
-                unpacked.field, view.column(np.minimum(own[:, k], n_sites - 1))
-            )
+            total += steps[k] * view.read(unpacked.field, view.column(own[:, k]))
             for j in range(k):
-                ends = (np.minimum(own[:, i], n_sites - 1) for i in (j, k))
-                total += view.column(kept(guide.pairs[*ends])) * (steps[j] * steps[k])
+                coupling = view.column(kept(guide.pairs[own[:, j], own[:, k]]))
+                total += coupling * (steps[j] * steps[k])
     return total
 
 
@@ -163,9 +159,8 @@ def _of_any_guide(term: Term, unpacked: Unpacked, guide: LogH, shape: Any, new: 
     def of_clone(values: Array, new: Array) -> Array:
         # The state itself goes the same way as its targets, so that its log h rounds alike.
         sites, new = np.vstack([own, own[:1]]), jnp.vstack([new, values[own[:1]]])
-        log_h = jax.vmap(lambda k, y: guide.log_h(values.at[k].set(y)[:-1].reshape(shape)))(
-            sites, new
-        )
+        after = jax.vmap(lambda k, y: guide.log_h(values.at[k].set(y)[:-1].reshape(shape)))
+        log_h = after(sites, new)
         return jnp.float32(log_h[:-1] - log_h[-1])
 
     return jax.vmap(of_clone, -1, -1)(unpacked.numbers, jnp.stack(new, 1))

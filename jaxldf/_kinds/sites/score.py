@@ -17,7 +17,7 @@ from jaxldf._kinds.sites.jumps import SiteJumps
 from jaxldf._kinds.sites.kernels import without_rejections
 from jaxldf._kinds.sites.local_jumps import LocalJumps
 from jaxldf._kinds.sites.rates import Chosen
-from jaxldf._kinds.sites.terms import Sites, Term, Values
+from jaxldf._kinds.sites.terms import Sites, Term
 from jaxldf._population.kernel import Clock, Kernel
 from jaxldf._tree import Numbers
 
@@ -26,7 +26,7 @@ class ScoredSiteJumps(Scoring, SiteJumps):
     def _added(self, k: int, view: Chosen, v: Array, a: Array, is_own: Array) -> Any:
         def of_clone(v: Array, row: Array, is_own: Array) -> list[Array]:
             def log_weight(model: Sites, s: Array) -> Array:
-                rate, added, _ = _at(model.moves[k], v, row)
+                rate, added = _at(model.moves[k], v, row)
                 return log_weight_of_moves(s, 1, jnp.where(is_own, rate, 1), added)
 
             return [jnp.where(is_own, x, 0) for x in self._scores(log_weight)]
@@ -56,9 +56,8 @@ class SiteScore(Score):
     def kernel(self, model: Sites, s: Numbers, dt: Numbers, guide: LogH | None, lag: Any) -> Kernel:
         if self._is_in_s(model):
             return super().kernel(model, s, dt, guide, lag)
-        return without_rejections(
-            model, s, dt, guide, (ScoredSiteJumps, ScoredLocalJumps)
-        )._replace(score=self)
+        kernel = without_rejections(model, s, dt, guide, (ScoredSiteJumps, ScoredLocalJumps))
+        return kernel._replace(score=self)
 
     def derivatives(self, model: Sites, s: Numbers, clock: Clock, outcome: RunMeans) -> list[Array]:
         if self._is_in_s(model):
@@ -69,10 +68,9 @@ class SiteScore(Score):
         return self.varied == (len(jax.tree.leaves(model)),)
 
 
-def _at(term: Term, v: Array, row: Array) -> Values:
+def _at(term: Term, v: Array, row: Array) -> tuple[Array, Array]:
     def own(numbers: Any) -> Array:
         return jnp.asarray(numbers)[row] if jnp.ndim(numbers) else jnp.asarray(numbers)
 
     rate, added, _ = term.at(v, own(term.marks.array))
-    rate = None if rate is None else rate * own(term.scale)
-    return Values(rate, own(term.a) if added is None else added, None)
+    return rate * own(term.scale), own(term.a) if added is None else added

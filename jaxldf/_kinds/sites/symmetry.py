@@ -40,9 +40,7 @@ def symmetries(model: Sites) -> list[np.ndarray]:
 
     def signature(image: np.ndarray) -> np.ndarray:
         sums = np.zeros((2, len(states)))
-        for term, (v, (rate, added, after)) in zip(
-            model._terms, term_values(model, states[:, image[:-1]]), strict=True
-        ):
+        for term, v, rate, added, after in term_values(model, states[:, image[:-1]]):
             if rate is None:
                 sums[0] += added.sum(1)
             else:

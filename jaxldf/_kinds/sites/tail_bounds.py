@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from jaxldf._contract import TailBounds
 from jaxldf._kinds._shared.cycles import bounds_from
@@ -19,7 +18,7 @@ def piled(model: Sites) -> TailBounds:
     random, n_sites = np.random.default_rng(0), model.geometry.n_sites
     counted = [x for x in model.moves if x.added is not None or np.any(x.a)]
     site = min((model.b or counted[0]).sites.array.min(), n_sites - 1)
-    far = csgraph.dijkstra(model.geometry._adjacency(), indices=site, unweighted=True)
+    far = model.geometry._distances(site)
     visited = []
     with np.errstate(all="ignore"):
         for potential in (np.full(n_sites, -1.0), -1 / (1 + np.minimum(far, n_sites))):
@@ -29,22 +28,16 @@ def piled(model: Sites) -> TailBounds:
                 moves = walks.unhindered(moves, urgency(moves, 0), state)
                 visited.append(state := state + _repeated(model, state, moves))
         states = np.concatenate(visited).reshape(-1, *model.geometry.shape)
-        return bounds_from(
-            model, states, states if counted else None, functools.partial(_distances, model)
-        )
+        homes = states if counted else None
+        return bounds_from(model, states, homes, functools.partial(_distances, model))
 
 
 def _distances(model: Sites, states: np.ndarray, homes: np.ndarray) -> np.ndarray:
     """A move changes only its own sites' share of the distance."""
-    away, found = (
-        (states - homes).reshape(len(states), -1),
-        np.full((len(states), model._n_places), np.inf),
-    )
-    moves = walks.open_moves(model, states)
-    away = np.pad(away, ((0, 0), (0, 1)))[moves.walker[:, None], moves.sites]
-    found[moves.walker, moves.place] = (abs(away + moves.change) - abs(away)).sum(
-        1
-    ) - 1e-9 * moves.rate
+    moves, found = walks.open_moves(model, states), np.full((len(states), model._n_places), np.inf)
+    away = model._with_outside(states - homes)[moves.walker[:, None], moves.sites]
+    further = (abs(away + moves.change) - abs(away)).sum(1)
+    found[moves.walker, moves.place] = further - 1e-9 * moves.rate  # a tie goes to the faster move
     return found
 
 

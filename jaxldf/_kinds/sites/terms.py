@@ -13,7 +13,7 @@ from jaxldf._contract import Function, numeric, unlist
 from jaxldf._jax.programs import in_batches, light_jit
 from jaxldf._kinds._shared.transitions import Transitions
 from jaxldf._kinds.sites.geometry import Geometry, require_few_entries
-from jaxldf._tree import Frozen, Node, Numbers, int32, is_traced, known
+from jaxldf._tree import Frozen, Node, Numbers, int32, is_traced, known, namespace
 
 #: A count stays below this, so that sums of a few of them do not wrap round.
 COUNT_LIMIT = 2**29
@@ -119,6 +119,15 @@ class Sites(Transitions):
     def _state(self) -> Any:
         return jax.ShapeDtypeStruct(self.geometry.shape, jnp.int32)
 
+    def _allows(self, values: Numbers) -> Numbers:
+        """Which of these numbers a site can hold."""
+        return (values >= 0) & (values < self._limit) & (values == np.floor(values))
+
+    def _with_outside(self, states: Numbers) -> Numbers:
+        """``(states, n_sites + 1)``, with a last site that stands for outside and holds 0."""
+        rows = states.reshape(len(states), self.geometry.n_sites)
+        return namespace(states).pad(rows, ((0, 0), (0, 1)))
+
     def _drawn(self, keys: Array) -> Array:
         """``(keys, n_sites)`` first states."""
         if isinstance(self.init, Function):
@@ -159,6 +168,11 @@ def term_of_b(b: Any, model: Sites) -> Term:
 def patterns(n_values: int, width: int) -> np.ndarray:
     """``(n_values ** width, width)``: the digits of each code, lowest first."""
     return int32(np.arange(n_values**width)[:, None] // n_values ** np.arange(width) % n_values)
+
+
+def widened(table: np.ndarray, width: int, filler: int = 0) -> np.ndarray:
+    """``table`` with columns of ``filler`` added, up to ``width``."""
+    return np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=filler)
 
 
 def can_be_tabulated(term: Term, n_values: int | None) -> bool:
@@ -212,10 +226,8 @@ def _placed(name: str, sites: Any, function: Any, model: Sites) -> Term:
             f"{name}: row {twice[0, 0]} holds the site {ordered[tuple(twice[0])]:g} twice"
         )
     marks = function.marks if isinstance(function, Marked) else 0
-    return Term()._replace(
-        sites=Frozen(np.where(table < 0, n_sites, table).astype(np.int32)),
-        marks=Frozen(int32(marks)),
-    )
+    table = int32(np.where(table < 0, n_sites, table))
+    return Term()._replace(sites=Frozen(table), marks=Frozen(int32(marks)))
 
 
 def _traced(name: str, function: Any, term: Term, shape: tuple[int, ...] = ()) -> Function:
@@ -256,13 +268,14 @@ def _examined(name: str, term: Term, model: Sites) -> tuple[int, ...]:
     own, n_sites = known(term), model.geometry.n_sites
     if is_traced(own.result):
         raise TypeError(f"{name}.result holds traced numbers: put parameters in rate, a or b")
-    is_complete = can_be_tabulated(term, model.n_values)
     if is_traced(own.rate, own.added):
         own = own._replace(rate=None, added=None)
     v, marks = probes(term, model.n_values), np.broadcast_to(term.marks.array, term.size)
-    if not is_complete:
-        if term.result is None or term.width <= 3:
-            return tuple(range(term.width * (term.result is not None)))
+    if not can_be_tabulated(term, model.n_values):
+        if term.result is None:
+            return ()
+        if term.width <= 3:  # probes may miss a change, and a narrow move can afford all columns
+            return tuple(range(term.width))
         return _changed(evaluated(own, v, marks[0]).after != v)
     is_live = np.broadcast_to(is_traced(own.scale) or own.scale > 0, term.size)
     sorts = np.unique(np.column_stack([marks, term.sites.array < n_sites])[is_live], axis=0)
@@ -279,19 +292,15 @@ def _examined(name: str, term: Term, model: Sites) -> tuple[int, ...]:
             raise ValueError(f"{what} must be {wanted}, but is {shown} at v = {v[k].tolist()}")
 
     if rate is not None:
-        refuse(
-            f"the rate of {name}",
-            rate,
-            "finite and not negative",
-            ~(np.isfinite(rate) & (rate >= 0)),
-        )
+        is_sound = np.isfinite(rate) & (rate >= 0)
+        refuse(f"the rate of {name}", rate, "finite and not negative", ~is_sound)
     if added is not None:
         what = "b's value" if after is None else f"a of {name}"
         refuse(what, added, "finite", is_open & ~np.isfinite(added))
     if after is None:
         return ()
     if rate is not None:
-        is_bad = (inside & ~np.isin(after, np.arange(model._limit))).any(1)
+        is_bad = (inside & ~model._allows(after)).any(1)
         refuse(f"the result of {name}", after, f"within 0..{model._limit - 1}", is_open & is_bad)
     return _changed((after != v) & inside)
 

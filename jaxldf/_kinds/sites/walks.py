@@ -11,13 +11,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.sparse import csgraph
 
-from jaxldf._contract import Function, tilt, tilted_excess
-from jaxldf._jax import random as keys
+from jaxldf._contract import Function, tilt, tilted_excess, tilted_rate
 from jaxldf._jax.programs import light_jit
+from jaxldf._kinds._shared.states import fixed_keys, without_repeats
 from jaxldf._kinds.sites.geometry import Grid
-from jaxldf._kinds.sites.terms import Sites, Values, can_be_tabulated, evaluated, patterns
+from jaxldf._kinds.sites.terms import (
+    Sites,
+    Term,
+    Values,
+    can_be_tabulated,
+    evaluated,
+    patterns,
+    widened,
+)
 from jaxldf._tree import ByContent, chosen, int32, is_traced, joined, namespace
 
 #: The places that a walk may look at, over all its rounds.
@@ -35,6 +42,25 @@ class AtPlaces(NamedTuple):
     def shares(self, s: Any) -> Any:
         """Of the local eigenvalue."""
         return tilted_excess(self.rate, s, self.a) + tilt(s, self.b)
+
+    def local_eigenvalue(self, s: Any) -> Any:
+        return self.shares(s).sum(1)
+
+    def tilted_escape(self, s: Any) -> Any:
+        """The sum of each state's tilted rates."""
+        return tilted_rate(self.rate, s, self.a).sum(1)
+
+
+class TermValues(NamedTuple):
+    """What one term gives in some states. Each array begins with the axes ``(states, places)``."""
+
+    term: Term
+    #: The values at the sites of each place.
+    v: Any
+    #: As in `Values`, but with the term's scale, and with its ``a`` if that is a number.
+    rate: Any
+    added: Any
+    after: Any
 
 
 class Open(NamedTuple):
@@ -56,10 +82,9 @@ class Open(NamedTuple):
 Urgency = Callable[[Open, float], np.ndarray]
 
 
-def term_values(model: Sites, states: Any) -> list[tuple[Any, Values]]:
+def term_values(model: Sites, states: Any) -> list[TermValues]:
     """For each term: ``v`` as ``(states, places, width)``, and its values, scaled."""
-    xp, found = namespace(model._terms, states), []
-    values = namespace(states).pad(states.reshape(len(states), -1), ((0, 0), (0, 1)))
+    xp, values, found = namespace(model._terms, states), model._with_outside(states), []
     for term in model._terms:
         v, marks = values[:, term.sites.array], term.marks.array
         if xp is np and not marks.ndim and can_be_tabulated(term, model.n_values):
@@ -73,14 +98,19 @@ def term_values(model: Sites, states: Any) -> list[tuple[Any, Values]]:
             each = jax.tree.map(lambda x, v=v: x.reshape(*v.shape[:2], *x.shape[1:]), each)
         rate = None if each.rate is None else each.rate * term.scale
         added = xp.broadcast_to(term.a if each.added is None else each.added, v.shape[:2])
-        found.append((v, Values(rate, added, each.after)))
+        found.append(TermValues(term, v, rate, added, each.after))
     return found
+
+
+def move_values(model: Sites, states: Any) -> list[TermValues]:
+    """`term_values` without ``b``."""
+    return term_values(model._replace(b=None), states)
 
 
 def all_terms(model: Sites, states: Any) -> tuple[Any, Any, Any]:
     """``(states, places)`` rates, ``a`` and ``b``, with the terms side by side."""
     xp, rows = namespace(model._terms, states), []
-    for _, (rate, added, _) in term_values(model, states):
+    for _, _, rate, added, _ in term_values(model, states):
         zeros = xp.zeros_like(added)
         rows.append((zeros, zeros, added) if rate is None else (rate, added, zeros))
     rate, a, b = (xp.concatenate(x, 1) for x in zip(*rows, strict=True))
@@ -99,28 +129,23 @@ def typical(model: Sites) -> AtPlaces:
     return _typical(ByContent(model))
 
 
-def extremes(model: Sites) -> tuple[list[str], AtPlaces]:
+def extremes(model: Sites) -> dict[str, np.ndarray]:
     return _extremes(ByContent(model))
 
 
-def conserves(model: Sites) -> bool:
-    """Whether its moves keep the sum of the values, in its usual states."""
-    return all(not x.any() for x in changes_of_the_sum(model))
-
-
-def changes_of_the_sum(model: Sites) -> list[np.ndarray]:
-    """For each move, where it is open in the usual states."""
-    found = zip(model.moves, term_values(model, typical(model).states), strict=False)
-    return [
+def changes_of_the_sum(model: Sites) -> np.ndarray:
+    """What each move that is open in the typical states adds to the sum of the values."""
+    each = [
         np.where(term.sites.array < model.geometry.n_sites, after - v, 0).sum(-1)[rate > 0]
-        for term, (v, (rate, _, after)) in found
+        for term, v, rate, _, after in move_values(model, typical(model).states)
     ]
+    return np.concatenate(each)
 
 
 def first_states(model: Sites, count: int, as_given: bool = False) -> Any:
     bare = model._replace(moves=(), b=None)
     if is_traced(model.init):
-        return jnp.int32(bare._drawn(keys.jax_keys(np.zeros(2, np.uint32), count)))
+        return jnp.int32(bare._drawn(fixed_keys(count)))
     if not isinstance(model.init, Function):
         return np.tile(int32(model.init).ravel(), (count, 1))
     with jax.core.eval_context():
@@ -130,7 +155,7 @@ def first_states(model: Sites, count: int, as_given: bool = False) -> Any:
 
 @functools.cache
 def _drawer(count: int) -> Callable[..., Any]:
-    return light_jit(lambda model: model._drawn(keys.jax_keys(np.zeros(2, np.uint32), count)))
+    return light_jit(lambda model: model._drawn(fixed_keys(count)))
 
 
 def _count(model: Sites) -> int:
@@ -159,7 +184,7 @@ def _typical(content: ByContent) -> AtPlaces:
 
 
 @functools.lru_cache(maxsize=8)
-def _extremes(content: ByContent) -> tuple[list[str], AtPlaces]:
+def _extremes(content: ByContent) -> dict[str, np.ndarray]:
     model, random = content.tree, np.random.default_rng(0)
     geometry, n_sites, start = model.geometry, model.geometry.n_sites, first_states(model, 1)
     if isinstance(geometry, Grid):
@@ -172,8 +197,7 @@ def _extremes(content: ByContent) -> tuple[list[str], AtPlaces]:
         }
         reach = sum(geometry.shape)
     else:
-        far = csgraph.dijkstra(geometry._adjacency(), indices=0, unweighted=True)
-        far = np.where(np.isfinite(far), far, 0)
+        far = np.nan_to_num(geometry._distances(0), posinf=0)
         potentials, reach = {"clustered": far, "spread-out": far % 2}, int(far.max()) + 8
 
     def descent(start: np.ndarray, potential: Any, is_ordered: bool) -> np.ndarray:
@@ -181,7 +205,7 @@ def _extremes(content: ByContent) -> tuple[list[str], AtPlaces]:
         return _walked(model, start, urgency, _MOST_ROUNDS if is_ordered else 8 * reach, is_ordered)
 
     with np.errstate(all="ignore"):
-        if conserves(model):
+        if not changes_of_the_sum(model).any():
             found = {name: descent(start, x, False) for name, x in potentials.items()}
         else:
             found = {"dense": descent(start, -1, True) if model.n_values else start}
@@ -191,8 +215,7 @@ def _extremes(content: ByContent) -> tuple[list[str], AtPlaces]:
             if model.n_values:
                 half = np.where(far < np.median(far), -1, 1 + far)
                 found["phase-separated"] = descent(found["dense"], half, True)
-        names = list({x.tobytes(): name for name, x in reversed(found.items())}.values())[::-1]
-        return names, at_places(model, np.concatenate([found[name] for name in names]))
+    return without_repeats(found)
 
 
 def downhill(potential: np.ndarray, is_ordered: bool, random: np.random.Generator) -> Urgency:
@@ -227,13 +250,12 @@ def open_moves(model: Sites, states: np.ndarray) -> Open:
     """Without those that lead to values which the model does not allow."""
     n_sites, width = model.geometry.n_sites, max(term.width for term in model.moves)
     parts, first = [], 0
-    for term, (v, (rate, _, after)) in zip(model.moves, term_values(model, states), strict=False):
+    for term, v, rate, _, after in move_values(model, states):
         walker, place = np.nonzero(rate > 0)
         sites, new = term.sites.array[place], after[walker, place]
-        is_sound = ((sites == n_sites) | (new >= 0) & (new < model._limit) & (new % 1 == 0)).all(1)
+        is_sound = ((sites == n_sites) | model._allows(new)).all(1)
         change = np.where(sites < n_sites, new - v[walker, place], 0)
-        spare = (0, 0), (0, width - term.width)
-        padded = np.pad(sites, spare, "edge"), np.pad(change, spare)
+        padded = widened(sites, width, n_sites), widened(change, width)
         parts.append(Open(walker, first + place, rate[walker, place], *padded).only(is_sound))
         first += term.size
     return joined(parts)

@@ -56,11 +56,11 @@ def level_sizes(n_places: int) -> list[int]:
     return sizes
 
 
-def incidence(table: np.ndarray, n_sites: int, values: Any = 1) -> Any:
+def incidence(table: np.ndarray, n_sites: int) -> Any:
     """``(rows, n_sites)``, sparse, without the outside."""
     rows, columns = np.nonzero(table < n_sites)
-    values = np.broadcast_to(values, table.shape)[rows, columns]
-    return scipy.sparse.csr_array((values, (rows, table[rows, columns])), (len(table), n_sites))
+    ends = rows, table[rows, columns]
+    return scipy.sparse.csr_array((np.ones(len(rows), int), ends), (len(table), n_sites))
 
 
 def padded(matrix: Any, filler: int) -> np.ndarray:
@@ -77,9 +77,8 @@ def _touched(
 ) -> Touched:
     own, table = sites.array[:, written], blocks.array
     found = padded(incidence(own, n_sites) @ incidence(table, n_sites).T, -1)
-    is_here = (table[found][:, :, None] == own[:, None, :, None]) & (own < n_sites)[
-        :, None, :, None
-    ]
+    site = own[:, None, :, None]  # (places, blocks, written sites, sites of a block)
+    is_here = (table[found][:, :, None] == site) & (site < n_sites)
     weights = is_here @ levels ** np.arange(table.shape[1]) * (found >= 0)[..., None]
     return Touched(np.maximum(found, 0), int32(weights))
 
