@@ -77,7 +77,9 @@ def test_the_listed_states_give_psi(name):
 
 
 def test_resting_in_a_magnets_full_state():
-    floors = {x.name: x.floor for x in require_known(CASES["magnetisation"][0]())._extreme_states(S)}
+    floors = {
+        x.name: x.floor for x in require_known(CASES["magnetisation"][0]())._extreme_states(S)
+    }
     assert floors["a dense state"] == pytest.approx(-9 * S - 9 / (1 + np.exp(0.4 * 4.1)), 1e-5)
 
 

@@ -1,8 +1,13 @@
-"""Tail bounds for a process with jumps, from some states far from its start.
+"""Lower bounds on psi for a jump process, from some states far from its start.
 
-Paths that rest in such a state bound psi through ``b``. Paths that go round a short cycle of moves
-from there bound it through ``a``; see `TailBounds` for the formula. A cycle begins with the move
-that adds most to ``A``, or least, and goes on with those that lead back most directly.
+Keeping only some paths can only lower psi. With ``r`` the escape rate, the paths that rest in one
+state, and those that go round one cycle of moves with the rates ``w``, give
+
+    psi >= -s b - r,
+    psi >= geometric mean of w exp(-s a)  -  mean of (s b + r).
+
+A cycle begins at its *home* with the move that adds most to ``A``, or least, and goes on with those
+that lead back most directly. It counts if it is home within `LONGEST_CYCLE` moves.
 """
 
 from collections.abc import Callable
@@ -27,7 +32,7 @@ Distances = Callable[[Any, Any], Numbers]
 
 
 def bounds_from(model: Transitions, far: Any, homes: Any, distances: Distances) -> TailBounds:
-    """By resting in the states ``far``, and by cycles from ``homes`` unless that is None."""
+    """The bounds from resting in the states ``far``, and from cycles at ``homes``, if given."""
     xp, (rates, _, b) = namespace(model, far), model._exits(far)
     each = [TailBounds.without_jumps(far, b, _escape(rates))]
     if homes is not None:
@@ -101,4 +106,5 @@ def _are_equal(first: Any, second: Any) -> Numbers:
 
 
 def _escape(rates: Numbers) -> Numbers:
+    """Each state's sum of rates; NaN if one is negative, so that the state gives no bound."""
     return namespace(rates).where(rates >= 0, rates, np.nan).sum(-1)

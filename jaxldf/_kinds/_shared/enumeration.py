@@ -18,19 +18,22 @@ from jaxldf._kinds._shared.transitions import Exits, Transitions
 from jaxldf._population.kernel import slots
 from jaxldf._tree import ByContent, chosen, int32, is_traced, joined, known, namespace
 
-#: A random start is drawn so often, and a batch of states with all their moves has so many numbers.
-N_STARTS, _BATCH_NUMBERS = 1024, 2**22
+#: The draws that stand for a random start.
+N_STARTS = 1024
+#: The numbers in the targets of all moves from one batch of states. It bounds the memory.
+_BATCH_NUMBERS = 2**22
 UNTRACE = (
     "States cannot be listed where they depend on numbers traced by jit or vmap: build the model "
     "inside the function, with plain numbers for all that bounds its states"
 )
 
-#: From keys to a row for each of their moves: the place of its key, its number, and its target's
-#: key.
+#: Given keys, it returns for each move the source's index, the move, and the target's key.
 MovesFrom = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 class Listing(NamedTuple):
+    """The keys of some states, and the moves among them."""
+
     keys: np.ndarray
     #: For each move between two of the states, sorted by source.
     source: np.ndarray
@@ -46,7 +49,7 @@ def reachable(
     limit: float,
     most_depth: float,
 ) -> np.ndarray:
-    """The keys to which moves lead from the sorted keys ``first``, in the order of finding them."""
+    """The keys that can be reached from the sorted keys ``first``, in the order of finding."""
     seen, levels = first, [first]
     while len(levels[-1]):
         level = [first[:0]]
@@ -84,9 +87,10 @@ def require_few_states(model: Any, count: float, limit: float) -> None:
 def graph_of(
     model: Transitions, starts: Any, max_states: int, n_values: int | None = None
 ) -> StateGraph:
-    """From the stacked states ``starts``, which are equally likely.
+    """The graph of all that the model reaches from ``starts``, which are equally likely.
 
-    If each number of a state is below ``n_values``, the states are in the order of their codes.
+    ``n_values`` is for a state that is one array of whole numbers below it. `Transitions._after`
+    must then give -1 for any other result.
     """
     values = known(model)
     is_guess = is_traced(values)
@@ -173,7 +177,7 @@ def _search(
 
 
 class _Codec:
-    """Between states and keys: ``sum_i x_i n_values^i`` if that has 63 bits, or else the bytes."""
+    """Turns states into keys: ``sum_i x_i n_values^i`` if that fits 63 bits, or else the bytes."""
 
     def __init__(self, state: Any, n_values: int | None) -> None:
         self._leaves, self._structure = jax.tree.flatten(state)
@@ -206,6 +210,7 @@ def _find(ordered: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _require_valid(states: Any, exits: Exits) -> None:
+    """Refuse negative rates and numbers that are not finite, except ``a`` of a closed move."""
     rates, a, b = exits
     for name, values, is_sound in [
         ("rates", rates, (rates >= 0) & (rates < np.inf)),

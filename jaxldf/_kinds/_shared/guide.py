@@ -1,4 +1,9 @@
-"""The ladder of guides for a process that the user's functions give."""
+"""How `Terms` guides are fitted, for a process that is given by the user's functions.
+
+`ladder` lists the ansatzes from cheap to dear: the user's features, terms in single numbers,
+products of two, and last a network. `TermProblem` gives a fit the local eigenvalue ``(L_s h) / h``
+of sampled states, and its derivatives in the guide's numbers by autodiff.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -18,17 +23,22 @@ from jaxldf._kinds._shared.terms import Reader, Terms, collective, vector_of
 from jaxldf._population.kernel import slots
 from jaxldf._tree import Numbers, chosen, joined, namespace, numbers_of
 
+#: The polynomials of each collective variable, and the hidden units of the network.
 _POWERS, _HIDDEN = 5, 16
-_MOST_PAIRED, _MOST_EARLY_PAIRS = 128, 2**14
-#: The samples that one call of a compiled fit takes.
-#: With fewer numbers, slopes that are not needed cost less than a program without them.
+#: Pairs cost the square of the state's numbers. Beyond this many numbers there are none.
+_MOST_PAIRED = 128
+#: Where pairs take more products than this for each move, a guide without them is tried first.
+_MOST_EARLY_PAIRS = 2**14
+#: With fewer numbers, slopes that are not needed cost less than compiling a program without them.
 _FEW_TERMS = 64
-#: So few numbers get so many functions that a fit can swing wildly just outside its samples.
-_MOST_SUPPLE, _FEWEST_SAMPLES, _STRETCHES = 4, 100, (1.25, 1.6)
+#: Up to this many numbers, each has enough functions for a fit to swing wildly outside its samples.
+_MOST_FLEXIBLE = 4
+#: A fit on more samples than this then gets some more, at these multiples of the extreme ones.
+_FEWEST_SAMPLES, _STRETCHES = 100, (1.25, 1.6)
 
 
 class TermAnsatz(Ansatz):
-    """`Terms`, with its numbers end to end: single, the upper half of pair, powers, network."""
+    """`Terms`, whose numbers lie end to end: single, the upper half of pair, powers, network."""
 
     _static = ("paired", "hidden", "names", "shape")
     prior = 30.0
@@ -40,6 +50,7 @@ class TermAnsatz(Ansatz):
         n_extra = 0 if reader.extra is None else reader.extra.result.shape[0]
         self.reader, self.names, self.paired, self.hidden = reader, names, paired, hidden
         is_angle = reader.basis == "angle"
+        # The fewer numbers a state has, the more functions each can afford.
         least = 4 if count <= 16 or is_angle else 3
         functions = {1: 24 if is_angle else 12, 2: 8, 3: 6, 4: 6}.get(count, least)
         depth = {1: 1, 2: 4, 3: 2, 4: 2}.get(count, 1)
@@ -64,6 +75,7 @@ class TermAnsatz(Ansatz):
         return sum(self._sizes())
 
     def _sizes(self) -> list[int]:
+        """The lengths of single, pair, powers, and the network's inner and outer weights."""
         count, functions, depth, n_extra = self.shape
         inputs = count * self.reader.n_lowest + n_extra + 1
         pairs = depth * count * (depth * count + 1) // 2
@@ -87,6 +99,7 @@ class TermAnsatz(Ansatz):
 
     def subsets(self) -> dict[str, np.ndarray]:
         count, functions, depth, n_extra = self.shape
+        # Entry by entry of single and of pair: which function k of which number i it multiplies.
         k, i = np.divmod(np.arange(functions * count), count)
         (k1, i1), (k2, i2) = (np.divmod(x, count) for x in np.triu_indices(depth * count))
         lowest = self.reader.n_lowest
@@ -115,8 +128,8 @@ class TermAnsatz(Ansatz):
         return without_repeats({name: x for name, x in found.items() if x.any()})
 
     def problem(self, model: OpenEnded, s: float, states: Any) -> FitProblem:
-        is_supple = self.reader.basis == "line" and self.shape[0] <= _MOST_SUPPLE
-        if is_supple and self.reader.own is None and slots(states) > _FEWEST_SAMPLES:
+        is_flexible = self.reader.basis == "line" and self.shape[0] <= _MOST_FLEXIBLE
+        if is_flexible and self.reader.own is None and slots(states) > _FEWEST_SAMPLES:
             further = _beyond(states)
             local = TermProblem(self, model, s, further).local(np.zeros(self.size))
             states = joined([states, chosen(further, np.isfinite(local))])
@@ -131,6 +144,7 @@ class TermAnsatz(Ansatz):
             # Counts that hardly ever change must not make each change look large.
             least = 0.5 if self.reader.basis == "count" and new is units[0] else 0
             new[1] = np.maximum(np.where(new[1] > 1e-6 * abs(new[0]), new[1], old[1]), least)
+        # The units stay while each centre is within a width, and each width within exp(0.5).
         new, old = np.hstack(units), np.hstack([self.units, self.extra_units])
         if np.all(abs(new[0] - old[0]) < old[1]) and np.all(abs(np.log(new[1] / old[1])) < 0.5):
             return self
@@ -140,8 +154,8 @@ class TermAnsatz(Ansatz):
         return numbers & self.free if self.reader.own is None else np.zeros_like(numbers)
 
     def restrained(self, wandering: np.ndarray) -> Ansatz:
-        is_telling = self.reader.own is None and (wandering & self.free).any()
-        return self._replace(free=self.free & ~wandering if is_telling else self.free & False)
+        is_specific = self.reader.own is None and (wandering & self.free).any()
+        return self._replace(free=self.free & ~wandering if is_specific else self.free & False)
 
     def like(self, lower: Any) -> Ansatz:
         if not isinstance(lower, TermAnsatz) or lower.reader is not self.reader:
@@ -184,7 +198,10 @@ def ladder(
     copies: int = 1,
     walls: Sequence[int] = (),
 ) -> list[Ansatz]:
-    """``log h`` is evaluated ``copies`` times for each move. ``walls`` are as in `Reader`."""
+    """The ansatzes for this model, from cheap to dear.
+
+    A move evaluates ``log h`` ``copies`` times. ``basis`` and ``walls`` are as in `Reader`.
+    """
     refuse_windows(model, options)
     state = model._state
     count = jax.eval_shape(flat, state).shape[0]
@@ -224,20 +241,23 @@ def _beyond(states: Any) -> Any:
 
 
 class TermProblem(FitProblem):
+    """The local eigenvalue of ``states``, from the model's own `OpenEnded._local_eigenvalue`."""
+
     def __init__(self, ansatz: Ansatz, model: OpenEnded, s: float, states: Any) -> None:
         self._fixed, self._states = (ansatz, model, s), states
         self._last: tuple[bytes, list[np.ndarray]] = b"", []
 
     def _at(self, theta: np.ndarray) -> list[np.ndarray]:
+        """`local`, `jacobian` and `features` from one program. The last result is kept."""
         if self._last[0] != theta.tobytes():
-            found = in_batches(_linearised, *self._fixed, theta, states=self._states)
+            found = in_batches(_linearise, *self._fixed, theta, states=self._states)
             self._last = theta.tobytes(), found
         return self._last[1]
 
     def local(self, theta: np.ndarray) -> np.ndarray:
         if len(theta) < _FEW_TERMS:
             return self._at(theta)[0]
-        return in_batches(_evaluated, *self._fixed, theta, states=self._states)
+        return in_batches(_evaluate, *self._fixed, theta, states=self._states)
 
     def jacobian(self, theta: np.ndarray) -> Any:
         return self._at(theta)[1]
@@ -254,12 +274,12 @@ def _local(ansatz: Ansatz, model: OpenEnded, s: Array, states: Any, theta: Array
 
 
 @light_jit
-def _evaluated(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
+def _evaluate(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
     return _local(ansatz, model, s, states, theta)
 
 
 @light_jit
-def _linearised(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
+def _linearise(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states: Any) -> Any:
     def at(state: Any) -> Any:
         local = jax.value_and_grad(lambda x: model._local_eigenvalue(s, ansatz.guide(x), state))
         return *local(theta), jax.grad(lambda x: ansatz.guide(x).log_h(state))(theta)
@@ -269,5 +289,6 @@ def _linearised(ansatz: Ansatz, model: OpenEnded, s: Array, theta: Array, states
 
 @light_jit
 def _read(reader: Reader, states: Any) -> Any:
+    """The numbers and the collective variables of a batch of states."""
     extra = jnp.zeros((BATCH, 0)) if reader.extra is None else jax.vmap(reader.extra)(states)
     return jax.vmap(reader.numbers)(states), extra

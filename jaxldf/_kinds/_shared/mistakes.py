@@ -14,7 +14,7 @@ from jaxldf._jax.programs import light_jit
 from jaxldf._kinds._shared.states import fixed_keys, flat
 from jaxldf._tree import ByContent, chosen, numbers_of
 
-#: So many states are checked.
+#: The states that are checked. A fixed number needs only one compilation.
 N_STATES = 256
 #: Digits are scarce in a number that is this many times its spread, or this far from zero.
 _FAR = 1e3
@@ -37,6 +37,10 @@ def functions_of(model: Any) -> dict[str, Function]:
 
 
 def mistakes_of(model: Any, states: Any) -> list[str]:
+    """Messages about what the user's functions get wrong without any error from JAX.
+
+    Their jaxprs show which mistakes are possible. Only those are then looked for at ``states``.
+    """
     found: list[str] = [
         FatalMistake(
             f"the function {name} gives other numbers each time it is traced, so it may call "
@@ -53,7 +57,7 @@ def mistakes_of(model: Any, states: Any) -> list[str]:
         if Mistake.SAME_KEY in kinds
     ]
     if any(kinds - {Mistake.SAME_KEY} for kinds in suspects.values()):
-        flags = jax.tree.map(np.asarray, _flags(model, _enough(states)))
+        flags = jax.tree.map(np.asarray, _flags(model, _sample_of(states)))
         found += [
             (FatalMistake if mistake == Mistake.OVERFLOW else str)(text.format(name))
             for name, own in flags.items()
@@ -64,22 +68,26 @@ def mistakes_of(model: Any, states: Any) -> list[str]:
 
 
 def rounding_of(model: Any, states: Any) -> float:
-    """The square of what a state's last digit changes, in the functions' own scales."""
+    """The square of what a state's last digit changes, relative to the functions' own spreads.
+
+    It is 0, and nothing is compiled, where all 32-bit numbers of the states have digits to spare.
+    """
     floats = [x for x in jax.tree.leaves(states) if x.dtype == np.float32]
     values = numbers_of(floats) if floats else np.zeros((1, 0))
     width = np.where(np.ptp(values, axis=0) > 0, values.std(0), _WIDTH_OF_A_CONSTANT)
     is_far = abs(values).max(0) > _FAR * np.fmin(width, 1)
-    return float(np.minimum(_coarseness(model, _enough(states)), 1)) if is_far.any() else 0.0
+    return float(np.minimum(_coarseness(model, _sample_of(states)), 1)) if is_far.any() else 0.0
 
 
 @functools.lru_cache(maxsize=16)
 def _suspects_in(model: ByContent) -> dict[str, set[int]]:
+    """For each function, the kinds of `Mistake` that its operations could make."""
     examples = example_key(), model.tree._state
     return {name: possible_mistakes(f, *examples) for name, f in model.tree._uses().items()}
 
 
-def _enough(states: Any) -> Any:
-    """`N_STATES` of them, with the extremes of some of their numbers."""
+def _sample_of(states: Any) -> Any:
+    """Exactly `N_STATES` of the states, with the extremes of their first numbers among them."""
     values = numbers_of(states)[:, : N_STATES // 4]
     spread = np.linspace(0, len(values) - 1, N_STATES).astype(int)
     extremes = np.concatenate([values.argmax(0), values.argmin(0)])
@@ -96,6 +104,8 @@ def _flags(model: Any, states: Any) -> dict[str, Array]:
 
 @light_jit
 def _coarseness(model: Any, states: Any) -> Array:
+    """The worst relative variance that rounding the states adds to a function or a move."""
+
     def step_of(x: Array) -> Array:
         return jnp.nextafter(x, jnp.inf) - x if x.dtype == np.float32 else jnp.zeros_like(x)
 

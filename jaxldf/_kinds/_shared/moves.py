@@ -1,4 +1,13 @@
-"""The fit of a guide whose change along each move is a sparse row times its numbers."""
+"""The local eigenvalue of sampled states, for guides whose ``log h`` is linear in ``theta``.
+
+A move ``m`` changes ``log h`` by ``changes[m] . theta``, where that row is sparse. So in the sample
+``i``, with the escape rate ``r``,
+
+    (L_s h / h)_i = decay_i + sum over its moves of tilted_m exp(changes[m] . theta),
+
+where ``decay = -r - s b`` and ``tilted = rate exp(-s a)``. A fit looks for the ``theta`` that makes
+this the same in all samples. All is in NumPy and SciPy, so nothing is compiled.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +17,12 @@ import scipy.sparse
 
 from jaxldf._contract import FitProblem
 
+#: The entries of a dense intermediate array. It bounds the memory.
 _MOST_PRODUCTS = 2**22
 
 
 class MoveProblem(FitProblem):
-    """``e_i = decay_i + sum over the moves of sample i of tilted exp(changes @ theta)``."""
+    """The equation above, with a row of ``changes`` for each open move of each sample."""
 
     def __init__(
         self,
@@ -23,7 +33,10 @@ class MoveProblem(FitProblem):
         counts: Callable[[], Any],
         basis: Any = None,
     ) -> None:
-        """``counts`` gives the features. A ``basis`` times theta takes the place of theta."""
+        """``sample`` says whose each move is, and ``counts()`` is ``d log h / d theta`` there.
+
+        With a ``basis``, these arrays refer to ``basis @ theta``.
+        """
         moves = np.arange(len(sample))
         self._sums = scipy.sparse.csr_array((tilted, (sample, moves)), (len(decay), len(moves)))
         self._changes, self._decay, self._counts = changes, decay, counts
@@ -48,11 +61,13 @@ class MoveProblem(FitProblem):
         return (shares @ self._sums) * self._ratios(theta) / 2
 
     def _guided(self, theta: np.ndarray) -> Any:
+        """``(samples, moves)``: the guided rates, each in the row of its sample."""
         sums = self._sums.copy()
         sums.data *= self._ratios(theta)[sums.indices]
         return sums
 
     def _ratios(self, theta: np.ndarray) -> np.ndarray:
+        """``h(new) / h(old)`` for each move, capped so that a wild ``theta`` cannot overflow."""
         return np.exp(np.minimum(self._log_ratios(self._basis @ theta), 50))
 
     def _log_ratios(self, entries: np.ndarray) -> np.ndarray:
@@ -60,7 +75,11 @@ class MoveProblem(FitProblem):
 
 
 class PairProblem(MoveProblem):
-    """With ``y . pairs . y / 2`` as well. A move's row would be dense, so it is seldom formed."""
+    """A `MoveProblem` whose ``log h`` also has a term ``y . pairs . y / 2`` in the sites' values.
+
+    A move changes that term by its steps times the field ``pairs . y``, plus the couplings among
+    its own sites. The first part would make its row dense, so it is computed from the field.
+    """
 
     def __init__(
         self, others: tuple[Any, ...], y: np.ndarray, sites: Any, steps: Any, pair_basis: Any
@@ -89,7 +108,7 @@ class PairProblem(MoveProblem):
         return (self._counts() @ self._basis).toarray() + self._bilinear(self._y / 2)
 
     def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
-        """From some of the moves, drawn by their flows."""
+        """An estimate from some of the moves, which are drawn in proportion to their flows."""
         flows, n_sites = self._flows(theta, shares), self._y.shape[1]
         if not 0 < flows.sum() < np.inf:
             return None
@@ -127,5 +146,6 @@ def rows_of(columns: np.ndarray, values: Any, width: int) -> Any:
 
 
 def _product(matrix: Any, basis: Any) -> Any:
+    """``matrix @ basis``, made dense first where that is faster and fits in memory."""
     is_dense = matrix.nnz > 0.05 * np.prod(matrix.shape) and np.prod(matrix.shape) < 2**25
     return (matrix.toarray() if is_dense else matrix) @ basis

@@ -1,4 +1,4 @@
-"""The network of guides in format version 1, which still steer."""
+"""The guide that files of format version 1 hold. It is no longer learned, but still steers."""
 
 from collections.abc import Callable
 from typing import Any, Self

@@ -32,6 +32,7 @@ class OpenEnded(Process):
     _moved: Any = None
 
     def _trace_init(self, init: Callable[..., Any]) -> Any:
+        """Store ``init``, and return the shapes and types of a state."""
         self.init = Function("init", init, example_key())
         if not jax.tree.leaves(self.init.result):
             raise ValueError("init(key) must return a state: an array, or a pytree of arrays")
@@ -53,6 +54,8 @@ class OpenEnded(Process):
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.init.result)
 
     def _require_state(self, name: str, returned: Any) -> None:
+        """Refuse a function whose result is not shaped like a state."""
+
         def kind(x: Any) -> str:
             return f"{'float' if jnp.issubdtype(x.dtype, jnp.floating) else 'int'}{list(x.shape)}"
 
@@ -72,8 +75,10 @@ class OpenEnded(Process):
         return {}
 
     def _uses(self, with_states: bool = True) -> dict[str, Callable[[Array, Any], Any]]:
-        """Each function as a run uses it, as one of a key and a state; perhaps without the states
-        that it returns."""
+        """Each of the user's functions as a run uses it, with the arguments ``(key, state)``.
+
+        Unless ``with_states``, the states that they return are left out.
+        """
         functions = functions_of(self)
         return {name: lambda key, x, f=f: f(x) for name, f in functions.items()}  # type: ignore[misc]
 
@@ -87,10 +92,13 @@ class OpenEnded(Process):
         return rounding_of(self, states)
 
     def _like_state(self, state: Any) -> Any:
+        """``state`` in the types that ``init`` gives."""
         return jax.tree.map(lambda x, like: x.astype(like.dtype), state, self._state)
 
 
 class Stacked(Kernel):
+    """A kernel whose clones are the states themselves, stacked along a first axis."""
+
     def __init__(self, model: Any, s: Numbers, dt: Numbers, guide: LogH | None) -> None:
         self.model, self.s, self.guide = model, s, guide
         self.clock = Clock(dt, 0.0 if guide is None or guide.psi is None else guide.psi)
@@ -127,4 +135,5 @@ def not_finite(tree: Any) -> Array:
 
 
 def worst(*faults: Array) -> Array:
+    """The fault with the highest number, which is the one to report."""
     return functools.reduce(jnp.maximum, faults)

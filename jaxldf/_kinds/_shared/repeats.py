@@ -16,9 +16,9 @@ from jaxldf._jax.programs import light_jit
 from jaxldf._kinds._shared.states import flat, unflat
 from jaxldf._tree import chosen, numbers_of
 
-#: Far means from so many to twice so many times the range of the states, at so many places.
+#: Each side is probed at `_PLACES` shifts, of `_FAR` to twice `_FAR` times the states' range.
 _FAR, _PLACES = 30, 256
-#: By this share of their range, the values in two places may differ.
+#: The ranges of a function on the two sides may differ by this share.
 _TOLERANCE = 0.1
 
 
@@ -28,7 +28,7 @@ def repeats_along(model: Any, states: Any, number: int) -> bool:
     reach = _FAR * max(np.ptp(values), abs(values).max())
     far = reach * np.random.default_rng(0).uniform(1, 2, _PLACES)
     shifts = np.concatenate([far, -far, [0]])
-    found = np.asarray(_shifted(model, chosen(states, 0), np.int32(number), shifts), float)
+    found = np.asarray(_values_at_shifts(model, chosen(states, 0), np.int32(number), shifts), float)
     right, left, here = found[:_PLACES], found[_PLACES:-1], found[-1]
     ends = np.array([[x.min(0), x.max(0)] for x in (right, left)])
     slack = _TOLERANCE * (ends[0, 1] - ends[0, 0]) + 1e-5 * abs(here)
@@ -37,7 +37,8 @@ def repeats_along(model: Any, states: Any, number: int) -> bool:
 
 
 @light_jit
-def _shifted(model: Any, state: Any, number: Array, shifts: Array) -> Array:
+def _values_at_shifts(model: Any, state: Any, number: Array, shifts: Array) -> Array:
+    """``(shifts, values)`` of all the model's functions, with one number of ``state`` shifted."""
     direction, uses = np.arange(state_size(state)) == number, model._uses(with_states=False)
 
     def at(shift: Array) -> Array:

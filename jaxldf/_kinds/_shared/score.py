@@ -1,4 +1,11 @@
-"""Derivatives in the numbers of the user's functions: the flux holds the scores themselves."""
+"""Derivatives in the numbers of the user's functions, by the likelihood-ratio method.
+
+    d psi / d theta = the tilted mean, per unit time, of d (log P(path) - s A) / d theta.
+
+The kernel differentiates each step's log-weight with the path held fixed, and sums those scores
+along ancestral lines as its flux. This assumes that ``theta`` changes how likely paths are, and not
+which paths there are.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +24,7 @@ _MOST_FORWARD = 6
 
 
 class Scoring(Kernel):
-    """Its flux is the derivative of the path's log-weight in each varied leaf."""
+    """A kernel whose flux is the derivative of the path's log-weight in each varied leaf."""
 
     score: Score
     model: Any
@@ -44,11 +51,16 @@ class Scoring(Kernel):
 
 
 class Scored(Scoring, Stacked):
+    """A `Scoring` kernel whose clones are stacked states."""
+
     pass
 
 
 class FunctionScore(Score):
+    """The `Score` of a process that is given by the user's functions."""
+
     def scored(self, model: Any) -> type[Scored]:
+        """The class of the kernel that collects the scores."""
         raise NotImplementedError
 
     def objection(self, model: Any, name: str, numbers: set[int]) -> str:

@@ -1,4 +1,14 @@
-"""The guide of any state: terms in its numbers, powers of a few collective ones, and a network."""
+"""A guide for any state, as an expansion of ``log h`` in functions of the state's numbers.
+
+The functions of one number ``u`` depend on the basis. With ``z = (u - centre) / width``, and
+``T_k`` the Chebyshev polynomials of the bounded variable ``z / hypot(z, 3)``, they are
+
+    line:   z, T_1, T_2, ...
+    count:  T_1, T_2, ..., log((1 + |u|) / (1 + |centre|)), z
+    angle:  cos(k w u), sin(k w u) for k = 1, 2, ..., with w = 2 pi / period.
+
+`Terms` adds products of these, powers of a few collective variables, and a small network.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -14,12 +24,16 @@ from jaxldf._jax.compiler import kept
 from jaxldf._kinds._shared.states import flat
 from jaxldf._tree import Node, Numbers
 
-#: Powers level off at so many widths of the samples, so that they cannot drive the clones away.
+#: Polynomials level off at this many widths of the samples, so they cannot drive the clones away.
 _REACH = 3.0
 
 
 class Reader(Node):
-    """What the terms are functions of. ``basis`` is "line", "count" or "angle"."""
+    """What the terms are functions of. ``basis`` is "line", "count" or "angle".
+
+    ``own`` gives the user's features, if they replace the state's numbers. ``extra`` gives the
+    collective variables.
+    """
 
     _static = ("basis", "has_features", "walls")
     #: On a line, the numbers that cannot pass zero. Near such a wall ``h`` is a power, so their
@@ -83,7 +97,7 @@ class Terms(LogH):
         if self.powers is not None:
             z = (self.reader.extra(state) - self.extra_units[0]) * (1 / self.extra_units[1])
             inputs = chebyshev(z, len(self.powers), False)[0]
-            total = _combined(inputs, self.powers).sum()
+            total = _combine(inputs, self.powers).sum()
         if self.inner is None:
             return total
         functions = self._functions(self.reader.numbers(state))[0]
@@ -94,10 +108,11 @@ class Terms(LogH):
         return total + (self.outer * hidden).sum()
 
     def derivatives(self, u: Array, covariance: Any) -> tuple[Array, Any]:
-        """The gradient of the terms in ``single`` and ``pair``; and, in O(numbers) times fewer
-        operations than autodiff takes, the sum of ``covariance`` times their second derivatives.
-        A diagonal covariance is a vector."""
-        values, slopes, bends = self._functions(u, with_slopes=True)
+        """The gradient of the terms in ``single`` and ``pair``, and ``trace(covariance Hessian)``.
+
+        Autodiff would take O(numbers) times more operations. A diagonal covariance is a vector.
+        """
+        values, slopes, curvatures = self._functions(u, with_slopes=True)
         factors, trace = list(self.single), 0.0
         if self.pair is not None:
             depth = len(self.pair) // len(u)
@@ -110,11 +125,11 @@ class Terms(LogH):
                     trace += 2 * (jnp.diagonal(block) * covariance * slopes[j] * slopes[k]).sum()
                 else:
                     trace += 2 * (slopes[j] * _times(block * covariance, slopes[k])).sum()
-        gradient, bend = (_combined(factors, x) for x in (slopes, bends))
+        gradient, curvature = (_combine(factors, x) for x in (slopes, curvatures))
         if covariance is None:
             return gradient, 0.0
         variances = covariance if covariance.ndim == 1 else jnp.diagonal(covariance)
-        return gradient, trace + (bend * variances).sum()
+        return gradient, trace + (curvature * variances).sum()
 
     def bound(self, state: Any, about: dict[str, Any], features: Any, model: Any = None) -> Self:
         if self.reader is not None and model is None:
@@ -135,8 +150,9 @@ class Terms(LogH):
         return self._replace(reader=reader.with_walls(about.get("walls", ())))
 
     def _separable(self, u: Array) -> Array:
+        """The terms in ``single`` and ``pair``."""
         values = self._functions(u)[0]
-        total = _combined(values, self.single).sum()
+        total = _combine(values, self.single).sum()
         if self.pair is None:
             return total
         paired = jnp.concatenate(values[: len(self.pair) // len(u)])
@@ -157,22 +173,26 @@ class Terms(LogH):
         scale = 1 / self.units[1]
         z = (u - self.units[0]) * scale
         if self.reader.basis == "line":
-            values, slopes, bends = chebyshev(z, count - 1, with_slopes)
+            values, slopes, curvatures = chebyshev(z, count - 1, with_slopes)
             values = [z, *values]
-            slopes, bends = [scale * x for x in (1, *slopes)], [scale**2 * x for x in (0, *bends)]
+            slopes, curvatures = (
+                [scale * x for x in (1, *slopes)],
+                [scale**2 * x for x in (0, *curvatures)],
+            )
             if self.reader.walls:
                 at_wall = np.isin(np.arange(len(u)), self.reader.walls)
                 safe = jnp.where(at_wall, u, 1)
                 values[-1] = jnp.where(at_wall, jnp.log(abs(safe)), values[-1])
                 slopes[-1] = jnp.where(at_wall, 1 / safe, slopes[-1])
-                bends[-1] = jnp.where(at_wall, -1 / safe**2, bends[-1])
-            return values, slopes, bends
+                curvatures[-1] = jnp.where(at_wall, -1 / safe**2, curvatures[-1])
+            return values, slopes, curvatures
         # A product of counts would make rates explode, so the unbounded terms come last.
         logarithm = precise.log((1 + abs(u)) * (1 / (1 + abs(self.units[0]))))
         return ([*chebyshev(z, count - 2, False)[0], logarithm, z],)
 
 
 def vector_of(features: Callable[..., Any], state: Any) -> Function:
+    """The user's features, traced as a function that returns one vector."""
     return Function("features", lambda state: flat(features(state)), state)
 
 
@@ -191,25 +211,26 @@ def chebyshev(z: Array, count: int, with_slopes: bool) -> tuple[list[Any], list[
     t = z * inverse
     values: list[Any] = [1, t]
     slopes: list[Any] = [0, 1]
-    bends: list[Any] = [0, 0]
+    curvatures: list[Any] = [0, 0]
     while len(values) <= count:
         if with_slopes:
-            bends.append(4 * slopes[-1] + 2 * t * bends[-1] - bends[-2])
+            curvatures.append(4 * slopes[-1] + 2 * t * curvatures[-1] - curvatures[-2])
             slopes.append(2 * values[-1] + 2 * t * slopes[-1] - slopes[-2])
         values.append(2 * t * values[-1] - values[-2])
     if not with_slopes:
         return values[1:], [], []
     speed = _REACH**2 * inverse**3
     turn = -3 * t * inverse * speed
-    bends = [speed**2 * y + turn * x for x, y in zip(slopes[1:], bends[1:], strict=True)]
-    return values[1:], [speed * x for x in slopes[1:]], bends
+    curvatures = [speed**2 * y + turn * x for x, y in zip(slopes[1:], curvatures[1:], strict=True)]
+    return values[1:], [speed * x for x in slopes[1:]], curvatures
 
 
-def _combined(values: Any, rows: Any) -> Any:
+def _combine(values: Any, rows: Any) -> Any:
     return sum(x * row for x, row in zip(values, rows, strict=True))
 
 
 def _times(matrix: Array, vector: Array) -> Array:
+    """``matrix @ vector``, at full precision."""
     if len(vector) <= 8:  # a short product stays in the loop around it
         return sum(matrix[:, k] * vector[k] for k in range(len(vector)))  # type: ignore[return-value]
     return jnp.matmul(matrix, vector, precision="highest")

@@ -1,8 +1,15 @@
-"""What lattices, sites and jump processes have in common: from each state, ``K`` moves at rates.
+"""What lattices, sites and jump processes have in common: a Markov jump process with ``K`` moves.
 
-A kind tells its `Exits` from any states, and the state after a move. Its graph (`enumeration`), its
-tail bounds (`cycles`) and its extreme states follow from those two. Its kernels are its own, but
-share the formulas for scores and for scouts at the end of this file.
+From a state ``x``, move ``k`` has the rate ``w_k(x)`` and adds ``a_k(x)`` to ``A``, which also
+grows at the rate ``b(x)``. A kind gives these `Exits`, and the state after a move. Its graph
+(`enumeration`), its tail bounds (`cycles`) and its extreme states follow from those two.
+
+Each kind has its own kernels, but they share the formulas at the end of this file. One is the
+log-likelihood of a path, tilted, whose derivatives are the scores of the likelihood-ratio method:
+
+    log P(path) - s A = sum over its moves of (log w_k - s a_k) - integral of (sum_k w_k + s b) dt.
+
+The others are for scouts: populations that look for other phases, with flattened rates.
 """
 
 from typing import Any, NamedTuple
@@ -36,7 +43,7 @@ class Exits(NamedTuple):
 
 
 class Transitions(Process):
-    """Its methods take stacked states, and stay in NumPy where all numbers are known."""
+    """A jump process. Its methods take stacked states, and stay in NumPy if nothing is traced."""
 
     def _exits(self, states: Any) -> Exits:
         raise NotImplementedError
@@ -50,6 +57,7 @@ class Transitions(Process):
         return {}
 
     def _started_at(self, state: Any) -> Process:
+        """The same process, with this state as its start."""
         raise NotImplementedError
 
     def _extreme_states(self, s: float) -> list[ExtremeState]:
@@ -74,13 +82,16 @@ def log_weight_of_moves(s: Numbers, count: Numbers, rate: Numbers, a: Numbers) -
 
 
 def unless_a_move_opens(scores: list[Array], slopes_of_closed: list[Array]) -> list[Array]:
-    """NaN for each number in which a rate of zero has a slope. No path shows what that move does."""
+    """The scores, with NaN for each number in which a rate of zero has a slope.
+
+    No sampled path makes that move, so none shows what it would do to psi.
+    """
     pairs = zip(scores, slopes_of_closed, strict=True)
     return [jnp.where(slope == 0, score, jnp.nan) for score, slope in pairs]
 
 
 def sum_of_closed(rates: Array) -> Array:
-    """Zero; but its derivatives are the slopes for `unless_a_move_opens`."""
+    """The sum of the rates that are zero. Its derivatives are for `unless_a_move_opens`."""
     return jnp.where(rates == 0, rates, 0).sum()
 
 
@@ -92,10 +103,10 @@ def heated(rates: Numbers, heat: Numbers) -> Numbers:
 
 
 def heat_by_slot(n_slots: int) -> Array:
-    """It rises over the first half of the scouts, so that some of them stay near the true rates."""
+    """Each scout's heat. It rises over the first half, so that some keep near the true rates."""
     return jnp.minimum(jnp.linspace(0, 2, n_slots, dtype=jnp.float32), 1)
 
 
 def moves_of_a_heated_step(n_moves: int) -> int:
-    """Heated scouts ignore time, and make so many moves between two selections."""
+    """How many moves a heated scout makes between two selections. It ignores their times."""
     return 3 + n_moves // 16

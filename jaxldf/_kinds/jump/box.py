@@ -1,4 +1,9 @@
-"""A guide for a few whole numbers: the eigenvector on a box of states, as a table."""
+"""A guide for a few whole numbers: the leading eigenvector of ``L_s`` on a box of states.
+
+This is a finite-state truncation. The box begins as the range of the sampled states, and grows
+where moves lead out of it. A move that still leaves it is taken to keep ``h`` as it is. Where
+nothing leaves, the guide is the exact Doob transform, and all clones have the same weight.
+"""
 
 import math
 from typing import Any
@@ -25,12 +30,16 @@ from jaxldf._kinds._shared.states import flat, unflat
 from jaxldf._kinds.jump.exits import Jumping, exits_at, targets_of
 from jaxldf._tree import Numbers, numbers_of
 
+#: A box is offered for up to 16 numbers. For up to 3 it is taken to suit without being built.
 MOST_NUMBERS, _FEW_NUMBERS = 16, 3
-_MOST_MOVES, _LEAST_MARGIN, _CHEAP_CELLS = 2**21, 12, 1024
+#: The cells times the jumps of a box. It bounds the memory.
+_MOST_MOVES = 2**21
+#: The margin exceeds the samples' range by 12, and always allows a box of about 1024 cells.
+_LEAST_MARGIN, _CHEAP_CELLS = 12, 1024
 
 
 class Box(LogH):
-    """``values`` of ``log h`` on the whole numbers from ``low`` to ``high``, and level beyond."""
+    """A table of ``log h`` on the whole numbers from ``low`` to ``high``, constant beyond."""
 
     tag = "box"
 
@@ -48,7 +57,7 @@ class Box(LogH):
 
 
 class Boxes(Ansatz):
-    """Where the states do not fit in a box, ``fallback`` takes its place."""
+    """The ansatz of `Box` guides. Where the states fit in no box, ``fallback`` takes its place."""
 
     _static = ("size",)
     is_bounded = False  # clones that drift for ever take long to cross it
@@ -69,9 +78,10 @@ class Boxes(Ansatz):
         return Box(self.low, self.high, theta)
 
     def adapted(self, states: Any) -> Ansatz:
-        return self._fitted(states) or self.fallback.adapted(states)
+        return self._fit(states) or self.fallback.adapted(states)
 
-    def _fitted(self, states: Any) -> "Boxes | None":
+    def _fit(self, states: Any) -> "Boxes | None":
+        """The ansatz on a box with a margin around these states, or None if that is too large."""
         numbers = numbers_of(states)
         low, high = numbers.min(0), numbers.max(0)
         if (numbers % 1).any() or abs(numbers).max() > 2**22 or not self._holds(low, high):
@@ -83,19 +93,19 @@ class Boxes(Ansatz):
         margin = np.maximum(_LEAST_MARGIN + high - low, _CHEAP_CELLS ** (1 / len(low)) // 2)
         floor, ceiling, growth = low - margin, high + margin, 1
         while True:  # only the faces through which clones leak move outwards
-            box, lowest, highest = self._on(low, high, numbers)
+            box, lowest, highest = self._on_box(low, high, numbers)
             lower = np.maximum(low + growth * np.minimum(lowest - low, 0), floor)
             higher = np.minimum(high + growth * np.maximum(highest - high, 0), ceiling)
             if np.array_equal((lower, higher), (low, high)):
                 return box
-            if not self._holds(lower, higher):
+            if not self._holds(lower, higher):  # a box that has grown three times will do
                 return box if growth > 4 else None
             low, high, growth = lower, higher, 2 * growth
 
     def suited(self, states: Any) -> Ansatz:
         if len(self.low) <= _FEW_NUMBERS and not (numbers_of(states) % 1).any():
             return self
-        return self if self._fitted(states) else self.fallback
+        return self if self._fit(states) else self.fallback
 
     def restrained(self, wandering: np.ndarray) -> Ansatz:
         return self.fallback.restrained(wandering)
@@ -107,15 +117,17 @@ class Boxes(Ansatz):
         return "table"
 
     def _holds(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Whether a box with these corners is small enough."""
         cells = math.prod(high - low + 1.0)
         return cells <= self.size and cells * self.model._n_jumps <= _MOST_MOVES
 
     def _cells(self, numbers: np.ndarray) -> np.ndarray:
+        """The place in the table of each row of numbers."""
         places = np.moveaxis(numbers.astype(int) - self.low, -1, 0)
         return np.ravel_multi_index(tuple(places), tuple(self.high - self.low + 1), "clip")
 
-    def _on(self, low: Any, high: Any, samples: np.ndarray) -> tuple["Boxes", Any, Any]:
-        """On this box; and the range of the states to which its moves lead."""
+    def _on_box(self, low: Any, high: Any, samples: np.ndarray) -> tuple["Boxes", Any, Any]:
+        """The ansatz on this box, and the lowest and highest numbers to which its moves lead."""
         box = self._replace(low=low.astype(np.int32), high=high.astype(np.int32))
         numbers = np.indices((box.high - box.low + 1).tolist()).reshape(len(low), -1).T + box.low
         rates, a, b, after = in_batches(_moves_from, self.model, states=numbers)
@@ -136,6 +148,8 @@ class Boxes(Ansatz):
 
 
 class _BoxProblem(MoveProblem):
+    """The fit's view of the box. `listed` lets it solve for the eigenvector directly."""
+
     def __init__(self, box: Boxes, s: float, cells: np.ndarray) -> None:
         self._box, graph = box, box.graph
         first = np.searchsorted(graph.source, cells)
@@ -154,6 +168,7 @@ class _BoxProblem(MoveProblem):
         is_empty = (box.graph.start == 0).reshape(box.high - box.low + 1)
 
         def numbers(log_h: np.ndarray) -> np.ndarray:
+            """The table, in which a cell that is never reached copies the nearest that is."""
             nearest = scipy.ndimage.distance_transform_edt(is_empty, None, False, True)
             filled = log_h.reshape(is_empty.shape)[tuple(nearest)].ravel()
             return np.pad(filled, (0, box.size - len(filled)))
@@ -163,6 +178,8 @@ class _BoxProblem(MoveProblem):
 
 @light_jit
 def _moves_from(model: Jumping, numbers: Array) -> Any:
+    """The rates, ``a``, ``b`` and targets of the states with these rows of numbers."""
+
     def at(own: Array) -> Any:
         state = unflat(own, model._state)
         return *exits_at(model, state), targets_of(model, state)

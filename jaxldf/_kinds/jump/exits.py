@@ -1,4 +1,12 @@
-"""The ways out of a state of a jump process."""
+"""The rates out of a state of a `JumpProcess`: plain, and under the Doob transform by a guide.
+
+Jump ``k`` has the rate ``w_k`` and leads from ``x`` to ``y_k``. Under the guide ``h``, which is 1
+if there is none, clones jump at the rates
+
+    W_k = w_k exp(-s a_k) h(y_k) / h(x),
+
+and gain log-weight at the rate ``(L_s h) / h = sum_k (W_k - w_k) - s b``, the local eigenvalue.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,10 +25,13 @@ from jaxldf._kinds._shared.transitions import Exits, Transitions
 from jaxldf._population.kernel import slots
 from jaxldf._tree import Numbers, is_traced
 
+#: The rows of a small batch, and the numbers in a large one.
 _FEW, _BATCH_NUMBERS = 16, 2**16
 
 
 class Jumping(OpenEnded, Transitions):
+    """The functions of a `JumpProcess`, which are all that its parts need to know."""
+
     rates: Function
     jump: Function
     a: Function | None
@@ -38,7 +49,10 @@ class Jumping(OpenEnded, Transitions):
 
 
 def _on_each(program: Callable[..., Any], model: Jumping, rows: Any) -> Any:
-    """Known rows go in batches of two sizes, so that few programs are compiled."""
+    """``program(model, rows)``, in NumPy if nothing is traced.
+
+    Known rows go in batches of just two sizes, so that few programs are compiled.
+    """
     if is_traced(model, rows):
         return program(model, rows)
     large = max(_BATCH_NUMBERS // (model._n_jumps + state_size(model._state)), _FEW)
@@ -87,6 +101,7 @@ class GuidedExits(NamedTuple):
 def guided_exits(
     model: Jumping, s: Any, guide: LogH | None, state: Any, keep: Any = lambda x: x
 ) -> GuidedExits:
+    """The `GuidedExits` of one state. A kernel passes `kept` as ``keep``, to cut XLA's fusions."""
     rates, a, b = exits_at(model, state)
     plain, log_factor = keep(rates), tilt(s, a)
     if guide is not None:

@@ -1,4 +1,9 @@
-"""The fast path for a state of a few numbers with a few jumps: a turn is a single fusion."""
+"""Gillespie's direct method for small unguided models, with each turn as a single XLA fusion.
+
+The method is that of `kernels`. To keep a turn in one fusion, the user's functions are rewritten on
+scalars, and all the numbers of a clone lie side by side in one array. The jump is picked by
+thinning: a few events in a thousand come to nothing, and the waits are shorter to match.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -15,6 +20,7 @@ from jaxldf._jax.arrays import interleave, loop
 from jaxldf._jax.scalars import in_scalars
 from jaxldf._kinds.jump.kernels import Jumps, JumpState
 
+#: Limits on the state, the jumps and the user's code, since a long fusion spills its registers.
 _MOST_NUMBERS, _MOST_JUMPS, _MOST_OPERATIONS = 5, 8, 400
 
 
@@ -25,6 +31,7 @@ class FusedJumps(Jumps):
 
     @classmethod
     def takes(cls, model: Any) -> bool:
+        """Whether the model is small, has only 32-bit types, and can be rewritten on scalars."""
         functions = [f for f in (model.rates, model.jump, model.a, model.b) if f is not None]
         is_small = (
             state_size(model._state) <= _MOST_NUMBERS
@@ -35,7 +42,7 @@ class FusedJumps(Jumps):
         leaves, structure = jax.tree.flatten(model)
         shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
         is_plain = types <= {"bool", "int32", "uint32", "float32"}
-        return is_small and is_plain and _comes_apart(structure, shapes)
+        return is_small and is_plain and _runs_in_scalars(structure, shapes)
 
     def cost(self) -> float:
         return 12 + 3 * len(self._types())
@@ -43,15 +50,17 @@ class FusedJumps(Jumps):
     def effort(self) -> float:
         return 1.5 * super().effort()
 
-    def _stored(self, progress: JumpState) -> Array:
+    def _to_rows(self, progress: JumpState) -> Array:
         leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(progress)]
         return _table([x[:, k] for x in leaves for k in range(x.shape[1])])
 
-    def _read(self, rows: Array) -> JumpState:
-        return jax.vmap(self._together)(self._columns(rows))
+    def _from_rows(self, rows: Array) -> JumpState:
+        return jax.vmap(self._assemble)(self._columns(rows))
 
     def _turns(self, key: Array, rows: Array, clone: Array, first: Array, count: Any) -> Array:
-        jump = jax.jit(jax.vmap(in_scalars(self._jump_apart), (0, [0, 0, None])))  # traced once
+        jump = jax.jit(
+            jax.vmap(in_scalars(self._jump_in_scalars), (0, [0, 0, None]))
+        )  # traced once
         n_jumps = self.jumps_per_turn
 
         def turn(index: Array, rows: Array) -> Array:
@@ -63,16 +72,18 @@ class FusedJumps(Jumps):
 
         return loop(count, turn, rows)
 
-    def _drawn(self, rates: Array, heat: Any, words: Sequence[Array]) -> tuple[Array, Array, Array]:
+    def _draw(self, rates: Array, heat: Any, words: Sequence[Array]) -> tuple[Array, Array, Array]:
         mean_wait, k = random.thinned_pick(rates, *words[1:])
         return random.exponential(words[0]) * mean_wait, k, k < len(rates)
 
-    def _jump_apart(self, numbers: list[Array], words: list[Array]) -> list[Array]:
-        leaves = jax.tree.leaves(self._jump(self._together(numbers), words))
+    def _jump_in_scalars(self, numbers: list[Array], words: list[Array]) -> list[Array]:
+        """`_jump`, from and to the list of a clone's numbers."""
+        leaves = jax.tree.leaves(self._jump(self._assemble(numbers), words))
         return [x[index] for x in leaves for index in np.ndindex(x.shape)]
 
     @property
     def _one(self) -> JumpState:
+        """The shapes and types of one clone's `JumpState`."""
         number: Any = jax.ShapeDtypeStruct((), jnp.float32)
         return JumpState(self.model._state, number, number, number)
 
@@ -85,7 +96,8 @@ class FusedJumps(Jumps):
             for k, dtype in enumerate(self._types())
         ]
 
-    def _together(self, numbers: list[Array]) -> JumpState:
+    def _assemble(self, numbers: list[Array]) -> JumpState:
+        """One clone's `JumpState`, from the list of its numbers."""
         each = iter(numbers)
         return jax.tree.map(
             lambda x: jnp.array([next(each) for _ in range(x.size)], x.dtype).reshape(x.shape),
@@ -98,11 +110,15 @@ def _table(columns: list[Array]) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _comes_apart(structure: Any, shapes: tuple[Any, ...]) -> bool:
+def _runs_in_scalars(structure: Any, shapes: tuple[Any, ...]) -> bool:
+    """Whether `in_scalars` has a rule for each operation of the model with these leaves."""
+
     def jump(model: Any) -> Any:
         kernel = FusedJumps(model, np.float32(1), 1.0, None)
         numbers = [np.zeros((), dtype) for dtype in kernel._types()]
-        return in_scalars(kernel._jump_apart)(numbers, [np.uint32(0), np.uint32(0), np.float32(0)])
+        return in_scalars(kernel._jump_in_scalars)(
+            numbers, [np.uint32(0), np.uint32(0), np.float32(0)]
+        )
 
     try:
         jax.eval_shape(jump, jax.tree.unflatten(structure, shapes))

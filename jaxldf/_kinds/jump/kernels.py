@@ -1,4 +1,14 @@
-"""Jump processes, simulated exactly: each clone waits, jumps, and waits again until ``dt``."""
+"""Gillespie's direct method for a `JumpProcess`, with Feynman-Kac weights. It is exact in time.
+
+With the guided rates ``W_k`` and the local eigenvalue ``V`` of `exits`, each clone repeats
+
+    wait an exponential time of mean 1 / sum_k W_k,
+    add (V - shift) times that wait to its log-weight,
+    make jump k with the chance W_k / sum_k W_k,
+
+until its time ``dt`` is up. The last wait is cut short, which is exact since waits have no memory.
+Clones need different numbers of jumps, so `until_done` sets aside those that have finished.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -21,12 +31,15 @@ from jaxldf._kinds.jump.exits import GuidedExits, Jumping, guided_exits
 from jaxldf._population.faults import MOST_JUMPS, Fault, fault_if
 from jaxldf._population.kernel import Mutation, slots
 
-#: All clones make so many jumps before the first are set aside.
+#: The jumps that all clones make before any is set aside.
 _FIRST_JUMPS = 4
+#: The jumps of an unheated scout in a step. Where rates explode, it must not hold up the search.
 _MOST_SCOUTED_JUMPS = 300
 
 
 class JumpState(NamedTuple):
+    """How far the clones have come within one cloning step."""
+
     states: Any
     time_left: Array
     log_weight: Array
@@ -37,54 +50,59 @@ class JumpState(NamedTuple):
 
 
 class Jumps(Stacked):
+    """The general kernel, for any state and any guide."""
+
     staggered = turns_vary = True
     jumps_per_turn: ClassVar[int] = 1
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
-        rows = self._stored(self._begun(clones))
+        rows = self._to_rows(self._begin(clones))
         turns: Any = self.fixed_turns
         advance = functools.partial(self._turns, key)
         if turns is None:
             first, most = (x // self.jumps_per_turn for x in (_FIRST_JUMPS, MOST_JUMPS))
             rows, turns = until_done(
-                lambda x: self._read(x).time_left > 0, advance, rows, first, most
+                lambda x: self._from_rows(x).time_left > 0, advance, rows, first, most
             )
         else:
             rows = advance(rows, random.lanes(slots(clones)), jnp.int32(0), turns)
-        return self._finished(self._read(rows), turns)
+        return self._finish(self._from_rows(rows), turns)
 
-    def _begun(self, clones: Any) -> JumpState:
+    def _begin(self, clones: Any) -> JumpState:
         zeros = jnp.zeros(slots(clones), jnp.float32)
         time_left = zeros + jnp.float32(self.clock.dt)
         return JumpState(clones, time_left, zeros, self.no_flux(len(zeros)))
 
-    def _stored(self, progress: JumpState) -> Any:
-        """The rows that `_turns` takes."""
+    def _to_rows(self, progress: JumpState) -> Any:
+        """The form in which `_turns` takes the clones. `_from_rows` is its inverse."""
         return progress
 
-    def _read(self, rows: Any) -> JumpState:
+    def _from_rows(self, rows: Any) -> JumpState:
         return rows
 
     def _turns(self, key: Array, rows: Any, clone: Array, first: Array, count: Any) -> Any:
-        end = loop(count, lambda k, x: self._turn(key, clone, first + k, x), _moved(rows, 0, -1))
-        return _moved(end, -1, 0)
+        """Make ``count`` turns, from the turn ``first`` on. ``clone`` numbers the rows' draws."""
+        end = loop(
+            count, lambda k, x: self._turn(key, clone, first + k, x), _move_axis(rows, 0, -1)
+        )
+        return _move_axis(end, -1, 0)
 
     def _turn(self, key: Array, clone: Array, turn: Array, old: JumpState) -> JumpState:
-        """With the clones last."""
+        """One `_jump` for all clones, which lie along the last axis."""
         n_words = 1 + random.words_to_pick(self.model._n_jumps)
         return map_lanes(self._jump, old, random.words(key, turn, n_words, clone))
 
-    def _finished(self, end: JumpState, turns: Any) -> Mutation:
+    def _finish(self, end: JumpState, turns: Any) -> Mutation:
         fault = fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS)
         blamed = self._blame(end.log_weight, lambda: jax.vmap(self._examine)(end.states))
         return Mutation(end.states, end.log_weight, end.flux, worst(fault, blamed), turns=turns)
 
     def _jump(self, old: JumpState, words: Sequence[Array]) -> JumpState:
-        """For one clone, which stays where it is if its time runs out first."""
+        """One wait and one jump of one clone. It stays where it is if its time runs out first."""
         state, time_left = old.states, old.time_left
-        ways = self._exits(state)
-        wait, k, happens = self._drawn(jnp.float32(ways.guided), old.heat, words)
-        local = jnp.float32(ways.local_eigenvalue(self.s) - self.clock.shift)
+        exits = self._exits(state)
+        wait, k, happens = self._draw(jnp.float32(exits.guided), old.heat, words)
+        local = jnp.float32(exits.local_eigenvalue(self.s) - self.clock.shift)
         # A clone whose functions fail stays put, to be examined afterwards.
         stay = kept(jnp.where((wait < time_left) & jnp.isfinite(local), wait, time_left))
         jumps = (stay < time_left) & happens
@@ -93,13 +111,13 @@ class Jumps(Stacked):
             either(jumps, after, state),
             time_left - stay,
             old.log_weight + stay * local,
-            jax.tree.map(jnp.add, old.flux, self._flux(state, ways, k, jumps, stay)),
+            jax.tree.map(jnp.add, old.flux, self._flux(state, exits, k, jumps, stay)),
             old.heat,
             None if old.local is None else local,
         )
 
-    def _drawn(self, rates: Array, heat: Any, words: Sequence[Array]) -> tuple[Array, Array, Any]:
-        """The wait, the jump, and whether that then happens."""
+    def _draw(self, rates: Array, heat: Any, words: Sequence[Array]) -> tuple[Array, Array, Any]:
+        """The wait, the jump, and whether that jump then happens."""
         chances, total = self._chances(rates, heat)
         wait = random.exponential(words[0]) * precise.quick_inverse(total)
         return wait, kept(random.pick(chances, words[1:], words[0])), True
@@ -123,10 +141,12 @@ class Jumps(Stacked):
     def _exits(self, state: Any) -> GuidedExits:
         return guided_exits(self.model, self.s, self.guide, state, kept)
 
-    def _flux(self, state: Any, ways: GuidedExits, k: Array, jumps: Array, stay: Array) -> Any:
-        return jnp.float32(jnp.where(jumps, ways.a[k], 0) + stay * ways.b)
+    def _flux(self, state: Any, exits: GuidedExits, k: Array, jumps: Array, stay: Array) -> Any:
+        """What a wait of length ``stay`` adds to ``A``, with jump ``k`` if it ``jumps``."""
+        return jnp.float32(jnp.where(jumps, exits.a[k], 0) + stay * exits.b)
 
     def _examine(self, state: Any) -> Array:
+        """The `Fault` that names the function which fails in this state, if any does."""
         plain, guided, _, a, b = self._exits(state)
         return worst(
             fault_if(has_nan(state), Fault.STATE),
@@ -138,9 +158,10 @@ class Jumps(Stacked):
 
 
 class ScoutingJumps(Jumps):
-    """A step ends after a few jumps at most, and the last local eigenvalue stands for the rest.
+    """A quick and inexact kernel, with which scouts look for other phases.
 
-    Heat flattens the open rates, up to making them all alike, and ignores their time.
+    A step has a limited number of jumps, and the last local eigenvalue stands for the time that is
+    left. Heat flattens the open rates, up to making them all alike, and jumps then take no time.
     """
 
     def __init__(self, model: Jumping, s: float, dt: float, is_heated: bool) -> None:
@@ -149,7 +170,7 @@ class ScoutingJumps(Jumps):
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
         heat = heat_by_slot(slots(clones)) * self.heated
-        start, few = self._begun(clones), moves_of_a_heated_step(self.model._n_jumps)
+        start, few = self._begin(clones), moves_of_a_heated_step(self.model._n_jumps)
         most = jnp.where(self.heated, few, _MOST_SCOUTED_JUMPS)
 
         def turn(old: tuple[Array, JumpState]) -> tuple[Array, JumpState]:
@@ -159,16 +180,16 @@ class ScoutingJumps(Jumps):
         turns, end = loop_while(
             lambda now: (now[1].time_left > 0) & (now[0] < most),
             turn,
-            (jnp.int32(0), _moved(start._replace(heat=heat, local=heat), 0, -1)),
+            (jnp.int32(0), _move_axis(start._replace(heat=heat, local=heat), 0, -1)),
             self.fixed_turns,
         )
-        end = _moved(end, -1, 0)
+        end = _move_axis(end, -1, 0)
         log_weight = end.log_weight + end.time_left * end.local
-        return self._finished(end._replace(time_left=0 * heat, log_weight=log_weight), turns)
+        return self._finish(end._replace(time_left=0 * heat, log_weight=log_weight), turns)
 
     def _chances(self, rates: Array, heat: Array) -> tuple[Array, Array]:
         return heated(rates, heat), jnp.where(self.heated & (rates.sum() > 0), jnp.inf, rates.sum())
 
 
-def _moved(tree: Any, source: int, destination: int) -> Any:
+def _move_axis(tree: Any, source: int, destination: int) -> Any:
     return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)

@@ -34,10 +34,11 @@ from jaxldf._kinds.jump.exits import Jumping, guided_exits
 from jaxldf._kinds.jump.fused import FusedJumps
 from jaxldf._kinds.jump.kernels import Jumps, ScoutingJumps
 from jaxldf._kinds.jump.score import JumpScore
-from jaxldf._kinds.jump.tail_bounds import walked
+from jaxldf._kinds.jump.tail_bounds import tail_bounds_of
 from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Numbers, is_traced, known, namespace
 
+#: Below the general limit, since these states are listed through the user's functions.
 _MOST_LISTED_STATES = 2**19
 
 
@@ -99,7 +100,7 @@ class JumpProcess(Jumping):
         return ScoutingJumps(self, s, dt, is_heated)
 
     def _tail_bounds(self) -> TailBounds:
-        return walked(self)
+        return tail_bounds_of(self)
 
     def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
         ansatzes = ladder(self, options, "count", copies=self._n_jumps)
@@ -109,7 +110,7 @@ class JumpProcess(Jumping):
         return ansatzes
 
     def _collective(self) -> dict[str, Callable[[Any], Any]]:
-        """The unguided local eigenvalue is ``-s b`` plus a sum of rates, weighted by ``a``."""
+        """``b`` and ``sum_k rate_k a_k``, which make the local eigenvalue at small ``s``."""
         found: dict[str, Any] = {} if self.b is None else {"b": self.b}
         if (a := self.a) is not None:
             rates = self.rates
@@ -117,6 +118,7 @@ class JumpProcess(Jumping):
         return found
 
     def _moved(self, key: Array, state: Any) -> Any:
+        """The state after one of its open jumps, picked at random whatever their rates."""
         is_open = self.rates(state) > 0
         k = jnp.int32(jnp.argmax(is_open * jax.random.uniform(key, is_open.shape, minval=0.1)))
         return either(is_open[k], self._like_state(self.jump(state, k)), state)
@@ -150,8 +152,10 @@ class JumpProcess(Jumping):
 
 @light_jit
 def _near_the_start(model: Any, s: Numbers) -> tuple[Array, Array, Array]:
-    """How the local eigenvalue varies, if each jump's share were independent; the rates; and how
-    much one jump changes them."""
+    """The spread of the local eigenvalue, the rates, and how much one jump changes the rates.
+
+    All are taken at a few first states. The spread treats the jumps' shares as independent.
+    """
 
     def at(key: Array) -> tuple[Array, Array, Array]:
         state = model._like_state(model.init(key))

@@ -1,4 +1,8 @@
-"""Derivatives for a jump process."""
+"""Likelihood-ratio derivatives for a `JumpProcess`.
+
+A wait of length ``t`` and then jump ``k`` add ``log w_k - s a_k - t (sum_j w_j + s b)`` to the
+path's log-weight. The flux is the sum of the derivatives of that along the path.
+"""
 
 from typing import Any
 
@@ -23,18 +27,19 @@ class ScoredJumps(Scored, Jumps):
         scores = jax.vmap(self._unless_unknown)(mutation.clones, mutation.flux)
         return mutation._replace(flux=scores)
 
-    def _flux(self, state: Any, ways: GuidedExits, k: Array, jumps: Array, stay: Array) -> Any:
-        taken = jumps & (jnp.arange(len(ways.plain)) == k)
+    def _flux(self, state: Any, exits: GuidedExits, k: Array, jumps: Array, stay: Array) -> Any:
+        taken = jumps & (jnp.arange(len(exits.plain)) == k)
 
         def log_weight(model: Jumping, s: Array) -> Array:
-            exits = exits_at(model, state)
-            rate, added = (jnp.where(taken, x, 0).sum() for x in (exits.rates, exits.a))
+            own = exits_at(model, state)
+            rate, added = (jnp.where(taken, x, 0).sum() for x in (own.rates, own.a))
             of_the_jump = log_weight_of_moves(s, 1, jnp.where(jumps, rate, 1), added)
-            return of_the_jump + stay * exits.resting_rate(s)
+            return of_the_jump + stay * own.resting_rate(s)
 
         return self._scores(log_weight)
 
     def _unless_unknown(self, state: Any, scores: list[Array]) -> list[Array]:
+        """The scores, with NaN for a number that would open a jump which is closed here."""
         return unless_a_move_opens(scores, self._scores(lambda x, s: sum_of_closed(x.rates(state))))
 
 

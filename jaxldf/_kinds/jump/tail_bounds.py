@@ -1,4 +1,8 @@
-"""States far from the start: walkers make open jumps, each with likings of its own."""
+"""Finds states far from the start of a `JumpProcess`, from which `cycles` bounds psi.
+
+Walkers make open jumps whatever their rates. Each has its own frequency for each jump, so it drifts
+in a direction of its own, far further than the process would.
+"""
 
 from typing import Any
 
@@ -15,13 +19,15 @@ from jaxldf._kinds._shared.states import fixed_keys, flat
 from jaxldf._kinds.jump.exits import Jumping, targets_of
 from jaxldf._tree import chosen
 
+#: The walkers, and the jumps of their first stretch.
 _WALKERS, _FIRST_JUMPS = 64, 16
 #: The operations of all walks together, and again of all cycles.
 _MOST_WORK = 1e8
 
 
 @light_jit
-def walked(model: Jumping) -> TailBounds:
+def tail_bounds_of(model: Jumping) -> TailBounds:
+    """The bounds from resting in the walkers' states, and from cycles at the last of them."""
     work = 20 + model.rates.size + model.jump.size + state_size(model._state)
     states = _far_states(model, work)
     affordable = _MOST_WORK / (2 * LONGEST_CYCLE * (work + model._n_jumps * model.jump.size))
@@ -34,7 +40,8 @@ def walked(model: Jumping) -> TailBounds:
 
 
 def _far_states(model: Jumping, work: float) -> Any:
-    """The walkers after each stretch. Each doubles the walk, for as long as that leads further."""
+    """The walkers' states after each stretch. Each doubles the walk, while that leads further."""
+    # The first walkers make all jumps about equally often, and the last strongly prefer a few.
     powers = np.geomspace(1, 20, _WALKERS)[:, None]
     shape = _WALKERS, model._n_jumps
     gaps = jnp.float32(np.random.default_rng(0).uniform(0.1, 1, shape) ** -powers)

@@ -1,8 +1,15 @@
-"""The fast path for few-valued sites where many moves are open: try one random cell at a time.
+"""Uniformization, the fast kernel for sites with few values where many moves are open.
 
-An attempt applies ``1 + (L_s - shift) / rate``. It multiplies the weight by that matrix's row sum
-``Y = 1 + (V - shift) / rate``, and accepts a move with the chance
-``(tilted rate) / (Y rate / cells)``.
+Each clone makes attempts at a fixed ``rate``, and each applies the matrix ``1 + (L_s - shift) /
+rate``. With ``V`` the local eigenvalue, an attempt
+
+    multiplies the weight by the row sum  Y = 1 + (V - shift) / rate,
+    picks one of the n cells at random (see `cells`), and
+    makes a move of that cell with the chance  n (tilted rate) / (rate Y).
+
+That matrix has the eigenvectors of ``L_s``, so `Clock` recovers psi with no error from the time
+step. ``rate`` must keep these chances below 1 in every state; see `attempt_rate`. There is no
+guide.
 """
 
 import functools
@@ -18,16 +25,18 @@ from jaxldf._jax.arrays import add_at, as_floats, float32, loop, sum_of_rows, ta
 from jaxldf._jax.compiler import kept
 from jaxldf._kinds.sites.cells import Cells
 from jaxldf._kinds.sites.packing import SiteKernel
-from jaxldf._kinds.sites.rates import InWords, Rates, Unpacked, rates_at
+from jaxldf._kinds.sites.rates import InWords, Rates, Unpacked, look_up, rates_at
 from jaxldf._kinds.sites.terms import Sites, Term
 from jaxldf._population.kernel import Clock, Mutation
 from jaxldf._tree import Numbers, namespace
 
-#: Up to so many words are searched by comparing, which is quicker than a look-up in memory.
+#: Up to this many words are searched by comparing, which is quicker than a look-up in memory.
 _MOST_SCANNED_WORDS = 12
 
 
 class SiteAttemptState(NamedTuple):
+    """How far the clones have come within one cloning step."""
+
     words: Array
     #: ``Y - 1``.
     excess: Array
@@ -36,7 +45,7 @@ class SiteAttemptState(NamedTuple):
 
 
 class SiteAttempts(SiteKernel):
-    """A look-up costs as much as twenty operations, so the tables are packed to need few."""
+    """Its tables are packed to need few look-ups, since each costs twenty operations."""
 
     _static = (*SiteKernel._static, "n_own", "width")
     staggered = True
@@ -66,7 +75,7 @@ class SiteAttempts(SiteKernel):
 
     @property
     def _per_word(self) -> int:
-        """Sorts are no more than the cells."""
+        """How many site numbers fit in a word. A sort fits too: there are no more than places."""
         return 32 // max(self.model.geometry.n_sites, self.model._n_places).bit_length()
 
     def mutate(self, key: Array, clones: Array, n_clones: Array, step: Array) -> Mutation:
@@ -114,12 +123,13 @@ class SiteAttempts(SiteKernel):
         return rates_at(term, InWords(self.packing), Unpacked(words), self.s, None, self.model)
 
     def _fields(self, cell: Array) -> list[Array]:
+        """The sites of each clone's window, and then its sort of cell."""
         words, bits = look_up(self.cells, cell), 32 // self._per_word
         each = (divmod(k, self._per_word) for k in range(self.width + 1))
         return [words[word] >> k * bits & 2**bits - 1 for word, k in each]
 
     def _outcome(self, code: Array, chance: Array) -> list[Array]:
-        """The bits that flip, and the changes: all zero if no move is accepted."""
+        """The bits that flip, the change of ``Y``, and any ``a``; all zero if no move is made."""
         table = look_up(self.outcomes, jnp.int32(code))
         chosen = [jnp.zeros_like(code)] * (table.shape[1] - 1)
         for flips, threshold, *changes in table[::-1]:

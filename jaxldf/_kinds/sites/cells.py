@@ -12,14 +12,19 @@ import numpy as np
 import scipy.sparse
 
 from jaxldf._kinds.sites.packing import Packing
-from jaxldf._kinds.sites.terms import Sites, can_be_tabulated, evaluated, patterns, widened
-from jaxldf._kinds.sites.wiring import padded
+from jaxldf._kinds.sites.terms import Sites, can_be_tabulated, evaluate, patterns, widen
+from jaxldf._kinds.sites.wiring import columns_of_rows
 from jaxldf._tree import ByContent, int32
 
-_MOST_OUTCOMES, _MOST_CODES, _MOST_LISTED, _MOST_ENTRIES = 4, 2**14, 2**23, 2**22
+#: An attempt reads all outcomes of a cell, from a table that should stay in a cache.
+_MOST_OUTCOMES, _MOST_CODES = 4, 2**14
+#: These bound the memory for building the windows, and the tables.
+_MOST_LISTED, _MOST_ENTRIES = 2**23, 2**22
 
 
 class Cells(NamedTuple):
+    """An *entry* is one sort of place with one pattern of values on its sites."""
+
     #: ``(cells, W)`` sites, of which the first ``n_own`` are the cell's; and each cell's sort.
     windows: np.ndarray
     n_own: int
@@ -40,7 +45,7 @@ class Cells(NamedTuple):
 
 
 def cells_of(model: Sites) -> Cells | None:
-    """None if the tables would be too large. The model's numbers must be known."""
+    """The tables of a model whose numbers are known, or None if they would be too large."""
     return _cells(ByContent(model._replace(init=None)))
 
 
@@ -50,11 +55,13 @@ def _cells(content: ByContent) -> Cells | None:
     n_sites, base, bits = model.geometry.n_sites, model._limit, Packing.of(model).bits
     if not all(can_be_tabulated(term, model.n_values) for term in model._terms):
         return None
+
+    # The cells: moves with the same set of sites are the members of one.
     width = max(term.width for term in model._terms)
-    sites = np.vstack([widened(x.sites.array, width, n_sites) for x in model._terms])
+    sites = np.vstack([widen(x.sites.array, width, n_sites) for x in model._terms])
     n_moves, n_own = sum(x.size for x in model.moves), max(x.width for x in model.moves)
     cell = np.unique(np.sort(sites[:n_moves], 1), axis=0, return_inverse=True)[1].ravel()
-    members = padded(scipy.sparse.csr_array((cell >= 0, (cell, np.arange(n_moves)))), -1)
+    members = columns_of_rows(scipy.sparse.csr_array((cell >= 0, (cell, np.arange(n_moves)))), -1)
     is_written = np.vstack(
         [np.tile(np.isin(np.arange(width), x.written), (x.size, 1)) for x in model._terms]
     )
@@ -67,14 +74,17 @@ def _cells(content: ByContent) -> Cells | None:
     if members.shape[1] > _MOST_OUTCOMES or n_own * bits > 32 or listed > _MOST_LISTED:
         return None
 
-    places = _compacted(readers[changed].reshape(len(own), -1), -1)[0]
+    # The windows: the sites of all places that read a site which the cell changes.
+    places = _compact(readers[changed].reshape(len(own), -1), -1)[0]
     others = sites[np.hstack([members, places])].reshape(len(own), -1)
     # The cell's own sites keep their columns, even where those are outside.
     labelled = np.where(own < n_sites, own, n_sites + 1 + np.arange(n_own))
-    windows, columns = _compacted(np.hstack([labelled, others]), n_sites)
+    windows, columns = _compact(np.hstack([labelled, others]), n_sites)
     if (found := _sorts_of_places(model)) is None or base ** windows.shape[1] > _MOST_CODES:
         return None
     sort_of_place, begins, rate, a, b, results = found
+
+    # The sorts: cells are alike if their places are, and read the same columns of the window.
     firsts = np.append(begins[sort_of_place], -1)[np.hstack([members, places])]
     signatures = np.hstack([firsts, columns[:, n_own:]])
     signatures, sorts = np.unique(signatures, axis=0, return_inverse=True)
@@ -116,7 +126,11 @@ def _cells(content: ByContent) -> Cells | None:
 
 
 def _sorts_of_places(model: Sites) -> tuple[np.ndarray, ...] | None:
-    """Each place's sort and where its entries begin; the entries' rates, a, b and results."""
+    """Each place's sort; where each sort's entries begin; and their rates, a, b and results.
+
+    Places are of one sort if they share a term, a mark, a scale and an ``a``. It returns None if
+    there would be too many entries.
+    """
     width, base = max(term.width for term in model._terms), model._limit
     sizes: list[int] = []
     sorts, parts = [], []
@@ -129,15 +143,15 @@ def _sorts_of_places(model: Sites) -> tuple[np.ndarray, ...] | None:
             return None
         mark, scale, a, zero = np.repeat(unique, sizes[-1], axis=0).T
         v = np.tile(patterns(base, term.width), (len(unique), 1))
-        rate, added, after = evaluated(term, v, mark)
+        rate, added, after = evaluate(term, v, mark)
         if rate is None:
-            parts.append((zero, zero, np.nan_to_num(added), widened(v, width)))
+            parts.append((zero, zero, np.nan_to_num(added), widen(v, width)))
             continue
-        # What is wrong is so only at values that outside never has.
+        # The constructor refused bad values, except in patterns that no place can have.
         is_open = (rate * scale > 0) & np.isfinite(rate)
         after = np.where(is_open[:, None] & model._allows(after), after, v)
         a = np.nan_to_num(np.where(is_open, a if added is None else added, 0), posinf=0, neginf=0)
-        parts.append((np.where(is_open, rate * scale, 0), a, zero, widened(int32(after), width)))
+        parts.append((np.where(is_open, rate * scale, 0), a, zero, widen(int32(after), width)))
     begins = np.cumsum(sizes) - sizes
     return np.concatenate(sorts), begins, *map(np.concatenate, zip(*parts, strict=True))
 
@@ -149,10 +163,10 @@ def _readers(model: Sites, sites: np.ndarray) -> np.ndarray:
     order = np.lexsort((place, column, term))
     ends = sites[place, column][order], np.arange(len(order))
     links = scipy.sparse.csr_array((order >= 0, ends), (n_sites + 1, len(order)))
-    return np.append(place[order], -1)[padded(links, -1)]
+    return np.append(place[order], -1)[columns_of_rows(links, -1)]
 
 
-def _compacted(table: np.ndarray, nothing: int) -> tuple[np.ndarray, np.ndarray]:
+def _compact(table: np.ndarray, nothing: int) -> tuple[np.ndarray, np.ndarray]:
     """Each row's distinct entries as they first appear, and each entry's column in those, or -1."""
     order = np.argsort(table, 1, kind="stable")
     is_new = np.diff(np.take_along_axis(table, order, 1), prepend=-2) != 0

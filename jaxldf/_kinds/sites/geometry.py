@@ -16,7 +16,7 @@ MAX_SITES, MAX_ENTRIES = 2**18, 2**24
 
 
 class Geometry:
-    """It compares by content, so that a model built again compiles nothing."""
+    """Sites and edges. It compares by content, so that a model built again compiles nothing."""
 
     shape: tuple[int, ...]
     #: ``(E, 2)``.
@@ -110,6 +110,7 @@ class Grid(Geometry):
         return self.stencil([0 * units[0], *(sign * x for x in units for sign in (-1, 1))])
 
     def _places(self) -> np.ndarray:
+        """``(n_sites, axes)``: the coordinates of each site."""
         return np.indices(self.shape).reshape(len(self.shape), -1).T
 
     def _along(self, axis: int) -> np.ndarray:
@@ -138,7 +139,7 @@ class Graph(Geometry):
 
     def __init__(self, edges: Any, n_sites: int | None = None) -> None:
         if hasattr(edges, "nodes") and hasattr(edges, "edges"):
-            edges, count = _numbered(edges)
+            edges, count = _numbered_edges(edges)
             n_sites = count if n_sites is None else n_sites
         edges = list(edges) if np.iterable(edges) and not hasattr(edges, "shape") else edges
         ends = _arguments.numbers("edges", _arguments.setting("edges", edges))
@@ -205,7 +206,8 @@ def _require_few_sites(count: int) -> None:
         raise ValueError(f"the geometry has {count:,} sites; the limit is {MAX_SITES:,}")
 
 
-def _numbered(graph: Any) -> tuple[list[tuple[int, int]], int]:
+def _numbered_edges(graph: Any) -> tuple[list[tuple[int, int]], int]:
+    """The edges of a networkx-like graph as pairs of site numbers, and the number of sites."""
     if getattr(graph, "is_directed", bool)():
         raise ValueError(f"this graph is directed. {_UNDIRECTED}")
     nodes = list(graph.nodes)

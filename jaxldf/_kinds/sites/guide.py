@@ -1,4 +1,9 @@
-"""The guides that are learned for sites: tables over blocks, terms in each count, and pairs."""
+"""The guides that are learned for sites: a cluster expansion of ``log h``.
+
+`Blocks` gives the form: tables over small blocks of sites, terms in each count, and a Jastrow term
+over all pairs. All are linear in the guide's numbers, which symmetric terms share (see `bases`), so
+a fit is a `MoveProblem`. `block_ladder` lists the expansions to try.
+"""
 
 import functools
 import itertools
@@ -15,25 +20,30 @@ from jaxldf._kinds.sites import bases, walks
 from jaxldf._kinds.sites.blocks import Blocks
 from jaxldf._kinds.sites.geometry import Geometry, Grid
 from jaxldf._kinds.sites.symmetry import symmetries
-from jaxldf._kinds.sites.terms import Sites, widened
-from jaxldf._kinds.sites.wiring import touched
+from jaxldf._kinds.sites.terms import Sites, widen
+from jaxldf._kinds.sites.wiring import touched_blocks
 from jaxldf._tree import ByContent, Frozen, Numbers, int32
 
-_MOST_LEVELS, _MOST_CODES, _MOST_PAIRED_SITES, _MOST_POLISHED = 4, 256, 1024, 2000
+#: A table tells this many values of a site apart, and has at most this many entries for a block.
+_MOST_LEVELS, _MOST_CODES = 4, 256
+#: Pairs need a dense matrix over the sites, and polishing one over the guide's numbers.
+_MOST_PAIRED_SITES, _MOST_POLISHED = 1024, 2000
 #: Up to here, pairs cost a move little more than tables do.
 _FEW_SITES = 256
-#: A fit looks at about so many changes of blocks and pairs.
+#: A fit looks at about this many changes of blocks and pairs.
 _MOST_CHANGES = 2**21
 
 
 class BlockTables(Ansatz):
+    """The ansatz of `Blocks` guides with given blocks."""
+
     def __init__(self, model: Sites, groups: dict[str, np.ndarray], has_pairs: bool) -> None:
         """``groups`` are tables of blocks, by name. Its bases are made when first needed."""
         self.model, self.groups, self.has_pairs = model, groups, has_pairs
         self.levels = min(model._limit, _MOST_LEVELS)
         self.has_slopes, self.is_bounded = model._limit > _MOST_LEVELS, model.n_values is not None
         n_sites, width = model.geometry.n_sites, max([1, *(x.shape[1] for x in groups.values())])
-        tables = [widened(x, width, n_sites) for x in groups.values()]
+        tables = [widen(x, width, n_sites) for x in groups.values()]
         self.blocks = Frozen(int32(np.vstack([np.zeros((0, width)), *tables])))
 
     @functools.cached_property
@@ -88,6 +98,7 @@ class BlockTables(Ansatz):
         return BlockTables(self.model, {}, False)._replace(is_bounded=True)
 
     def problem(self, model: Sites, s: float, states: Any) -> FitProblem:
+        """Lists each open move of each state, with the entries of the guide that it changes."""
         guide: Any = self.guide(np.zeros(self.size))
         found, n_sites, top = self._parts[1], model.geometry.n_sites, self.levels - 1
         values = model._with_outside(states)
@@ -103,7 +114,7 @@ class BlockTables(Ansatz):
             steps, sites = new.clip(max=top) - old.clip(max=top), sites.clip(max=n_sites - 1)
             parts = [scipy.sparse.csr_array((len(sample), 1))]
             if self.groups:
-                blocks, weights = (x[place] for x in touched(term, guide, n_sites))
+                blocks, weights = (x[place] for x in touched_blocks(term, guide, n_sites))
                 before = entries[sample[:, None], blocks]
                 ends = np.hstack([before + (weights * steps[:, None]).sum(2), before])
                 parts = [rows_of(ends, np.repeat([1, -1], blocks.shape[1]), len(guide.table))]
@@ -112,7 +123,7 @@ class BlockTables(Ansatz):
                 parts.append(rows_of(np.hstack([sites, n_sites + sites]), gains, 2 * n_sites))
             changes.append(scipy.sparse.hstack(parts, "csr"))
             tilted = tilted_rate(rate[own], s, added[own])
-            moves.append((sample, tilted, widened(sites, width), widened(steps, width)))
+            moves.append((sample, tilted, widen(sites, width), widen(steps, width)))
 
         def counts() -> Any:
             parts = [rows_of(entries, 1, len(guide.table))]
@@ -135,6 +146,7 @@ class BlockTables(Ansatz):
 
 
 def block_ladder(model: Sites, options: AnsatzOptions) -> list[Ansatz]:
+    """The ansatzes for this model, from cheap to dear."""
     refuse_features(options)
     return _ladder(ByContent(model), options)
 
@@ -152,7 +164,7 @@ def _ladder(content: ByContent, options: AnsatzOptions) -> list[Ansatz]:
     if not geometry._adjacency().sum(1).all():
         bonds = {name: x for name, x in (sites | bonds).items() if len(x)}
     if options.window is not None:
-        return [BlockTables(model, _asked_for(geometry, options.window, widest), options.pairs)]
+        return [BlockTables(model, _window_blocks(geometry, options.window, widest), options.pairs)]
     n_axes = sum(length > 1 for length in geometry.shape) if isinstance(geometry, Grid) else 0
     near = _boxes(geometry, 4 if n_axes == 1 else 2) if n_axes in (1, 2) else bonds
     far = _boxes(geometry, min(widest, 6)) if n_axes == 1 else near
@@ -160,10 +172,11 @@ def _ladder(content: ByContent, options: AnsatzOptions) -> list[Ansatz]:
         table = geometry.neighbourhoods()
         around = {"neighbourhoods": np.where(table < 0, geometry.n_sites, table)}
         far = near | around if n_axes == 2 else around
+    # A rung is its groups of blocks, and whether it has pairs.
     if model._limit > _MOST_LEVELS:
         rungs = [({}, False), (bonds, False), (sites, True)]
     elif _conserves(model):
-        # The number of particles is fixed, so a table that all sites share would be a constant.
+        # A table that all sites share would only count the particles, which the moves keep.
         singles = {} if levels == 2 and _is_uniform(model) else sites
         rungs = [(singles, True), (near, True)]
         if not can_pair or geometry.n_sites > _FEW_SITES:
@@ -179,6 +192,7 @@ def _ladder(content: ByContent, options: AnsatzOptions) -> list[Ansatz]:
 
 
 def _is_uniform(model: Sites) -> bool:
+    """Whether the model's symmetries make all sites alike."""
     return bool(bases.site_basis(model.geometry.n_sites, symmetries(model)).shape[1] == 1)
 
 
@@ -188,7 +202,8 @@ def _conserves(model: Sites) -> bool:
     return bool(2 * np.count_nonzero(changes) < len(changes))
 
 
-def _asked_for(geometry: Geometry, window: Any, widest: int) -> dict[str, np.ndarray]:
+def _window_blocks(geometry: Geometry, window: Any, widest: int) -> dict[str, np.ndarray]:
+    """The blocks for the user's ``window``."""
     if not isinstance(geometry, Grid):
         raise ValueError("window is for a Grid; on a Graph the guide has tables over bonds")
     sides = [x for x in range(1, widest + 1) if np.minimum(x, geometry.shape).prod() <= widest + 1]
@@ -196,6 +211,7 @@ def _asked_for(geometry: Geometry, window: Any, widest: int) -> dict[str, np.nda
 
 
 def _boxes(grid: Any, side: int) -> dict[str, np.ndarray]:
+    """All boxes of this side that lie within the grid, under a name for the user."""
     sides = np.minimum(side, grid.shape)
     table = grid.stencil(list(itertools.product(*map(range, sides))))
     name = "blocks of " + " x ".join(map(str, sides))

@@ -1,7 +1,14 @@
-"""Sites in continuous time, with no rejections: each move is drawn from a tree of sums of rates.
+"""Gillespie's direct method for sites, with the move drawn from a tree of sums of rates.
 
-Here the tree is built anew for each move, which suits any guide, and few sites. Sums are always
-added up afresh from the level below, so no rounding builds up, however far apart the rates are.
+With the guided rates ``W`` and the local eigenvalue ``V`` of `rates`, each clone repeats
+
+    wait an exponential time of mean 1 / sum W,
+    add (V - shift) times that wait to its log-weight,
+    descend the tree to a place, with the chance W / sum W, and make its move,
+
+until its time ``dt`` is up. Here the whole tree is built anew for each move, which suits any guide,
+and few sites. Sums are always added up afresh from the level below, so no rounding builds up,
+however far apart the rates are.
 """
 
 import functools
@@ -30,6 +37,8 @@ from jaxldf._tree import Numbers
 
 
 class SiteJumpState(NamedTuple):
+    """How far the clones have come within one cloning step."""
+
     turn: Array
     unpacked: Unpacked
     #: The tree, where it is kept; and the page that each clone has still to refresh, or -1.
@@ -42,6 +51,8 @@ class SiteJumpState(NamedTuple):
 
 
 class SiteJumps(SiteKernel):
+    """`LocalJumps` overrides how the tree is stored and refreshed, and a score the flux."""
+
     staggered = turns_vary = True
 
     def __init__(
@@ -65,7 +76,7 @@ class SiteJumps(SiteKernel):
 
         def turn(old: SiteJumpState) -> SiteJumpState:
             words = random.words(key, old.turn, 1 + n_levels, random.lanes(size))
-            tree, (total, local, *b) = self._summed(old)
+            tree, (total, local, *b) = self._sums(old)
 
             wait = random.exponential(words[0]) / total
             wait = wait if self.heat is None else jnp.where(self.heat > 0, 0 * wait, wait)
@@ -79,7 +90,7 @@ class SiteJumps(SiteKernel):
                 weights = self._children(tree, level, place)
                 place = kept(place * RADIX + random.pick(weights, words[1 + level :], words[0]))
             log_weight = old.log_weight + jnp.where(is_ready, stay * (local - self.clock.shift), 0)
-            unpacked, added, fault = self.moved(old.unpacked, place, jumps)
+            unpacked, added, fault = self.apply_move(old.unpacked, place, jumps)
             flux = jax.tree.map(jnp.add, old.flux, self._flux(added, stay * sum(b)))
             new = SiteJumpState(
                 old.turn + 1,
@@ -91,9 +102,9 @@ class SiteJumps(SiteKernel):
                 flux,
                 jnp.maximum(old.fault, fault),
             )
-            return self._refreshed(new, place, jumps)
+            return self._refresh(new, place, jumps)
 
-        unpacked = self.unpacked_from(self.packing.unpack(clones))
+        unpacked = self._unpack_values(self.packing.unpack(clones))
         time_left, flux = zeros + jnp.float32(self.clock.dt), self.no_flux(size)
         start = SiteJumpState(
             jnp.int32(0), unpacked, None, None, time_left, zeros, flux, jnp.int32(zeros)
@@ -102,12 +113,12 @@ class SiteJumps(SiteKernel):
         def goes_on(now: SiteJumpState) -> Array:
             return (now.time_left > 0) & (now.turn < most)
 
-        end = loop_while(goes_on, turn, self._begun(start), self.fixed_turns)
+        end = loop_while(goes_on, turn, self._begin(start), self.fixed_turns)
         values = self._values(end.unpacked)
         if self.heat is not None:  # the last local eigenvalue stands for the rest of the step
-            local = self._summed(end)[1][1]
+            local = self._sums(end)[1][1]
             end = end._replace(log_weight=end.log_weight + end.time_left * local, time_left=zeros)
-        blame = self._blame(end.log_weight, lambda: self.blamed(values))
+        blame = self._blame(end.log_weight, lambda: self.find_fault(values))
         fault = worst(end.fault, fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS), blame)
         clones = self.packing.pack(values[:-1])
         return Mutation(clones, end.log_weight, end.flux, fault, turns=end.turn)
@@ -115,7 +126,8 @@ class SiteJumps(SiteKernel):
     def likely_turns(self, n_clones: int) -> int:
         return int(2 * self.typical_rate * self.clock.dt) + 24
 
-    def unpacked_from(self, values: Array) -> Unpacked:
+    def _unpack_values(self, values: Array) -> Unpacked:
+        """The sites' values, with the blocks' entries and the field that the guide needs."""
         guide = self.guide
         if not isinstance(guide, Blocks):
             return Unpacked(kept(values))
@@ -133,8 +145,13 @@ class SiteJumps(SiteKernel):
             found = found._replace(guided=heated(found.guided, heat))
         return list(found[: len(self._channels)])
 
-    def moved(self, unpacked: Unpacked, place: Array, jumps: Array) -> tuple[Unpacked, Any, Array]:
-        """After the move at ``place``, where one is made; what it adds to the flux; any fault."""
+    def apply_move(
+        self, unpacked: Unpacked, place: Array, jumps: Array
+    ) -> tuple[Unpacked, Any, Array]:
+        """Make the move at ``place`` in each clone that ``jumps``.
+
+        It returns the new numbers, what the move adds to the flux, and any fault of its result.
+        """
         model, guide, n_sites = self.model, self.guide, self.model.geometry.n_sites
         first, fault, field = 0, jnp.int32(0), unpacked.field
         added, entries = [], []
@@ -151,12 +168,12 @@ class SiteJumps(SiteKernel):
                 jnp.where(counts[j] & (own == 0), jnp.int32(after[j]), v[j]) for j in term.written
             ]
             entries += [(sites[j], y - x) for j, x, y in zip(term.written, old, new, strict=True)]
-            added.append(self._added(k, view, v, values.added, is_own))
+            added.append(self._flux_of_move(k, view, v, values.added, is_own))
             if not isinstance(guide, Blocks):
                 continue
             steps = steps_of(guide, old, new)
             if len(guide.offsets):
-                blocks, weights = map(view.column, wiring.touched(term, guide, n_sites))
+                blocks, weights = map(view.column, wiring.touched_blocks(term, guide, n_sites))
                 change: Any = sum(weights[:, j] * step for j, step in enumerate(steps))
                 entries.append((blocks[:, 0] + (n_sites + 1), change[:, 0]))
             for j, step in zip(term.written, steps, strict=True) if field is not None else ():
@@ -168,10 +185,12 @@ class SiteJumps(SiteKernel):
         added = jax.tree.map(lambda *each: sum(each), *added)
         return Unpacked(numbers.reshape(unpacked.numbers.shape), field), kept(added), kept(fault)
 
-    def _added(self, k: int, view: Chosen, v: Array, a: Array, is_own: Array) -> Any:
+    def _flux_of_move(self, k: int, view: Chosen, v: Array, a: Array, is_own: Array) -> Any:
+        """What ``moves[k]`` adds to the flux, in the clones that make it."""
         return jnp.where(is_own, a, 0).ravel()
 
     def _flux(self, added: Any, from_b: Any) -> Any:
+        """What one turn adds to the flux, from its move and from its wait."""
         return added + from_b
 
     @property
@@ -180,6 +199,7 @@ class SiteJumps(SiteKernel):
 
     @property
     def _channels(self) -> range:
+        """What is summed over the places: guided rates, shares of ``V``, and any ``b``."""
         return range(2 if self.model.b is None else 3)
 
     def _view(self, rows: Array) -> Chosen:
@@ -197,7 +217,7 @@ class SiteJumps(SiteKernel):
         return [jnp.concatenate(channel) for channel in zip(*each, strict=True)]
 
     def _levels(self, rates: Array) -> list[Array]:
-        """Of a tree, as ``(nodes, clones)``."""
+        """The tree of sums over ``rates``: ``(nodes, clones)`` for each level, places first."""
         levels: list[Array] = []
         for size in self._sizes:
             if levels:
@@ -205,27 +225,30 @@ class SiteJumps(SiteKernel):
             levels.append(kept(jnp.pad(rates, ((0, size - len(rates)), (0, 0)))))
         return levels
 
-    def _summed(self, now: SiteJumpState) -> tuple[Any, list[Array]]:
+    def _sums(self, now: SiteJumpState) -> tuple[Any, list[Array]]:
         """The tree, and each channel's sum."""
         guided, *others = self.everywhere(now.unpacked)
         tree = self._levels(guided)
         return tree, [sum_of_rows(x) for x in (tree[-1], *kept(others))]
 
     def _children(self, tree: Any, level: int, node: Any) -> Array:
-        """``(RADIX, clones)``: the rates of those of a node, which is on the level above."""
+        """``(RADIX, clones)``: the rates of the children of ``node``, which lie on ``level``."""
         if level == len(tree) - 1:
             return tree[level]
         size, below = len(node), np.arange(RADIX, dtype=np.int32)[:, None]
         index = (node * RADIX + below) * size + np.arange(size, dtype=np.int32)
         return kept(take(tree[level].ravel(), kept(index)))
 
-    def _begun(self, start: SiteJumpState) -> SiteJumpState:
+    def _begin(self, start: SiteJumpState) -> SiteJumpState:
+        """Prepare whatever is kept between turns; here, nothing."""
         return start
 
-    def _refreshed(self, now: SiteJumpState, place: Array, jumps: Array) -> SiteJumpState:
+    def _refresh(self, now: SiteJumpState, place: Array, jumps: Array) -> SiteJumpState:
+        """Bring what is kept up to date after a move; here, nothing."""
         return now
 
-    def blamed(self, values: Array, with_results: bool = False) -> Array:
+    def find_fault(self, values: Array, with_results: bool = False) -> Array:
+        """For each clone, the `Fault` that names the function which fails there, if any does."""
         faults = []
         for k, term in enumerate(self.model._terms):
             v, (rate, added, after) = values_at(term, Everywhere(), Unpacked(values))
@@ -249,17 +272,19 @@ class SiteJumps(SiteKernel):
         return self.typical_rate * self.clock.dt
 
     def rounding(self) -> float:
-        """Guided rates less plain ones lose digits."""
+        """The error of psi from guided rates less plain ones, a difference that loses digits."""
         return 0.0 if self.guide is None else 1.5e-8 * float(self.typical_rate)
 
     def _look_ups(self, term: Term) -> float:
-        """For the guide at one place."""
+        """Roughly how many look-ups the guide needs at one place."""
         guide, n_sites = self.guide, self.model.geometry.n_sites
         if guide is None or not term.written:
             return 0
         if not isinstance(guide, Blocks):
             return 2 * n_sites
-        count = wiring.touched(term, guide, n_sites).blocks.shape[1] if len(guide.offsets) else 0
+        count = (
+            wiring.touched_blocks(term, guide, n_sites).blocks.shape[1] if len(guide.offsets) else 0
+        )
         return 1 + count + (0 if guide.slopes is None else len(term.written))
 
     def cost(self) -> float:
@@ -273,7 +298,7 @@ class SiteJumps(SiteKernel):
 
 
 def _fault_of(term: Term, model: Sites, v: Array, after: Array, counts: Array) -> Array:
-    """``(rows, clones)``, for a move's ``(width, rows, clones)`` values."""
+    """``(rows, clones)`` faults of a move's results, at the sites that ``counts`` marks."""
     others = np.isin(np.arange(term.width), term.written, invert=True)[:, None, None]
     faults: list[tuple[Any, Fault]] = [
         (~((after >= 0) & (after % 1 == 0)), Fault.RESULT),

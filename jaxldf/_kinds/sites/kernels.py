@@ -1,4 +1,4 @@
-"""Which kernel simulates a site process, and the one for the event-driven methods."""
+"""Chooses the kernel for a site process, and gives its moves to the event-driven methods."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,16 +11,19 @@ from jaxldf._kinds.sites.cells import Cells, cells_of
 from jaxldf._kinds.sites.jumps import SiteJumps
 from jaxldf._kinds.sites.local_jumps import LocalJumps
 from jaxldf._kinds.sites.rates import Everywhere, Unpacked
-from jaxldf._kinds.sites.terms import Sites, can_be_tabulated, evaluated, probes
+from jaxldf._kinds.sites.terms import Sites, can_be_tabulated, evaluate, probes
 from jaxldf._population.events import Bounds, Moves
 from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Numbers, is_traced
 
 #: Below this share of attempts that are accepted, a tree of rates is quicker.
-_LEAST_ACCEPTANCE, _WIDEST_SPAN = 0.08, 1e4
+_LEAST_ACCEPTANCE = 0.08
+#: The ratio of the fastest rate to the slowest, whose chance 32 bits must still resolve.
+_WIDEST_SPAN = 1e4
 
 
 def fastest_kernel(model: Sites, s: Numbers, dt: Numbers, guide: LogH | None) -> Kernel:
+    """Uniformization where it applies and few attempts are wasted, or else Gillespie's method."""
     cells = cells_of(model) if guide is None and not is_traced(model) else None
     if cells is None or not _suits_attempts(model, cells, 0.0 if is_traced(s) else s):
         return without_rejections(model, s, dt, guide)
@@ -34,6 +37,7 @@ def without_rejections(
     guide: LogH | None,
     sorts: tuple[type, type] = (SiteJumps, LocalJumps),
 ) -> Kernel:
+    """The quicker of two Gillespie kernels: with the whole tree rebuilt, or refreshed locally."""
     rate = walks.typical(model).tilted_escape(s).mean()
     usable = sorts if LocalJumps.takes(model, guide) else sorts[:1]
     options = [kernel(model, s, dt, guide, rate) for kernel in usable]
@@ -57,7 +61,10 @@ def _suits_attempts(model: Sites, cells: Cells, s: float) -> bool:
 
 
 class SiteMoves(SiteJumps, Moves):
-    """Counts have no bounds on their rates, so these follow the states that the clones meet."""
+    """The moves of one clone at a time, for the event-driven methods.
+
+    Counts put no bound on the rates, so the bounds follow the states that the clones meet.
+    """
 
     are_bounds_met = True
 
@@ -66,7 +73,7 @@ class SiteMoves(SiteJumps, Moves):
         usual, gain = walks.typical(model), 0.0
         if model.b is not None:
             v, marks = probes(model.b, model.n_values), np.unique(model.b.marks.array)
-            values = evaluated(model.b, np.tile(v, (len(marks), 1)), marks.repeat(len(v)))
+            values = evaluate(model.b, np.tile(v, (len(marks), 1)), marks.repeat(len(v)))
             gains = tilt(s, values.added)
             is_bounded = can_be_tabulated(model.b, model.n_values)
             is_known = is_bounded or (not is_traced(gains) and gains.max() <= 0)
@@ -79,11 +86,11 @@ class SiteMoves(SiteJumps, Moves):
         return tilted[:, 0], local.sum()
 
     def jump(self, words: Array, k: Array) -> tuple[Array, Array]:
-        unpacked, added, _ = self.moved(self._unpack(words[None]), k[None], jnp.ones(1, bool))
+        unpacked, added, _ = self.apply_move(self._unpack(words[None]), k[None], jnp.ones(1, bool))
         return self.packing.pack(unpacked.numbers[:-1])[0], added[0]
 
     def fault(self, clones: Array) -> Array:
-        return self.blamed(self.packing.unpack(clones), with_results=True)
+        return self.find_fault(self.packing.unpack(clones), with_results=True)
 
     def sample(self, clones: Array) -> Array | None:
         if self.model.b is None:

@@ -1,4 +1,10 @@
-"""Sites at a cost per move that does not grow with their number: only its reach is refreshed."""
+"""Gillespie's direct method with a dependency graph, for many sites.
+
+The method is that of `jumps`, but each clone keeps its tree of rates. After a move, only the places
+that depend on the changed sites are computed again, with their ancestors in the tree. So a move
+costs O(log places). `wiring.pages` lists those places. A clone whose list has further pages waits
+for as many turns. The guide must be local: `Blocks` without pairs, or none.
+"""
 
 import functools
 from typing import Any
@@ -25,6 +31,7 @@ class LocalJumps(SiteJumps):
 
     @staticmethod
     def takes(model: Sites, guide: Any) -> bool:
+        """Whether the guide is local, and the lists of what to refresh are short enough."""
         is_local = guide is None or (isinstance(guide, Blocks) and guide.pairs is None)
         return is_local and wiring.pages(model, guide) is not None
 
@@ -41,6 +48,7 @@ class LocalJumps(SiteJumps):
         return unpacked.numbers[:, : self.model.geometry.n_sites + 1].T
 
     def _index(self, level: int, node: Any, channel: Any, size: int) -> Any:
+        """Where a node lies in its level, whose axes are (clone, group, channel, sibling)."""
         n_channels, clone = len(self._channels), np.arange(size, dtype=np.int32)
         group = clone * (self._sizes[level] // RADIX) + (node >> 3)
         return (group * n_channels + channel) * RADIX + (node & RADIX - 1)
@@ -51,11 +59,11 @@ class LocalJumps(SiteJumps):
         index = self._index(level, node * RADIX, 0, len(node))
         return kept(take(tree[level], kept(index + np.arange(RADIX, dtype=np.int32)[:, None])))
 
-    def _summed(self, now: SiteJumpState) -> tuple[Any, list[Array]]:
+    def _sums(self, now: SiteJumpState) -> tuple[Any, list[Array]]:
         top = now.tree[-1].reshape(-1, len(self._channels), RADIX)
         return now.tree, list(kept(_sum_of_siblings(top).T))
 
-    def _begun(self, start: SiteJumpState) -> SiteJumpState:
+    def _begin(self, start: SiteJumpState) -> SiteJumpState:
         size, channels = len(start.time_left), map(self._levels, self.everywhere(start.unpacked))
         tree = [
             jnp.stack([x.T.reshape(size, -1, RADIX) for x in level], 2).ravel()
@@ -64,7 +72,8 @@ class LocalJumps(SiteJumps):
         unpacked = Unpacked(start.unpacked.numbers.T)
         return start._replace(unpacked=unpacked, tree=tree, page=jnp.full(size, -1, jnp.int32))
 
-    def _refreshed(self, now: SiteJumpState, place: Array, jumps: Array) -> SiteJumpState:
+    def _refresh(self, now: SiteJumpState, place: Array, jumps: Array) -> SiteJumpState:
+        """Compute one page of places again, and then their ancestors, level by level."""
         pages, size, tree = self._pages, len(place), list(now.tree)
         page = kept(jnp.where(jumps, place, jnp.maximum(now.page, 0)))
         listed, channels = self._view(page[None]), int32(self._channels)[:, None, None]

@@ -34,13 +34,16 @@ from jaxldf._kinds.sites.guide import block_ladder
 from jaxldf._kinds.sites.kernels import SiteMoves, fastest_kernel, without_rejections
 from jaxldf._kinds.sites.pictures import draw_path
 from jaxldf._kinds.sites.score import SiteScore
-from jaxldf._kinds.sites.tail_bounds import piled
-from jaxldf._kinds.sites.terms import Move, Sites, Term, evaluated, term_of_b, term_of_move
+from jaxldf._kinds.sites.tail_bounds import tail_bounds_of
+from jaxldf._kinds.sites.terms import Move, Sites, Term, evaluate, term_of_b, term_of_move
 from jaxldf._population.events import Moves
 from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Numbers, digest, int32, is_traced, namespace
 
-_CHECKED_PLACES, _FEW_VALUES = 256, 64
+#: The places of each term at which the user's functions are checked for mistakes.
+_CHECKED_PLACES = 256
+#: Up to this many values, the extreme starts fill the sites, and no tail bound is needed.
+_FEW_VALUES = 64
 MAX_VALUES, MAX_MOVES, MAX_PLACES = 2**16, 64, 2**21
 
 
@@ -151,13 +154,13 @@ class SiteProcess(Sites):
         return Exits(rates, a, b.sum(1))
 
     def _after(self, states: Any, moves: Numbers) -> Any:
-        """A result that the model does not allow becomes -1."""
+        """Each state after its move. A result that the model does not allow becomes -1."""
         values, first = self._with_outside(states), 0
         for term in self.moves:
             own = np.flatnonzero((moves >= first) & (moves < first + term.size))
             place, first = moves[own] - first, first + term.size
             cells, marks = (own[:, None], term.sites.array[place]), term.marks.array
-            after = evaluated(term, values[cells], marks[place] if marks.ndim else marks).after
+            after = evaluate(term, values[cells], marks[place] if marks.ndim else marks).after
             values[cells] = np.where(self._allows(after), after, -1)
         return values[:, :-1].reshape(states.shape)
 
@@ -168,14 +171,14 @@ class SiteProcess(Sites):
         return self._replace(init=state)
 
     def _tail_bounds(self) -> TailBounds | None:
-        has_room = self._limit > _FEW_VALUES  # or else the extreme starts fill the sites
-        return piled(self) if has_room and not is_traced(self) else None
+        has_room = self._limit > _FEW_VALUES
+        return tail_bounds_of(self) if has_room and not is_traced(self) else None
 
     def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
         return block_ladder(self, options)
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
-        """A sort of move is a move at rates within a decade."""
+        """As in `Process`, where a sort is the places of one `Move` with rates in one decade."""
         few = states[:: max(len(states) * self._n_places // 2**21, 1)]
         sums = []
         for _, _, rate, _, _ in walks.move_values(self, few):
@@ -186,6 +189,8 @@ class SiteProcess(Sites):
         return rates.sum(1) / (rates > 0).sum(1), rates.mean(1)
 
     def _uses(self) -> dict[str, Callable[[Array, Any], Any]]:
+        """The user's functions at some of their places, as `mistakes_of` takes them."""
+
         def use(term: Term, name: str) -> Callable[[Array, Any], Any]:
             def at(v: Any, mark: Any) -> Array:
                 found = term.at(v, mark)

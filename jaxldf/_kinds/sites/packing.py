@@ -13,7 +13,7 @@ from jaxldf._tree import namespace
 
 
 class Packing(NamedTuple):
-    """One more site follows the last. It stands for outside, and stays 0."""
+    """Gives each site ``bits`` bits of a word. One more site stands for outside, and stays 0."""
 
     n_sites: int
     bits: int
@@ -36,7 +36,7 @@ class Packing(NamedTuple):
         return np.uint32(2**self.bits - 1)
 
     def locate(self, site: Any) -> tuple[Any, Any]:
-        """Its word, and its first bit there."""
+        """The word that holds a site, and its first bit there."""
         bit = site.astype(np.uint32) * self.bits
         return bit >> 5, bit & 31
 
@@ -56,6 +56,8 @@ class Packing(NamedTuple):
 
 
 class SiteKernel(Kernel):
+    """A kernel whose clones are rows of packed words."""
+
     model: Sites
 
     @property
@@ -72,5 +74,5 @@ class SiteKernel(Kernel):
         return self.packing.pack(jnp.reshape(states, (len(states), -1)).T)
 
     def overflows(self) -> bool:
-        """The user's functions may hold infinities."""
+        """Looks only at the kernel's own numbers: the user's functions may hold infinities."""
         return Kernel.overflows(self._replace(model=None, guide=None))

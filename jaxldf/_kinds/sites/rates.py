@@ -1,4 +1,14 @@
-"""The tilted and guided rates at some places, for all clones at once. Clones are the last axis."""
+"""The tilted and guided rates at some places, for all clones at once. Clones are the last axis.
+
+A move of rate ``w`` from ``x`` to ``y`` has, under the Doob transform by the guide ``h``, the rate
+
+    W = w exp(-s a) h(y) / h(x).
+
+Its share of the local eigenvalue is ``W - w``, and that of a place of ``b`` is ``-s b``.
+
+A *view* says which places are meant, and how the clones' numbers are stored. Its ``column`` picks
+those places from a table, and its ``read`` fetches the clones' numbers at some indices.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +25,7 @@ from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.sites.blocks import Blocks
 from jaxldf._kinds.sites.packing import Packing
 from jaxldf._kinds.sites.terms import Term, Values
-from jaxldf._kinds.sites.wiring import touched
+from jaxldf._kinds.sites.wiring import touched_blocks
 
 
 class Unpacked(NamedTuple):
@@ -27,7 +37,7 @@ class Unpacked(NamedTuple):
 
 
 class Everywhere:
-    """All places of a term. The held numbers have clones last."""
+    """The view of all places of a term, for numbers that have clones last."""
 
     def column(self, table: Any) -> Any:
         """From ``(places, ...)`` to ``(..., rows, clones)``, or what broadcasts to that."""
@@ -40,7 +50,7 @@ class Everywhere:
 
 
 class InWords(Everywhere):
-    """The same, where the held numbers are still packed."""
+    """The view of all places, for values that are still packed into words."""
 
     def __init__(self, packing: Packing) -> None:
         self.packing = packing
@@ -52,7 +62,7 @@ class InWords(Everywhere):
 
 
 class Chosen:
-    """``(rows, clones)`` places. Each clone's number ``k`` is at ``k * stride + first``."""
+    """The view of ``(rows, clones)`` places. A clone's number ``k`` is at ``k stride + first``."""
 
     def __init__(self, rows: Array, stride: int, first: Any) -> None:
         self.rows, self.stride, self.first = rows, stride, first
@@ -93,6 +103,7 @@ def values_at(term: Term, view: Any, unpacked: Unpacked) -> tuple[Array, Values]
 def rates_at(
     term: Term, view: Any, unpacked: Unpacked, s: Any, guide: LogH | None, model: Any
 ) -> Rates:
+    """The `Rates` of a term at the places of ``view``."""
     v, (plain, added, after) = values_at(term, view, unpacked)
     if plain is None:
         return Rates(0 * added, tilt(s, added), added)
@@ -117,7 +128,7 @@ def rates_at(
 
 
 def steps_of(guide: Blocks, old: Any, new: Any) -> list[Array]:
-    """Of the capped values."""
+    """How each written site's value changes, as the guide sees it: capped at its top level."""
     top = guide.levels - 1
     return [jnp.minimum(y, top) - jnp.minimum(x, top) for x, y in zip(old, new, strict=True)]
 
@@ -125,11 +136,12 @@ def steps_of(guide: Blocks, old: Any, new: Any) -> list[Array]:
 def _of_blocks(
     term: Term, view: Any, unpacked: Unpacked, guide: Blocks, n_sites: int, old: Any, new: Any
 ) -> Array:
+    """The change of ``log h`` by each move, from only those terms that it touches."""
     steps, total = steps_of(guide, old, new), jnp.float32(0)
     # Outside never changes, so any site can stand in for it.
     own = np.minimum(term.sites.array[:, term.written], n_sites - 1)
     if len(guide.offsets):
-        blocks, weights = map(view.column, touched(term, guide, n_sites))
+        blocks, weights = map(view.column, touched_blocks(term, guide, n_sites))
         before = view.read(unpacked.numbers, blocks + (n_sites + 1))
         after = before + sum(weights[:, k] * step for k, step in enumerate(steps))
         if isinstance(view, Everywhere):
@@ -153,7 +165,7 @@ def _of_blocks(
 
 
 def _of_any_guide(term: Term, unpacked: Unpacked, guide: LogH, shape: Any, new: Any) -> Array:
-    """Only for all places at once."""
+    """The change of ``log h`` by the move at every place, from the whole states."""
     own = term.sites.array[:, term.written]
 
     def of_clone(values: Array, new: Array) -> Array:

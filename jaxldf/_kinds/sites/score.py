@@ -1,4 +1,9 @@
-"""Derivatives for a site process. The flux holds the moves' part, and the sample the waits'."""
+"""Likelihood-ratio derivatives for a site process.
+
+A path's log-weight has ``log w - s a`` from each move, and ``-(sum of all rates) - s b`` for each
+unit of time. The flux sums the derivatives of the first part. Those of the second need all places,
+so they are only sampled once in each cloning step.
+"""
 
 from typing import Any
 
@@ -23,7 +28,9 @@ from jaxldf._tree import Numbers
 
 
 class ScoredSiteJumps(Scoring, SiteJumps):
-    def _added(self, k: int, view: Chosen, v: Array, a: Array, is_own: Array) -> Any:
+    """`SiteJumps` with scores for its flux and its sample."""
+
+    def _flux_of_move(self, k: int, view: Chosen, v: Array, a: Array, is_own: Array) -> Any:
         def of_clone(v: Array, row: Array, is_own: Array) -> list[Array]:
             def log_weight(model: Sites, s: Array) -> Array:
                 rate, added = _at(model.moves[k], v, row)
@@ -46,6 +53,8 @@ class ScoredSiteJumps(Scoring, SiteJumps):
 
 
 class ScoredLocalJumps(ScoredSiteJumps, LocalJumps):
+    """`LocalJumps` with the same scores."""
+
     pass
 
 
@@ -65,10 +74,13 @@ class SiteScore(Score):
         return [x / clock.dt + y for x, y in zip(*outcome.tally[:2], strict=True)]
 
     def _is_in_s(self, model: Sites) -> bool:
+        """Whether only ``s`` varies. Then any kernel serves, with its usual flux."""
         return self.varied == (len(jax.tree.leaves(model)),)
 
 
 def _at(term: Term, v: Array, row: Array) -> tuple[Array, Array]:
+    """The rate and ``a`` of a move at one place, with derivatives in its scale and ``a`` too."""
+
     def own(numbers: Any) -> Array:
         return jnp.asarray(numbers)[row] if jnp.ndim(numbers) else jnp.asarray(numbers)
 

@@ -1,4 +1,8 @@
-"""The permutations of the sites that leave a model as it is, and the orbits of terms under them."""
+"""The permutations of the sites that leave a model as it is, and the orbits of terms under them.
+
+A permutation is an array with the image of each site, and then of outside. Terms of a guide that
+lie in one orbit share a number.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -14,7 +18,7 @@ from jaxldf._kinds.sites.walks import term_values
 
 
 def shifts(grid: Grid) -> list[np.ndarray]:
-    """By one site along each axis, as if it were periodic. Outside stays where it is."""
+    """The translations by one site along each axis, as if that were periodic."""
     numbers = np.arange(grid.n_sites).reshape(grid.shape)
     return [np.append(np.roll(numbers, 1, axis), grid.n_sites) for axis in range(numbers.ndim)]
 
@@ -39,6 +43,7 @@ def symmetries(model: Sites) -> list[np.ndarray]:
     marks = np.append(random.normal(size=grid.n_sites), 0)
 
     def signature(image: np.ndarray) -> np.ndarray:
+        """Sums over all moves and ``b``, which a symmetry leaves as they are."""
         sums = np.zeros((2, len(states)))
         for term, v, rate, added, after in term_values(model, states[:, image[:-1]]):
             if rate is None:

@@ -17,6 +17,7 @@ from jaxldf._tree import Frozen, Node, Numbers, int32, is_traced, known, namespa
 
 #: A count stays below this, so that sums of a few of them do not wrap round.
 COUNT_LIMIT = 2**29
+#: A term is tried on all its patterns up to the first number, or else on the second at random.
 _MOST_PATTERNS, _PROBES = 2**16, 2**13
 
 
@@ -54,7 +55,7 @@ class Values(NamedTuple):
     """What a term gives at one place, before its scale."""
 
     rate: Any
-    #: Of a move, where that is a function; or the place's share of ``b``.
+    #: A move's ``a``, where that is a function; or the place's share of ``b``.
     added: Any
     after: Any
 
@@ -64,7 +65,7 @@ class Term(Node):
 
     _static = ("sites", "marks", "written")
 
-    #: Outside is the site after the last.
+    #: ``(places, width)``. Outside is the site after the last.
     sites: Frozen
     marks: Frozen
     #: The columns that the move can change.
@@ -86,6 +87,7 @@ class Term(Node):
         return int(self.sites.array.shape[1])
 
     def at(self, v: Any, mark: Any) -> Values:
+        """The user's functions at one place, whose sites hold the values ``v``."""
         functions = self.rate, self.added, self.result
         return Values(*(None if f is None else f(v, mark) for f in functions))
 
@@ -113,6 +115,7 @@ class Sites(Transitions):
 
     @property
     def _limit(self) -> int:
+        """A site's values are below this."""
         return self.n_values or COUNT_LIMIT
 
     @property
@@ -136,32 +139,34 @@ class Sites(Transitions):
 
 
 def term_of_move(name: str, move: Any, model: Sites) -> Term:
+    """Check and trace one of the user's moves. Errors call it ``name``."""
     if not isinstance(move, Move):
         raise TypeError(f"{name} must be a Move(sites, rate, result); got {move!r:.80}")
     rate = move.rate
     if not callable(rate) and not isinstance(rate, Marked):
         number = _arguments.scalar(f"the rate of {name}", rate, 0)
         rate = lambda v: number  # noqa: E731
-    term = _placed(name, move.sites, rate, model)
-    term.rate = _traced(f"{name}.rate", rate, term)
-    term.result = _traced(f"{name}.result", move.result, term, (term.width,))
+    term = _term_on(name, move.sites, rate, model)
+    term.rate = _trace(f"{name}.rate", rate, term)
+    term.result = _trace(f"{name}.result", move.result, term, (term.width,))
     if callable(move.a):
-        term.added = _traced(f"{name}.a", move.a, term)
+        term.added = _trace(f"{name}.a", move.a, term)
     else:
         term.a = _per_place(f"{name}.a", _arguments.numbers, move.a, term)
     term.scale = _per_place(f"{name}.scale", _arguments.nonnegative, move.scale, term)
-    term.written = _examined(name, term, model)
+    term.written = _examine(name, term, model)
     return term
 
 
 def term_of_b(b: Any, model: Sites) -> Term:
+    """Check and trace the user's ``(sites, value)``."""
     if not isinstance(b, tuple | list) or len(b) != 2:
         raise TypeError(
             f"b must be a pair (sites, value), where value is a function; got {b!r:.80}"
         )
-    term = _placed("b", b[0], b[1], model)
-    term.added = _traced("b's value", b[1], term)
-    _examined("b", term, model)
+    term = _term_on("b", b[0], b[1], model)
+    term.added = _trace("b's value", b[1], term)
+    _examine("b", term, model)
     return term
 
 
@@ -170,7 +175,7 @@ def patterns(n_values: int, width: int) -> np.ndarray:
     return int32(np.arange(n_values**width)[:, None] // n_values ** np.arange(width) % n_values)
 
 
-def widened(table: np.ndarray, width: int, filler: int = 0) -> np.ndarray:
+def widen(table: np.ndarray, width: int, filler: int = 0) -> np.ndarray:
     """``table`` with columns of ``filler`` added, up to ``width``."""
     return np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=filler)
 
@@ -180,7 +185,7 @@ def can_be_tabulated(term: Term, n_values: int | None) -> bool:
 
 
 def probes(term: Term, n_values: int | None) -> np.ndarray:
-    """Values for a place: all there are, or a wide choice."""
+    """Rows of values to try a term on: all there are, or else a wide random choice."""
     if n_values is not None and can_be_tabulated(term, n_values):
         return patterns(n_values, term.width)
     random, count = np.random.default_rng(0), min(_PROBES, 2**22 // term.width)
@@ -189,8 +194,8 @@ def probes(term: Term, n_values: int | None) -> np.ndarray:
     return int32((1 + uniform[0] * (tops - 1)) * (uniform[1] < shares))
 
 
-def evaluated(term: Term, v: np.ndarray, marks: Any) -> Values:
-    """`Term.at` for each row of ``v``: in NumPy if the term's numbers are known."""
+def evaluate(term: Term, v: np.ndarray, marks: Any) -> Values:
+    """`Term.at` for each row of ``v``. The result is in NumPy if nothing is traced."""
     marks = np.broadcast_to(int32(marks), len(v))
     functions = Term()._replace(rate=term.rate, added=term.added, result=term.result)
     if is_traced(functions, v):
@@ -206,7 +211,8 @@ def _at_each(term: Term, rows: tuple[Array, Array]) -> Values:
     return jax.vmap(term.at)(*rows)
 
 
-def _placed(name: str, sites: Any, function: Any, model: Sites) -> Term:
+def _term_on(name: str, sites: Any, function: Any, model: Sites) -> Term:
+    """A term with only its checked table of sites, and the marks of ``function``."""
     n_sites = model.geometry.n_sites
     table = _arguments.numbers(f"the sites of {name}", _arguments.setting("sites", sites))
     table = table[:, None] if table.ndim == 1 else table
@@ -230,7 +236,8 @@ def _placed(name: str, sites: Any, function: Any, model: Sites) -> Term:
     return Term()._replace(sites=Frozen(table), marks=Frozen(int32(marks)))
 
 
-def _traced(name: str, function: Any, term: Term, shape: tuple[int, ...] = ()) -> Function:
+def _trace(name: str, function: Any, term: Term, shape: tuple[int, ...] = ()) -> Function:
+    """The user's function as one of ``(v, mark)``, checked to return ``shape``."""
     if not callable(function) and not isinstance(function, Marked):
         raise TypeError(f"{name} must be a function of the values v; got {function!r:.80}")
 
@@ -252,6 +259,7 @@ def _traced(name: str, function: Any, term: Term, shape: tuple[int, ...] = ()) -
 
 
 def _per_place(name: str, check: Callable[..., Any], value: Any, term: Term) -> Numbers:
+    """``value`` as one number, or as a vector with one for each place."""
     array = check(name, value)
     if array.size == term.size > 1:
         return array.ravel()
@@ -263,8 +271,11 @@ def _per_place(name: str, check: Callable[..., Any], value: Any, term: Term) -> 
     return array.reshape(())
 
 
-def _examined(name: str, term: Term, model: Sites) -> tuple[int, ...]:
-    """The columns that it changes. Where all values can be tried, it refuses any that go wrong."""
+def _examine(name: str, term: Term, model: Sites) -> tuple[int, ...]:
+    """The columns of its sites that a term can change.
+
+    Where all patterns can be tried, it also refuses any bad rate, ``a`` or result.
+    """
     own, n_sites = known(term), model.geometry.n_sites
     if is_traced(own.result):
         raise TypeError(f"{name}.result holds traced numbers: put parameters in rate, a or b")
@@ -276,12 +287,13 @@ def _examined(name: str, term: Term, model: Sites) -> tuple[int, ...]:
             return ()
         if term.width <= 3:  # probes may miss a change, and a narrow move can afford all columns
             return tuple(range(term.width))
-        return _changed(evaluated(own, v, marks[0]).after != v)
+        return _changed_columns(evaluate(own, v, marks[0]).after != v)
+    # Each sort of place, by its mark and its outside sites, meets each pattern that it can hold.
     is_live = np.broadcast_to(is_traced(own.scale) or own.scale > 0, term.size)
     sorts = np.unique(np.column_stack([marks, term.sites.array < n_sites])[is_live], axis=0)
     sort, code = np.nonzero((sorts[:, 1:] == 0) @ (v > 0).T == 0)
     v, inside = v[code], sorts[sort, 1:] > 0
-    rate, added, after = evaluated(own, v, sorts[sort, 0])
+    rate, added, after = evaluate(own, v, sorts[sort, 0])
     is_open = np.full(len(v), True) if rate is None else rate > 0
 
     def refuse(what: str, values: Any, wanted: str, is_bad: np.ndarray) -> None:
@@ -302,8 +314,9 @@ def _examined(name: str, term: Term, model: Sites) -> tuple[int, ...]:
     if rate is not None:
         is_bad = (inside & ~model._allows(after)).any(1)
         refuse(f"the result of {name}", after, f"within 0..{model._limit - 1}", is_open & is_bad)
-    return _changed((after != v) & inside)
+    return _changed_columns((after != v) & inside)
 
 
-def _changed(differs: np.ndarray) -> tuple[int, ...]:
+def _changed_columns(differs: np.ndarray) -> tuple[int, ...]:
+    """The columns that differ anywhere; at least one, so that no table is empty."""
     return tuple(np.flatnonzero(differs.any(0)).tolist()) or (0,)

@@ -1,7 +1,8 @@
 """States that the start is known to reach: typical ones, and extreme ones.
 
-They are found on the host, in rounds. In each, the moves that share no site with a more urgent one
-are made together.
+They are found by walks on the host, in rounds. Each open move gets an *urgency*, and those that
+share no site with a more urgent one are made together. Random waits as urgencies give roughly the
+true dynamics. The fall of a potential gives simulated annealing towards an extreme state.
 """
 
 import functools
@@ -21,18 +22,20 @@ from jaxldf._kinds.sites.terms import (
     Term,
     Values,
     can_be_tabulated,
-    evaluated,
+    evaluate,
     patterns,
-    widened,
+    widen,
 )
 from jaxldf._tree import ByContent, chosen, int32, is_traced, joined, namespace
 
 #: The places that a walk may look at, over all its rounds.
-_MOST_WORK, _TYPICAL_ROUNDS, _MOST_ROUNDS = 2**22, 64, 2048
+_MOST_WORK = 2**22
+#: The rounds of a walk to typical states, and the most of one to an extreme state.
+_TYPICAL_ROUNDS, _MOST_ROUNDS = 64, 2048
 
 
 class AtPlaces(NamedTuple):
-    """Of some states: ``(states, places)`` over all terms."""
+    """Some states, with their ``(states, places)`` numbers. A closed move has ``a = 0``."""
 
     states: Any
     rate: Any
@@ -40,7 +43,7 @@ class AtPlaces(NamedTuple):
     b: Any
 
     def shares(self, s: Any) -> Any:
-        """Of the local eigenvalue."""
+        """Each place's share of the local eigenvalue."""
         return tilted_excess(self.rate, s, self.a) + tilt(s, self.b)
 
     def local_eigenvalue(self, s: Any) -> Any:
@@ -67,7 +70,7 @@ class Open(NamedTuple):
     """The open moves of some states, a row for each."""
 
     walker: np.ndarray
-    #: Counted through all moves.
+    #: Places are numbered through all moves, one term after another.
     place: np.ndarray
     rate: np.ndarray
     #: With a further axis over the sites of a place.
@@ -78,12 +81,12 @@ class Open(NamedTuple):
         return Open(*(x[rows] for x in self))
 
 
-#: Of each open move, given the share of rounds done. Minus infinity rules a move out.
+#: A number for each open move, given the share of rounds done. Minus infinity rules a move out.
 Urgency = Callable[[Open, float], np.ndarray]
 
 
 def term_values(model: Sites, states: Any) -> list[TermValues]:
-    """For each term: ``v`` as ``(states, places, width)``, and its values, scaled."""
+    """What each term gives in these states; from a table, where it has few patterns."""
     xp, values, found = namespace(model._terms, states), model._with_outside(states), []
     for term in model._terms:
         v, marks = values[:, term.sites.array], term.marks.array
@@ -94,7 +97,7 @@ def term_values(model: Sites, states: Any) -> list[TermValues]:
             each = chosen(table, codes.clip(0, model._limit**term.width - 1))
         else:
             marks = np.broadcast_to(marks, v.shape[:2]).ravel()
-            each = evaluated(term, v.reshape(-1, term.width), marks)
+            each = evaluate(term, v.reshape(-1, term.width), marks)
             each = jax.tree.map(lambda x, v=v: x.reshape(*v.shape[:2], *x.shape[1:]), each)
         rate = None if each.rate is None else each.rate * term.scale
         added = xp.broadcast_to(term.a if each.added is None else each.added, v.shape[:2])
@@ -118,18 +121,20 @@ def all_terms(model: Sites, states: Any) -> tuple[Any, Any, Any]:
 
 
 def at_places(model: Sites, states: Any) -> AtPlaces:
+    """The `AtPlaces` of these states."""
     rate, a, b = all_terms(model, states)
     return AtPlaces(states, rate, namespace(rate, a).where(rate > 0, a, 0), b)
 
 
 def typical(model: Sites) -> AtPlaces:
-    """Of a few states some way from the start; or at it, if the model's numbers are traced."""
+    """A few states some way from the start; or at the start, if the model is traced."""
     if is_traced(model):
         return at_places(model, first_states(model, _count(model)))
     return _typical(ByContent(model))
 
 
 def extremes(model: Sites) -> dict[str, np.ndarray]:
+    """Distinct states such as the densest and the most clustered, by name, each as one row."""
     return _extremes(ByContent(model))
 
 
@@ -143,6 +148,7 @@ def changes_of_the_sum(model: Sites) -> np.ndarray:
 
 
 def first_states(model: Sites, count: int, as_given: bool = False) -> Any:
+    """``(count, n_sites)`` draws of the start, as integers unless wanted ``as_given``."""
     bare = model._replace(moves=(), b=None)
     if is_traced(model.init):
         return jnp.int32(bare._drawn(fixed_keys(count)))
@@ -155,16 +161,18 @@ def first_states(model: Sites, count: int, as_given: bool = False) -> Any:
 
 @functools.cache
 def _drawer(count: int) -> Callable[..., Any]:
+    """A program that draws ``count`` first states."""
     return light_jit(lambda model: model._drawn(fixed_keys(count)))
 
 
 def _count(model: Sites) -> int:
+    """How many typical states the model can afford."""
     return int(np.clip(_MOST_WORK / _TYPICAL_ROUNDS / model._n_places, 2, 16))
 
 
 @functools.lru_cache(maxsize=64)
 def _table(term: ByContent, base: int) -> Values:
-    return evaluated(term.tree, patterns(base, term.tree.width), term.tree.marks.array)
+    return evaluate(term.tree, patterns(base, term.tree.width), term.tree.marks.array)
 
 
 @functools.lru_cache(maxsize=8)
@@ -174,12 +182,13 @@ def _typical(content: ByContent) -> AtPlaces:
     now = at_places(model, states)
 
     def urgency(moves: Open, share: float) -> Any:
+        # A round lasts half the mean wait of a fairly fast move.
         wait = random.exponential(size=len(moves.rate)) / moves.rate
         return np.where(wait < 0.5 / np.quantile(moves.rate, 0.75), -wait, -np.inf)
 
     with np.errstate(all="ignore"):
-        later = at_places(model, _walked(model, states, urgency, _TYPICAL_ROUNDS))
-    # A run will meet what is wrong there, and name it.
+        later = at_places(model, _walk(model, states, urgency, _TYPICAL_ROUNDS))
+    # If the functions fail in those states, a run will meet that too, and name the fault.
     return later if np.isfinite(later[1:]).all() else AtPlaces(*map(np.nan_to_num, now))
 
 
@@ -202,7 +211,7 @@ def _extremes(content: ByContent) -> dict[str, np.ndarray]:
 
     def descent(start: np.ndarray, potential: Any, is_ordered: bool) -> np.ndarray:
         urgency = downhill(np.broadcast_to(potential, n_sites), is_ordered, random)
-        return _walked(model, start, urgency, _MOST_ROUNDS if is_ordered else 8 * reach, is_ordered)
+        return _walk(model, start, urgency, _MOST_ROUNDS if is_ordered else 8 * reach, is_ordered)
 
     with np.errstate(all="ignore"):
         if not changes_of_the_sum(model).any():
@@ -219,7 +228,10 @@ def _extremes(content: ByContent) -> dict[str, np.ndarray]:
 
 
 def downhill(potential: np.ndarray, is_ordered: bool, random: np.random.Generator) -> Urgency:
-    """Down the sum of ``potential`` times the values: the farthest first, or with some heat."""
+    """An urgency that lowers ``sum_i potential_i x_i``, with the steepest moves first.
+
+    Unless it ``is_ordered``, it has a temperature, which falls to zero at 0.8 of the rounds.
+    """
     potential = np.append(potential, 0)
 
     def urgency(moves: Open, share: float) -> Any:
@@ -232,14 +244,15 @@ def downhill(potential: np.ndarray, is_ordered: bool, random: np.random.Generato
     return urgency
 
 
-def _walked(
+def _walk(
     model: Sites, states: np.ndarray, urgency: Urgency, rounds: int, stops: bool = False
 ) -> np.ndarray:
+    """The states after some rounds. If it ``stops``, it ends at the first without a move."""
     rounds = min(rounds, max(_MOST_WORK // len(states) // model._n_places, 2))
     for done in range(rounds):
         if not len((moves := open_moves(model, states)).rate):
             break
-        moves = unhindered(moves, urgency(moves, done / rounds), states)
+        moves = without_conflicts(moves, urgency(moves, done / rounds), states)
         if stops and not len(moves.rate):
             break
         states = states + change_by(moves, states)
@@ -247,7 +260,7 @@ def _walked(
 
 
 def open_moves(model: Sites, states: np.ndarray) -> Open:
-    """Without those that lead to values which the model does not allow."""
+    """All open moves of these states, except those to values that the model does not allow."""
     n_sites, width = model.geometry.n_sites, max(term.width for term in model.moves)
     parts, first = [], 0
     for term, v, rate, _, after in move_values(model, states):
@@ -255,14 +268,14 @@ def open_moves(model: Sites, states: np.ndarray) -> Open:
         sites, new = term.sites.array[place], after[walker, place]
         is_sound = ((sites == n_sites) | model._allows(new)).all(1)
         change = np.where(sites < n_sites, new - v[walker, place], 0)
-        padded = widened(sites, width, n_sites), widened(change, width)
+        padded = widen(sites, width, n_sites), widen(change, width)
         parts.append(Open(walker, first + place, rate[walker, place], *padded).only(is_sound))
         first += term.size
     return joined(parts)
 
 
-def unhindered(moves: Open, urgent: np.ndarray, states: np.ndarray) -> Open:
-    """Those that share no site with a more urgent one."""
+def without_conflicts(moves: Open, urgent: np.ndarray, states: np.ndarray) -> Open:
+    """The moves that share no site with a more urgent one."""
     moves, urgent, n_sites = moves.only(urgent > -np.inf), urgent[urgent > -np.inf], states.shape[1]
     cells, claims = _cells(moves, states), np.full(len(states) * (n_sites + 1), -np.inf)
     np.maximum.at(claims, cells.ravel(), np.repeat(urgent, cells.shape[1]))
@@ -270,11 +283,12 @@ def unhindered(moves: Open, urgent: np.ndarray, states: np.ndarray) -> Open:
 
 
 def change_by(moves: Open, states: np.ndarray) -> np.ndarray:
+    """``(states, n_sites)``: what these moves together add to each site."""
     size = len(states) + states.size
     moved = np.bincount(_cells(moves, states).ravel(), moves.change.ravel(), size)
     return int32(moved).reshape(len(states), -1)[:, :-1]
 
 
 def _cells(moves: Open, states: np.ndarray) -> np.ndarray:
-    """Each state has one more than it has sites, for the outside."""
+    """The moves' sites as indices into all states laid end to end, each with its outside."""
     return moves.walker[:, None] * (states.shape[1] + 1) + moves.sites

@@ -1,4 +1,4 @@
-"""Which blocks a move touches, and which rates it changes: tables made once, on the host."""
+"""The dependency graph, made once on the host: which blocks and rates each move changes."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,8 +10,9 @@ from jaxldf._kinds.sites.blocks import Blocks
 from jaxldf._kinds.sites.terms import Sites, Term
 from jaxldf._tree import Frozen, int32
 
-#: Each node of the tree of rates sums so many below it.
+#: Each node of the tree of rates sums this many below it.
 RADIX = 8
+#: The pairs of a move and a place that depends on it. It bounds the memory.
 _MOST_LINKS = 2**25
 
 
@@ -38,18 +39,18 @@ class Pages(NamedTuple):
     following: np.ndarray
 
 
-def touched(term: Term, guide: Blocks, n_sites: int) -> Touched:
-    return _touched(term.sites, term.written, guide.blocks, guide.levels, n_sites)
+def touched_blocks(term: Term, guide: Blocks, n_sites: int) -> Touched:
+    return _touched_blocks(term.sites, term.written, guide.blocks, guide.levels, n_sites)
 
 
 def pages(model: Sites, guide: Blocks | None) -> Pages | None:
-    """None if the moves reach so far that the lists would be too long."""
+    """What to refresh after each move, or None if the lists would be too long."""
     tables = tuple((term.sites, term.written) for term in model._terms)
     return _pages(tables, None if guide is None else guide.blocks, model.geometry.n_sites)
 
 
 def level_sizes(n_places: int) -> list[int]:
-    """From the places up. Each is a multiple of `RADIX`, and the last is that."""
+    """The nodes on each level of the tree, from the places up, padded to multiples of `RADIX`."""
     sizes = [-(-n_places // RADIX) * RADIX]
     while sizes[-1] > RADIX:
         sizes.append(-(-sizes[-1] // RADIX**2) * RADIX)
@@ -57,14 +58,14 @@ def level_sizes(n_places: int) -> list[int]:
 
 
 def incidence(table: np.ndarray, n_sites: int) -> Any:
-    """``(rows, n_sites)``, sparse, without the outside."""
+    """A sparse ``(rows, n_sites)`` matrix of the sites in each row, without the outside."""
     rows, columns = np.nonzero(table < n_sites)
     ends = rows, table[rows, columns]
     return scipy.sparse.csr_array((np.ones(len(rows), int), ends), (len(table), n_sites))
 
 
-def padded(matrix: Any, filler: int) -> np.ndarray:
-    """The columns of each row of a sparse matrix."""
+def columns_of_rows(matrix: Any, filler: int) -> np.ndarray:
+    """A table of the columns that each row of a sparse matrix has, padded with ``filler``."""
     counts = np.diff(matrix.indptr)
     table = np.full((len(counts), max(counts.max(), 1)), filler, np.int32)
     table[np.arange(table.shape[1]) < counts[:, None]] = matrix.sorted_indices().indices
@@ -72,11 +73,11 @@ def padded(matrix: Any, filler: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=64)
-def _touched(
+def _touched_blocks(
     sites: Frozen, written: tuple[int, ...], blocks: Frozen, levels: int, n_sites: int
 ) -> Touched:
     own, table = sites.array[:, written], blocks.array
-    found = padded(incidence(own, n_sites) @ incidence(table, n_sites).T, -1)
+    found = columns_of_rows(incidence(own, n_sites) @ incidence(table, n_sites).T, -1)
     site = own[:, None, :, None]  # (places, blocks, written sites, sites of a block)
     is_here = (table[found][:, :, None] == site) & (site < n_sites)
     weights = is_here @ levels ** np.arange(table.shape[1]) * (found >= 0)[..., None]
@@ -99,6 +100,7 @@ def _pages(
     counts = np.array([np.diff(x.indptr) for x in lists])
     widths = _page_widths(counts)
     n_pages = np.maximum(-(-counts // np.maximum(widths, 1)[:, None]), 1).max(0)
+    # First come all first pages, then each place's further ones. `number` counts within a list.
     owner = np.r_[np.arange(len(n_pages)), np.repeat(np.arange(len(n_pages)), n_pages - 1)]
     second = len(n_pages) + np.cumsum(n_pages - 1) - (n_pages - 1)
     page = np.arange(len(owner))
@@ -117,7 +119,10 @@ def _pages(
 
 
 def _page_widths(counts: np.ndarray) -> np.ndarray:
-    """For each term. A turn costs its widths and a little more, and a long list takes many."""
+    """How many places of each term a page holds, for the least mean cost of a move.
+
+    A turn costs its widths and an overhead, and a list that is longer takes several turns.
+    """
     overhead = 12
 
     def widths(most: int) -> np.ndarray:
@@ -131,6 +136,7 @@ def _page_widths(counts: np.ndarray) -> np.ndarray:
 
 
 def _distinct(table: np.ndarray) -> np.ndarray:
+    """Each row's distinct entries, with the largest repeated to fill up."""
     table = np.sort(table, 1)
     is_repeat = np.diff(table, prepend=-1) == 0
     table = np.sort(np.where(is_repeat, table[:, -1:], table), 1)
