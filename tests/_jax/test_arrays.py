@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxldf._jax.arrays import fused_loop, loop, set_at
-from jaxldf._jax.compiler import cpu_options
+from jaxldf._jax.compiler import Tuning, cpu_options
 
 
 def compiled(function, *args):
-    return jax.jit(function, compiler_options=cpu_options(False)).lower(*args).compile().as_text()
+    options = cpu_options(Tuning())
+    return jax.jit(function, compiler_options=options).lower(*args).compile().as_text()
 
 
 def test_the_masks_of_a_fused_loop_stay_in_its_fusion():
