@@ -70,11 +70,12 @@ def check_rate_function(model: Process, result: Result) -> Comparison:
     for value, error, wanted in [(found.B, found.B_stderr, B), (found.I, found.I_stderr, I)]:
         excess = abs(value - wanted) - 1e-6 * (abs(wanted) + abs(s * B))  # clones have 32 bits
         chances.append(chance_above(Measured(excess, error, result.n_realizations - 1)))
+    # The false alarms are shared among the points, their two coordinates, and the two signs.
     return Comparison(s, n_clones, found, B, I, np.minimum(*chances) > FALSE_ALARMS / 4 / s.size)
 
 
 def psi_and_slope(model: Process, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Exact, in 64 bits."""
+    """The exact psi and ``dpsi/ds``, in 64 bits."""
     with on_the_host(), jax.enable_x64():
         psi, slope = jax.jvp(lambda s: exact.scgf(model, s), (jnp.asarray(s),), (np.ones_like(s),))
         return np.asarray(psi), np.asarray(slope)

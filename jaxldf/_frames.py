@@ -7,7 +7,7 @@ import numpy as np
 
 
 def places(ax: Any, width: float, height: float, labels: Sequence[str]) -> np.ndarray:
-    """The left edges of empty frames, which it draws and labels."""
+    """Draw and label a row of empty frames, and return their left edges."""
     lefts = np.arange(len(labels)) * 1.15 * width
     for left in lefts:
         corners = left + np.array([0, 1, 1, 0, 0]) * width, np.array([0, 0, 1, 1, 0]) * height
@@ -19,7 +19,7 @@ def places(ax: Any, width: float, height: float, labels: Sequence[str]) -> np.nd
 
 
 def strip(ax: Any, frames: np.ndarray, labels: Sequence[str], **style: Any) -> Any:
-    """Of ``(frames, rows, columns)`` values. Returns the last image."""
+    """Draw ``(frames, rows, columns)`` values as a row of images, and return the last image."""
     height, width = frames.shape[1:]
     for left, frame in zip(places(ax, width, height, labels), frames, strict=True):
         image = ax.imshow(frame, extent=(left, left + width, 0, height), **style)

@@ -102,16 +102,16 @@ def run(
         model._warn_if_reducible()
         # Hosts must first meet at nearly the same time, so that comes before any training.
         hosts.require_same(guide if isinstance(guide, str) else str(isinstance(guide, Guide)))
-        with interrupts.keeping(lambda: _so_far(job)):
+        with interrupts.keeping(lambda: _partial_result(job)):
             if is_automatic and method == "interval":
                 refusals = run_automatically(job)
             else:
-                job.simulate(_as_given(None if is_automatic else guide, job))
+                job.simulate(_users_choice(None if is_automatic else guide, job))
                 refusals = None
-        return _checked(job, refusals)
+        return _checked_result(job, refusals)
 
 
-def _as_given(guide: Any, job: Job) -> Choice:
+def _users_choice(guide: Any, job: Job) -> Choice:
     """The user's choice, with the same guide on all hosts."""
     learns, hosts = is_word(guide, "learn"), job.hosts
     if learns and (earlier := job.saved and job.saved.learned_guide()):
@@ -127,14 +127,19 @@ def _as_given(guide: Any, job: Job) -> Choice:
     return Choice(guide, None, job.stored_stretch(), is_final=True, is_learned=learns)
 
 
-def _so_far(job: Job) -> Result | None:
+def _partial_result(job: Job) -> Result | None:
+    """What an interrupted run has found so far, or None."""
     if job.sweep is None:
         return None
     return result_so_far(Records.of(job.sweep), job.about, job.identities)
 
 
-def _checked(job: Job, refusals: Refusals | None) -> Result:
-    """``refusals`` are None where the user chose the guide: then doubts are only noted."""
+def _checked_result(job: Job, refusals: Refusals | None) -> Result:
+    """Collect the result of the job's sweep, and warn of what is wrong with it.
+
+    ``refusals`` are None where the user chose the guide. Doubts are then only noted, and no value
+    is replaced by NaN.
+    """
     sweep: Any = job.sweep
     model, visited = job.model, joined(sweep.visited) if sweep.visited else None
     mistakes, about = [] if visited is None else model._mistakes(visited), dict(job.about)
@@ -160,6 +165,7 @@ def _checked(job: Job, refusals: Refusals | None) -> Result:
 
 
 def _watch(model: Process, observe: Any) -> Function | None:
+    """The functions in ``observe`` as one traced function of the state, or None."""
     if observe is None or (isinstance(observe, Mapping) and not observe):
         return None
     if not isinstance(observe, Mapping) or not all(isinstance(name, str) for name in observe):

@@ -1,4 +1,8 @@
-"""`scgf`: one estimate of psi that works under jit, vmap, grad and jvp."""
+"""`scgf`: one estimate of psi that works under jit, vmap, grad and jvp.
+
+Differentiating through random jumps and resampling would be wrong. So the derivative is a
+``custom_jvp`` rule, which runs the population with a `Score` and reads its ancestral lines.
+"""
 
 import functools
 import warnings
@@ -104,18 +108,19 @@ def scgf(
         extremes = extreme_states(known(model), known(s)) if options.checks_itself else None
         return _with_derivative(Inputs(model, s, log_h, key, first_states, extremes), options)
 
-    ways = [(None if is_automatic else guide, options)]
+    choices = [(None if is_automatic else guide, options)]
     if is_automatic and options.checks_itself and not is_traced(known((model, s))) and s.size:
-        ways = _chosen_ways(known(given_model), scheme, np.asarray(known(s), float), options)
+        values = np.asarray(known(s), float)
+        choices = _automatic_choices(known(given_model), scheme, values, options)
     if not s.ndim:
-        found = at(s, key, *ways[0])
+        found = at(s, key, *choices[0])
     else:
         root = jax.random.wrap_key_data(key, impl="threefry2x32")
         keys = jax.random.key_data(jax.random.split(root, s.size))
-        if all(x == ways[0] for x in ways):
-            found = jax.vmap(lambda s, key: at(s, key, *ways[0]))(jnp.ravel(s), keys)
+        if all(x == choices[0] for x in choices):
+            found = jax.vmap(lambda s, key: at(s, key, *choices[0]))(jnp.ravel(s), keys)
         else:
-            each = [at(x, key, *way) for x, key, way in zip(s.ravel(), keys, ways, strict=True)]
+            each = [at(x, key, *own) for x, key, own in zip(s.ravel(), keys, choices, strict=True)]
             found = jax.tree.map(lambda *x: jnp.stack(x), *each)
         found = jax.tree.map(lambda x: x.reshape(s.shape), found)
     if options.checks_itself and not is_automatic:
@@ -123,10 +128,10 @@ def scgf(
     return found if diagnostics else found[0]
 
 
-def _chosen_ways(
+def _automatic_choices(
     model: Process, scheme: str | None, s: np.ndarray, options: Options
 ) -> list[tuple[Any, Options]]:
-    """The guide and the options at each ``s``, from a look and perhaps a search on the host."""
+    """The guide and the options at each ``s``, as ``guide="auto"`` picks them on the host."""
     names = "n_clones", "t_max", "dt", "burn_in", "lag", "selection"
     arguments = {name: getattr(options, name) for name in names} | {"s": s}
     work = options.n_clones * (options.t_max or settings.USUAL_T_MAX)
@@ -135,12 +140,12 @@ def _chosen_ways(
     )
     values, heading = s.ravel().tolist(), "scgf cannot give these values, so they are NaN:"
     tables.warn_of_remarks(heading, s, [refusals.psi.get(x, "") for x in values], stacklevel=4)
-    options, ways = options._replace(checks_itself=False, stretch=choice.stretch), []
+    options, choices = options._replace(checks_itself=False, stretch=choice.stretch), []
     for x in values:
         guide = choice.guide if x in (choice.guided or ()) else None
         has_psi, has_mean = x not in refusals.psi, x not in refusals.mean
-        ways.append((guide, options._replace(has_value=has_psi, has_derivatives=has_mean)))
-    return ways
+        choices.append((guide, options._replace(has_value=has_psi, has_derivatives=has_mean)))
+    return choices
 
 
 def _warn_of_nan(psi: Array) -> None:
@@ -154,7 +159,10 @@ def _warn_of_nan(psi: Array) -> None:
 
 
 def _with_derivative(inputs: Inputs, options: Options) -> Found:
-    """Known numbers bypass the derivative rule, and so stay known inside it."""
+    """`estimate_once` with its derivative rule.
+
+    Only the traced leaves pass through that rule, so known numbers stay known inside it.
+    """
     leaves, structure = jax.tree.flatten(inputs)
     traced = [k for k, leaf in enumerate(leaves) if is_traced(leaf)]
     n_numbers = len(jax.tree.leaves(inputs[:2]))
@@ -207,6 +215,7 @@ _compiled = jax.jit(estimate_once, static_argnums=1)
 
 
 def _key_data(key: Any) -> Array:
+    """The two words that seed a population, drawn from a typed or a raw JAX key."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
         return jax.random.bits(key, (2,), np.uint32)

@@ -1,4 +1,9 @@
-"""What the rare trajectories look like."""
+"""`trajectories`: samples of the tilted path ensemble, from the genealogy of the clones.
+
+A population runs through a burn-in, the time of the path, and a second burn-in. At each frame it
+keeps the clones and their parents. A final clone is then drawn and traced back through its
+ancestors. As N_c grows, such a line has the probability ``P[path] exp(-s A)``, normalized.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -104,7 +109,7 @@ def trajectories(
     if is_word(guide, "learn"):
         guide = learn_guide(given_model, s, seed=seed)
     elif is_word(guide, "auto"):
-        guide, least_burn_in = _chosen(given_model, scheme, settings, t_max)
+        guide, least_burn_in = _automatic_guide(given_model, scheme, settings, t_max)
         burn_in = max(t_max / 5, least_burn_in) if burn_in is None else burn_in
     if burn_in is not None:
         require_few_steps(t_max + 2 * burn_in, settings.dt)
@@ -141,7 +146,7 @@ def trajectories(
     )
 
 
-def _chosen(model: Process, scheme: str | None, settings: Settings, t_max: float) -> Any:
+def _automatic_guide(model: Process, scheme: str | None, settings: Settings, t_max: float) -> Any:
     """The guide that ``"auto"`` stands for, and the least burn-in."""
     s, time_factor = float(settings.s), float(time_factor_for(model, settings.s, t_max))
     # The length of a path says nothing of how long it takes to reach the steady state.

@@ -105,7 +105,7 @@ def known(tree: Any) -> Any:
 
 
 def numbers_of(states: Any) -> np.ndarray:
-    """``(count, numbers)``."""
+    """Stacked states as a ``(states, numbers)`` array of floats. A complex number gives two."""
     parts = [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(states)]
     return np.hstack(
         [y for x in parts for y in ((x.real, x.imag) if np.iscomplexobj(x) else (x,))], dtype=float
@@ -113,6 +113,7 @@ def numbers_of(states: Any) -> np.ndarray:
 
 
 def chosen(states: Any, index: Any) -> Any:
+    """``leaf[index]`` for each leaf."""
     return jax.tree.map(lambda leaf: leaf[index], states)
 
 
@@ -124,4 +125,5 @@ def with_leaves(tree: Any, places: Sequence[int], values: Sequence[Any]) -> Any:
 
 
 def joined(parts: Sequence[Any]) -> Any:
+    """Concatenate pytrees along their first axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

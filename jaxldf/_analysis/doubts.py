@@ -1,4 +1,8 @@
-"""Tests of a sweep's records. Each is named for what it finds, and gives the doubts at every ``s``."""
+"""Statistical tests of a sweep's records. Each gives the doubts that it raises at every ``s``.
+
+A test is named for what it finds. Most are Student's t-tests over the realizations, which a sound
+run fails with the chance `FALSE_ALARMS`. A difference within the rounding of 32 bits never counts.
+"""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -15,18 +19,21 @@ from jaxldf._doubts import Code, Doubt, in_words
 #: A list for each ``s``.
 Doubts = list[list[Doubt]]
 
+#: The variance is pooled over this many windows of time.
 _WINDOWS = 8
 #: Weights have collapsed if the effective sample is below both this share of N_c and this size.
 _LEAST_FRACTION, _LEAST_SAMPLE = 0.3, 30
 #: Variance falls as N_c to the power -1 where the 1 / N_c law holds, and far slower where not.
 _LEAST_EXPONENT = 0.7
-#: There the surviving lines are in proportion to N_c, give or take one.
+#: Where that law holds, the number of surviving lines grows in proportion to N_c. A lower power
+#: counts only among enough lines that one more or less does not matter.
 _LEAST_LINES_EXPONENT, _FEWEST_LINES = 0.96, 20
 
 
 class CrossChecks(NamedTuple):
-    """``(S,)``: what populations from an extreme state gave; ``start`` is "" where none ran."""
+    """What further runs have shown of a sweep, with an entry for each ``s``."""
 
+    #: The name of another start, or "" where none ran; and the psi that it gave.
     start: np.ndarray
     psi: np.ndarray
     stderr: np.ndarray
@@ -45,7 +52,8 @@ class CrossChecks(NamedTuple):
         return cls(np.full(count, ""), *np.full((3, count), np.nan))
 
 
-def joined(*tests: Doubts) -> Doubts:
+def concatenate(*tests: Doubts) -> Doubts:
+    """The doubts of several tests, in one list for each ``s``."""
     return [list(itertools.chain(*found)) for found in zip(*tests, strict=True)]
 
 
@@ -70,6 +78,7 @@ def few_realizations(record: RunRecord, fewest: int = 4) -> Doubts:
 
 
 def collapsed_weights(record: RunRecord, size: int) -> Doubts:
+    """Whether a few clones carry all the weight, in the populations of the size index ``size``."""
     fraction, n_clones = record.sample_fraction[:, size].mean(-1), record.n_clones.flat[size]
     is_small = (fraction < _LEAST_FRACTION) & (fraction * n_clones < _LEAST_SAMPLE)
     return _where(is_small, Code.COLLAPSED, fraction * n_clones, n_clones)
@@ -84,10 +93,11 @@ def drift_of(record: RunRecord) -> Measured:
 
 
 def drifting(record: RunRecord) -> Doubts:
+    """Whether psi still changes after the burn-in. All sizes count, in proportion to N_c."""
     sizes = record.n_clones.ravel()
     if len(record.windows(fit.first_fitted_mark(record), 3)) < 3:
         return [[Code.FEW_STEPS()] for _ in range(record.s.size)]
-    drift = fit.combined(sizes / sizes.sum(), drift_of(record))
+    drift = fit.weighted_sum(sizes / sizes.sum(), drift_of(record))
     size = fit.clear_size(drift, FALSE_ALARMS / 2, 2 * record.rounding)
     return _where(size > 0, Code.DRIFT, -drift.value)
 
@@ -99,17 +109,20 @@ def lag_bias(record: RunRecord) -> np.ndarray:
 
 
 def short_lag(record: RunRecord) -> Doubts:
+    """Whether a longer lag would change the mean observable by more than its error."""
     bias = lag_bias(record)[:, record.largest]
     error = over_realizations(record.observable[:, record.largest]).error
     return _where(bias > error, Code.SHORT_LAG, bias)
 
 
 def below_resting_bound(record: RunRecord, psi: Measured) -> Doubts:
+    """Whether psi is below what the paths that rest in one state already give."""
     bound = record.resting_bound
     return _where(_is_below(bound, psi, record), Code.BELOW_RESTING, bound)
 
 
 def below_far_bound(record: RunRecord, psi: Measured, checks: CrossChecks) -> Doubts:
+    """Whether psi is below what paths far from the start already give."""
     each = np.broadcast(_is_below(checks.far_bound, psi, record), checks.far_bound, psi.value)
     return [[far_paths(bound, value)] if is_below else [] for is_below, bound, value in each]
 
@@ -119,26 +132,28 @@ def _is_below(bound: Any, psi: Measured, record: RunRecord) -> np.ndarray:
 
 
 def missed_phase(record: RunRecord, psi: Measured, checks: CrossChecks) -> Doubts:
-    """Few clones err low, so only a higher value from another start is evidence."""
+    """Whether another start gives a higher psi. Cloning errs low, so a lower one shows nothing."""
     dof = np.broadcast_to(psi.dof, checks.dof.shape)
     both = Measured(*(np.stack(x, -1) for x in zip(checks[1:4], (*psi[:2], dof), strict=True)))
-    gain = fit.combined(np.array([1, -1]), both)
+    gain = fit.weighted_sum(np.array([1, -1]), both)
     is_higher = fit.chance_above(gain, 2 * record.rounding) < FALSE_ALARMS
     return _where(is_higher & (checks.start != ""), Code.MISSED_PHASE, checks.start, checks.psi)
 
 
 def coarse_states(record: RunRecord, psi: Measured) -> Doubts:
+    """Whether rounding the states to 32 bits may shift psi by more than its error."""
     shows = record.coarseness * abs(psi.value) > psi.error
     return _where(shows | (record.coarseness > 0.1), Code.COARSE)
 
 
 def long_step(psi: Measured, checks: CrossChecks) -> Doubts:
+    """Whether the time step clearly shifts psi by more than its error."""
     shows = abs(checks.step_bias) > np.maximum(psi.error, 2 * checks.step_error)
     return _where(shows, Code.LONG_STEP, checks.step_bias)
 
 
 def not_convex(s: np.ndarray, psi: Measured, rounding: np.ndarray) -> Doubts:
-    """Each value must lie below the chord of its neighbours, of which ``psi(0) = 0`` is one."""
+    """Whether a value lies above the chord of its neighbours, of which ``psi(0) = 0`` is one."""
     places, index = np.unique(np.append(0.0, s), return_index=True)
     dof = np.broadcast_to(psi.dof, psi.value.shape)
     value, error, slack, dof = (np.append(0.0, x)[index] for x in (*psi[:2], rounding, dof))
@@ -146,7 +161,7 @@ def not_convex(s: np.ndarray, psi: Measured, rounding: np.ndarray) -> Doubts:
     for k in range(len(places) - 2):
         trio, (low, middle, high) = slice(k, k + 3), places[k : k + 3]
         weights = np.array([middle - high, high - low, low - middle]) / (high - low)
-        excess = fit.combined(weights, Measured(value[trio], error[trio], dof[trio]))
+        excess = fit.weighted_sum(weights, Measured(value[trio], error[trio], dof[trio]))
         if fit.chance_above(excess, slack[trio].sum()) < FALSE_ALARMS / 4:
             doubted.update(places[trio])
     return _where([place and place in doubted for place in s.ravel()], Code.NOT_CONVEX)
@@ -158,11 +173,13 @@ def size_bias(record: RunRecord, psi: Measured) -> np.ndarray:
 
 
 def biased(record: RunRecord, psi: Measured) -> Doubts:
+    """Whether the 1 / N_c bias exceeds two standard errors."""
     bias = size_bias(record, psi)
     return _where(bias > 2 * psi.error, Code.BIASED, -bias)
 
 
 def failed_law(record: RunRecord, lines: Sequence[Line]) -> Doubts:
+    """Whether psi does not follow a line in ``1 / N_c``, or there is only one size to tell."""
     if len(set(record.n_clones.flat)) < 2:
         return [[Code.ONE_SIZE()] for _ in lines]
     p_values = np.array([line.p_value for line in lines])
@@ -170,6 +187,7 @@ def failed_law(record: RunRecord, lines: Sequence[Line]) -> Doubts:
 
 
 def slow_variance(record: RunRecord, lines: Sequence[Line]) -> Doubts:
+    """Whether the variance falls more slowly than ``1 / N_c``, as where rare clones take over."""
     sizes, n_realizations = record.n_clones.ravel(), record.growth.shape[2]
     found: Doubts = [[] for _ in lines]
     if len(set(sizes)) < 2 or n_realizations < 2:
@@ -192,8 +210,11 @@ def slow_variance(record: RunRecord, lines: Sequence[Line]) -> Doubts:
 
 
 def _lines_thin_out(record: RunRecord, i: int, used: np.ndarray) -> bool:
-    """Whether a smaller share of a larger population leaves descendants, as where rare clones take
-    over. Their variance has heavy tails, so alone it shows that only three times in four."""
+    """Whether a smaller share of a larger population leaves descendants.
+
+    That is a second sign that rare clones take over. The variance then has heavy tails, so alone it
+    shows this only three times in four.
+    """
     sizes, lines = record.n_clones.ravel()[used], record.ancestors[i, used].mean(-1)
     if not lines.min() >= _FEWEST_LINES:
         return False
@@ -201,6 +222,7 @@ def _lines_thin_out(record: RunRecord, i: int, used: np.ndarray) -> bool:
 
 
 def _exponent(sizes: np.ndarray, variances: np.ndarray, dof: int) -> Measured:
+    """The power ``p`` in ``variance ~ N_c^-p``, by least squares on the logarithms."""
     x = np.log(sizes) - np.log(sizes).mean()
     logs = Measured(-np.log(variances), np.full(len(x), np.sqrt(2 / dof)), dof)
-    return fit.combined(x / (x**2).sum(), logs)
+    return fit.weighted_sum(x / (x**2).sum(), logs)

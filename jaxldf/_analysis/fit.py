@@ -1,7 +1,12 @@
-"""The limits of infinite time and infinitely many clones.
+"""Extrapolation to infinite time and infinitely many clones, and the tests that it rests on.
 
-The estimator is ``psi_Nc + c / t`` plus a random walk over ``t``. For such errors the least-squares
-fit of ``1 / t`` is the growth between the ends of the fitted range, divided by its length.
+The estimate of N_c clones at the time ``t`` is modelled as
+
+    psi + k / N_c + c / t + noise,    where t times the noise is a random walk.
+
+For such noise, the least-squares fit of ``1 / t`` is simply the growth between the ends of the
+fitted range, divided by its length. The sizes are then fitted by weighted least squares, with the
+variance taken to fall as ``1 / N_c``. An F-test of the residuals tells whether that law holds.
 """
 
 import math
@@ -16,6 +21,7 @@ from jaxldf._controller.policy import POLICY
 
 #: How often a test may reject a sound run.
 FALSE_ALARMS = 0.002
+#: The fit leaves out this share of the run even if the burn-in is shorter.
 _EARLIEST_FIT = 1 / 5
 _TINY = 1e-150
 
@@ -37,11 +43,12 @@ class Line(NamedTuple):
 
 
 def first_fitted_mark(record: RunRecord) -> int:
+    """The index of the mark at which the fitted range of time begins."""
     start = max(record.burn_steps, round(_EARLIEST_FIT * record.marks[-1]))
     return min(int(np.searchsorted(record.marks, start)), len(record.marks) - 2)
 
 
-def combined(weights: np.ndarray, parts: Measured) -> Measured:
+def weighted_sum(weights: np.ndarray, parts: Measured) -> Measured:
     """A weighted sum of independent values, with Satterthwaite's degrees of freedom."""
     variances = (weights * parts.error) ** 2
     total = variances.sum(-1)
@@ -75,7 +82,10 @@ def as_normal(measured: Measured) -> np.ndarray:
 
 
 def fit_sizes(samples: np.ndarray, sizes: np.ndarray, rounding: float) -> Line:
-    """Fit ``(N, R)`` samples. The smallest sizes are left out while they spoil the line."""
+    """Fit a line in ``1 / N_c`` to ``(N, R)`` samples, whose error is at least ``rounding``.
+
+    The smallest sizes are left out while they spoil the line, as long as three remain.
+    """
     points = over_realizations(samples)
     used = np.ones(len(sizes), bool)
     line = _line(points, sizes, used, rounding)
@@ -86,20 +96,21 @@ def fit_sizes(samples: np.ndarray, sizes: np.ndarray, rounding: float) -> Line:
 
 
 def _line(points: Measured, sizes: np.ndarray, used: np.ndarray, rounding: float) -> Line:
+    """Fit the sizes marked ``used``. If they scatter too much, the limit's error is scaled up."""
     points, sizes = Measured(points.value[used], points.error[used], points.dof), sizes[used]
     # Weights follow the law variance ~ 1 / N_c: measured ones would favour lucky points.
     design = np.stack([np.ones(len(sizes)), sizes.min() / sizes], axis=1)[:, : len(set(sizes))]
     root = np.sqrt(sizes / sizes.max())
     solver = np.linalg.pinv(design * root[:, None]) * root
-    limit, zero = combined(solver[0], points), Measured(np.zeros(()), np.zeros(()), 1.0)
-    slope = combined(solver[1] * sizes.min(), points) if len(solver) > 1 else zero
+    limit, zero = weighted_sum(solver[0], points), Measured(np.zeros(()), np.zeros(()), 1.0)
+    slope = weighted_sum(solver[1] * sizes.min(), points) if len(solver) > 1 else zero
 
     spare, p_value = len(sizes) - len(solver), 1.0
     if spare:
         residuals = (points.value - design @ (solver @ points.value)) * root
         # Each point's variance counts as much as it feeds the residuals.
         feeds = (1 - np.diag(design @ solver)) / spare
-        expected = combined(root * np.sqrt(np.maximum(feeds, 0)), points)
+        expected = weighted_sum(root * np.sqrt(np.maximum(feeds, 0)), points)
         ratio = (residuals**2).sum() / spare / (expected.error**2 + rounding**2 + _TINY)
         p_value = float(special.fdtrc(spare, expected.dof, ratio))
         limit = limit._replace(error=limit.error * np.sqrt(np.fmax(ratio, 1)))

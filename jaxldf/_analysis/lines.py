@@ -1,4 +1,14 @@
-"""The mean and the variance of ``A`` along ancestral lines, which are -psi' and psi''."""
+"""The mean and the variance of ``A`` along ancestral lines, which are -psi' and psi''.
+
+A line is cut into blocks of time ``T``. With ``C_k`` the covariance of what two blocks add to ``A``
+when they are ``k`` blocks apart,
+
+    -psi' = (mean of a block) / T,    psi'' = (C_0 + 2 C_1 + 2 C_2) / T.
+
+That is the Green-Kubo sum, cut off after two blocks. It assumes that ``T`` exceeds the correlation
+time, so blocks of several lengths are compared. The latest block of a line is never read, since
+selection has not yet weighed it.
+"""
 
 import math
 
@@ -12,13 +22,16 @@ from jaxldf._controller.measurement import Derivatives
 N_LEVELS = 4
 #: Longer blocks show more variance if chance would give such a rise less often than this.
 _RISES = 0.01
+#: The relative error of sums in 32 bits.
 _ROUNDING = 1e-7
 
 
 def weighed(ancestors: np.ndarray, added: np.ndarray) -> np.ndarray:
-    """For each chunk, what was added a few chunks before along the lines that end there.
+    """For each chunk and slot, what its line added to ``A`` up to two chunks before.
 
-    Selection has had time to weigh that, so its mean hardly depends on the guide.
+    Selection has had time to weigh that, so its mean hardly depends on the guide. Both arguments
+    are ``(chunks, slots)``: each slot's ancestor at the start of the chunk, and what it added
+    since.
     """
     found = np.empty_like(added)
     for end in range(len(added)):
@@ -30,11 +43,12 @@ def weighed(ancestors: np.ndarray, added: np.ndarray) -> np.ndarray:
 
 
 def moments(ancestors: np.ndarray, added: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """From ``(chunks, slots)`` records: ``(levels, 7, populations)`` sums over readings.
+    """``(levels, 7, populations)``: sums over the readings of lines, for each length of block.
 
-    A reading follows each line back through four blocks, and leaves out the latest, which selection
-    has not yet weighed. It gives 1, the mean of the other three, the middle one, the same read one
-    block sooner, and their mean products at distances 0, 1 and 2.
+    The records are as in `weighed`, and ``firsts`` are the first slots of the populations. A
+    reading follows each line back through the three blocks before the latest. Its seven terms are:
+    1; the mean of the three; the middle one; the same block as it was read one block sooner; and
+    the mean products of blocks 0, 1 and 2 apart.
     """
     sizes = np.diff(firsts, append=added.shape[1])
     sums = np.zeros((N_LEVELS, 7, len(firsts)))
@@ -49,6 +63,7 @@ def moments(ancestors: np.ndarray, added: np.ndarray, firsts: np.ndarray) -> np.
             terms = np.ones_like(x), (x + y + z) / 3, y, sooner, (x * x + y * y + z * z) / 3
             terms += (y * (x + z) / 2, x * z)  # type: ignore[assignment]
             sums[level] += np.add.reduceat(terms, firsts, axis=1) / sizes
+        # Join the blocks in pairs for the next level.
         early, late = slice(len(added) % 2, None, 2), slice(len(added) % 2 + 1, None, 2)
         added = added[late] + np.take_along_axis(added[early], ancestors[late], 1)
         ancestors = np.take_along_axis(ancestors[early], ancestors[late], 1)
@@ -56,16 +71,19 @@ def moments(ancestors: np.ndarray, added: np.ndarray, firsts: np.ndarray) -> np.
 
 
 def derivatives(sums: np.ndarray, sizes: np.ndarray, chunk: float) -> Derivatives:
-    """From `moments` as ``(sizes, realizations, levels, 7)``, for chunks that last ``chunk``.
+    """-psi' and psi'' with their errors, extrapolated to infinitely many clones.
 
-    It takes blocks twice as long as the shortest that no longer ones contradict.
+    ``sums`` are the `moments` as ``(sizes, realizations, levels, 7)``, of chunks that last the time
+    ``chunk``. It uses blocks twice as long as the shortest that no longer ones contradict.
     """
     sums = np.moveaxis(sums[:, :, sums[0, 0, :, 0] > 0], (3, 2), (0, 1))
     mean, middle, sooner, square, near, far = sums[1:] / sums[0]
     times = chunk * 2.0 ** np.arange(len(mean))[:, None, None]
-    centre, blur, _ = (np.expand_dims(x, -1) for x in over_realizations(mean))
+    # C_0 + 2 C_1 + 2 C_2, about the mean of all realizations. That mean has an error, which lowers
+    # each of the five covariances by its square.
+    centre, centre_error, _ = (np.expand_dims(x, -1) for x in over_realizations(mean))
     variance = square + 2 * (near + far) - centre * (11 * mean - middle - 5 * centre)
-    variance, revision = (variance + 5 * blur**2) / times, (middle - sooner) / times
+    variance, revision = (variance + 5 * centre_error**2) / times, (middle - sooner) / times
 
     def pooled(values: np.ndarray) -> Measured:
         return over_realizations(sizes @ values / sizes.sum())
@@ -94,7 +112,7 @@ def derivatives(sums: np.ndarray, sizes: np.ndarray, chunk: float) -> Derivative
 
 
 def size_limit(samples: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
-    """Of ``(sizes, realizations)``: the value for infinitely many clones, and its error."""
+    """The limit of ``(sizes, realizations)`` samples at infinitely many clones, and its error."""
     rounding = _ROUNDING * abs(samples).mean()
     line = fit_sizes(samples, sizes, rounding)
     return float(line.limit.value), line.stderr(rounding)

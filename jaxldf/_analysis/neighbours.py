@@ -1,4 +1,9 @@
-"""What the points of a curve say about each other."""
+"""What the points of a curve say about each other.
+
+psi is convex, so no point may lie below another's tangent. And where psi is smooth, a polynomial
+through three points with their first two derivatives (a Hermite fit) knows those derivatives better
+than one point does.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,15 +15,16 @@ from jaxldf._analysis.fit import fit_polynomial
 from jaxldf._controller.measurement import Derivatives
 from jaxldf._tree import chosen
 
-#: In standard errors: by how much a point must lie below a tangent to contradict it.
+#: A point contradicts a tangent if it lies below it by this many standard errors.
 _CLEARLY = 4.5
+#: The degree of the polynomial. Three points give nine values, which leaves three to test the fit.
 _DEGREE = 5
 #: No polynomial follows a susceptibility that changes by more than this factor.
 _MOST_CHANGE = 2.5
 
 
 class Points(NamedTuple):
-    """By ascending ``s``."""
+    """The points of a curve, in the order of ascending ``s``."""
 
     s: np.ndarray
     psi: np.ndarray
@@ -31,6 +37,7 @@ class Points(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[Any]]) -> "Points":
+        """Points from a row for each. An unknown susceptibility is 0, with an infinite error."""
         points = cls(*np.reshape(np.array(rows, float), (-1, len(cls._fields))).T)
         is_known = np.isfinite(points.susceptibility + points.susceptibility_error)
         return points._replace(
@@ -67,9 +74,9 @@ def clashes(points: Points) -> list[tuple[float, float]]:
 
 
 def sharpened(points: Points) -> dict[float, Derivatives]:
-    """Where a polynomial through a point and its two neighbours knows a derivative better.
+    """The derivatives at those ``s`` where a fit through a point and its neighbours improves them.
 
-    Its error includes the change from one degree less.
+    The error of a fit includes its change from one degree less.
     """
     found = {}
     for k in range(1, len(points.s) - 1):
@@ -78,7 +85,7 @@ def sharpened(points: Points) -> dict[float, Derivatives]:
         is_gentle = own.susceptibility.max() < _MOST_CHANGE * own.susceptibility.min()
         if not (is_known and is_gentle and own.errors[1:].all()):
             continue
-        (value, error, misfit), (lower, *_) = (_fitted(own, x) for x in (_DEGREE, _DEGREE - 1))
+        (value, error, misfit), (lower, *_) = (_local_fit(own, x) for x in (_DEGREE, _DEGREE - 1))
         error, old, old_error = np.hypot(error, value - lower), own.values[1:, 1], own.errors[1:, 1]
         is_better = (error < 0.7 * old_error) & (abs(value - old) < 3 * old_error)
         if is_better.any() and scipy.special.chdtrc(own.values.size - _DEGREE - 1, misfit) > 0.01:
@@ -87,7 +94,7 @@ def sharpened(points: Points) -> dict[float, Derivatives]:
     return found
 
 
-def _fitted(own: Points, degree: int) -> tuple[np.ndarray, np.ndarray, float]:
+def _local_fit(own: Points, degree: int) -> tuple[np.ndarray, np.ndarray, float]:
     """The two derivatives at the middle point, their errors, and the sum of squared misfits."""
     width = np.ptp(own.s)
     x, units = (own.s - own.s[1]) / width, width ** np.arange(3)[:, None]

@@ -1,4 +1,9 @@
-"""What a finished sweep recorded, and the estimators that follow from it."""
+"""What a finished sweep recorded, and the estimators that follow from it.
+
+A population's log growth is kept at a few counts of steps, the *marks*. Its estimate of psi between
+two marks is the growth per step, turned into a rate by the `Clock`. Realizations are independent,
+so their scatter gives every error.
+"""
 
 import dataclasses
 import itertools
@@ -23,7 +28,7 @@ class Measured(NamedTuple):
 
 
 def over_realizations(samples: np.ndarray, axis: int = -1) -> Measured:
-    """Points of one run are correlated, so every error comes from independent realizations."""
+    """The mean over independent realizations, with its standard error. One alone has NaN."""
     count, mean = samples.shape[axis], samples.mean(axis)
     error = samples.std(axis, ddof=1) / np.sqrt(count) if count > 1 else np.full_like(mean, np.nan)
     return Measured(mean, error, count - 1)
@@ -31,7 +36,7 @@ def over_realizations(samples: np.ndarray, axis: int = -1) -> Measured:
 
 @dataclasses.dataclass(frozen=True)
 class RunRecord:
-    """For ``S`` values of ``s``, ``N`` population sizes and ``R`` realizations."""
+    """The records for ``S`` values of ``s``, ``N`` population sizes and ``R`` realizations."""
 
     s: np.ndarray
     n_clones: np.ndarray
@@ -65,6 +70,7 @@ class RunRecord:
         return int(self.n_clones.argmax())
 
     def clock(self, ndim: int = 3) -> Clock:
+        """The clocks at each ``s``, shaped to broadcast against arrays with ``ndim`` axes."""
         shape = (-1,) + (1,) * (ndim - 1)
         return Clock(self.dt, self.shift.reshape(shape), self.attempts.reshape(shape))
 
@@ -73,7 +79,7 @@ class RunRecord:
         return (self.growth[..., last] - self.growth[..., first]) / steps
 
     def samples(self, first: int | None = None, last: int = -1) -> np.ndarray:
-        """``(S, N, R)``: each realization's estimate between two marks."""
+        """``(S, N, R)``: each realization's psi between two marks; by default after the burn-in."""
         first = self.burn_mark if first is None else first
         return self.clock().psi(self.growth_per_step(first, last))
 
@@ -87,18 +93,18 @@ class RunRecord:
         return np.array([self.samples(*ends) for ends in itertools.pairwise(cuts)])
 
     def log_of_mean(self) -> np.ndarray:
-        """``(S, N)``: the paper's second estimator."""
+        """``(S, N)``: the estimator ``(1 / t) log mean exp(t psi)``, over the realizations."""
         steps = self.marks[-1] - self.burn_steps
         total = self.growth_per_step(self.burn_mark) * steps
         log_mean = scipy.special.logsumexp(total, axis=-1) - np.log(total.shape[-1])
         return self.clock(2).psi(log_mean / steps)
 
     def running(self) -> np.ndarray:
-        """``(S, N, R, K - 1)``: the paper's estimator, from time 0 to each later mark."""
+        """``(S, N, R, K - 1)``: each realization's psi from time 0 to each later mark."""
         return self.clock(4).psi(self.growth[..., 1:] / self.marks[1:])
 
     def windows(self, first: int, count: int) -> np.ndarray:
-        """The marks that cut the time after mark ``first`` into about ``count`` equal parts."""
+        """The indices of the marks that cut the time after ``first`` into about ``count`` parts."""
         wanted = np.linspace(self.marks[first], self.marks[-1], count + 1)
         return np.unique(abs(self.marks[:, None] - wanted).argmin(axis=0))
 
@@ -106,7 +112,7 @@ class RunRecord:
         return float((self.marks[last] - self.marks[first]) * self.dt)
 
     def _by_the_clock_of(self, other: Self) -> Self:
-        """Its growth, restated for steps with another clock, as those under another guide have."""
+        """This record with its growth restated for the clock of ``other``; a guide changes that."""
         if np.array_equal([self.shift, self.attempts], [other.shift, other.attempts]):
             return self
         steps = np.diff(self.marks)
@@ -114,8 +120,8 @@ class RunRecord:
         growth = np.cumsum(np.insert(gains, 0, 0, axis=-1), axis=-1)
         return dataclasses.replace(self, growth=growth, shift=other.shift, attempts=other.attempts)
 
-    def joined(self, others: Sequence[Self]) -> Self:
-        """With the realizations of ``others`` after its own, at the marks that all of them have."""
+    def merge(self, others: Sequence[Self]) -> Self:
+        """This record with the realizations of ``others`` added, at the marks that all have."""
         parts = [self, *(other._by_the_clock_of(self) for other in others)]
         marks = self.marks[np.all([np.isin(self.marks, part.marks) for part in parts], axis=0)]
         growth = [part.growth[..., np.isin(part.marks, marks)] for part in parts]

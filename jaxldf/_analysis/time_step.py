@@ -10,28 +10,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: Each step is so many times as long as the one before.
+#: Each step is this many times as long as the one before.
 COARSENING = 4
 FACTORS = 1, COARSENING, COARSENING**2
-#: The orders that are tried: from this to a little above the scheme's own.
+#: The orders that are tried: the least, their number, and the greatest over the scheme's own.
 _LEAST_ORDER, _N_ORDERS, _ABOVE_NOMINAL = 0.3, 41, 1.15
-#: Terms of higher order may make up this share of the change from the middle to the longest step,
-#: and that share of the correction.
-_HIGHER_TERMS, _LEFT = 0.1, 1 / 3
+#: Terms of higher order may make up this share of the change from the middle to the longest step.
+_HIGHER_TERMS = 0.1
+#: The extrapolation is taken to leave an error of this share of its correction.
+_LEFT = 1 / 3
 #: No order fits if even the best leaves this sum of squares, with one degree of freedom.
 _WORST_FIT = 9
 
 
 class AtNoStep(NamedTuple):
+    """A value extrapolated to a time step of zero."""
+
     value: float
-    #: Its statistical error, and what may be left of the step's.
+    #: Its statistical error, and what may be left of the error of the time step.
     noise: float
     left: float
     order: float
 
 
 def without_step(nominal_orders: Any, levels: Sequence[Sequence[float]]) -> AtNoStep:
-    """``levels`` are a value and its error at the steps of `FACTORS`.
+    """Extrapolate ``levels``, which are a value and its error at each step of `FACTORS`.
 
     Where the longest step was unstable there are only two, and the order is taken to lie between
     the least and the greatest of ``nominal_orders``.

@@ -1,12 +1,14 @@
-"""Jumps of the mean observable, and sharp peaks of the susceptibility.
+"""Find dynamical phase transitions: jumps of the mean observable, and sharp peaks of psi''.
 
-Two phases with slopes ``B_1`` and ``B_2`` that turn into each other at a rate ``g`` give
+Two phases with the growth rates ``psi_1(s)`` and ``psi_2(s)``, which turn into each other at a rate
+of order ``g``, have an avoided crossing:
 
     psi = (psi_1 + psi_2) / 2 + sqrt((psi_1 - psi_2)^2 + g^2) / 2.
 
-A peak's height and width tell ``g``. It is sharp if ``g`` is slow beside the model's own moves.
-At a continuous transition it falls only slowly with the size. But ``N`` independent parts would
-give ``N`` times the ``g`` of one, so where ``A`` sums over ``N``, ``sqrt(N)`` times is still sharp.
+The susceptibility psi'' then has a peak, whose height and width tell ``g``. The peak is sharp if
+``g`` is slow beside the model's own moves. At a continuous transition ``g`` falls only slowly with
+the size. But ``N`` independent parts would give ``N`` times the ``g`` of one, so where ``A`` sums
+over ``N`` parts, ``sqrt(N)`` times that still counts as sharp.
 """
 
 import itertools
@@ -21,16 +23,16 @@ from jaxldf._analysis.fit import fit_polynomial
 from jaxldf._analysis.neighbours import Points
 from jaxldf._tree import chosen
 
-#: ``g`` is this times the height of the peak times the square of its half width.
+#: ``g`` is this times the peak's height times its squared half width: 2 / (2^(2/3) - 1).
 _RATE_OF_PEAK = 3.4
-#: Times the time in which a part changes: the largest ``g`` of a sharp peak.
+#: A peak is sharp if ``g`` times the time in which one part changes is below this.
 _SHARP = 0.8
-#: The mean jumps where it falls so many times faster than the susceptibility at both ends allows.
+#: The mean jumps where it falls this many times faster than the susceptibility at both ends allows.
 _JUMP = 3
-#: The errors of a point that has not converged count so many times.
+#: The factor on the errors of a point that has not converged.
 _UNCONVERGED = 3
-#: Fits take the points within so many half widths, and at least so many on each side. The first two
-#: give the place, and the last the means of the two phases.
+#: Three fits take the points within the first number of half widths, and at least the second number
+#: on each side. Two give the place and its error, and the widest gives the means of the two phases.
 _REACHES = (2, 2), (4, 3), (8, 4)
 
 
@@ -50,6 +52,8 @@ class Transition(NamedTuple):
 
 
 class Peak(NamedTuple):
+    """A peak of the susceptibility, as the points show it before any fit."""
+
     s: float
     height: float
     #: Where the susceptibility has fallen to half, or the curve ends.
@@ -61,24 +65,31 @@ class Peak(NamedTuple):
 
 
 def transitions(points: Points, unit: float, n_parts: float = 1.0) -> list[Transition]:
-    """``unit`` is how long one part of the model takes to change."""
-    points, fastest = _trusted(points), _SHARP * np.sqrt(n_parts) / unit
+    """The jumps and the sharp peaks that lie between converged points.
+
+    ``unit`` is how long one part of the model takes to change, and ``A`` sums over ``n_parts``.
+    """
+    points, fastest = _usable_points(points), _SHARP * np.sqrt(n_parts) / unit
     found = [x for x in peaks(points) if x.is_jump or rate_of(x) < fastest]
     sure = points.s[points.converged]
     found = [x for x in found if sure.min(initial=np.inf) < x.s < sure.max(initial=-np.inf)]
     ends = [-np.inf, *((x.s + y.s) / 2 for x, y in itertools.pairwise(found)), np.inf]
     return [
-        _located(chosen(points, (low < points.s) & (points.s < high)), peak)
+        _locate(chosen(points, (low < points.s) & (points.s < high)), peak)
         for peak, low, high in zip(found, ends, ends[1:], strict=False)
     ]
 
 
 def rate_of(peak: Peak) -> float:
+    """The rate ``g`` of the avoided crossing that would give this peak."""
     return _RATE_OF_PEAK * peak.height * peak.width**2
 
 
 def jumps(points: Points) -> np.ndarray:
-    """For each interval. Where the susceptibility is not known, the next interval stands in."""
+    """For each interval between two points, whether the mean observable jumps in it.
+
+    Where the susceptibility at an end is not known, the slope of the next interval stands in.
+    """
     slope, error = _steepness(points)
     beside = np.pad(slope + 2 * error, 1, constant_values=np.inf)
     own = points.susceptibility + 2 * points.susceptibility_error
@@ -88,7 +99,10 @@ def jumps(points: Points) -> np.ndarray:
 
 
 def peaks(points: Points) -> Iterator[Peak]:
-    """Those that fall to half on one side, and clearly on the other, before any higher one."""
+    """The peaks of the susceptibility, from its values and from the slopes of the mean.
+
+    Before any higher value, a peak must fall to half on one side, and to 0.8 on the other.
+    """
     if len(points.s) < 2:
         return
     slope, slope_error = _steepness(points)
@@ -117,8 +131,11 @@ def crossing(points: Points, k: int) -> tuple[float, float]:
     return float(s), float(np.linalg.norm([own.psi_error, own.mean_error * (own.s - s)]) / fall)
 
 
-def _trusted(points: Points) -> Points:
-    """A point right at a kink may have the mean of either phase, and would hide the jump."""
+def _usable_points(points: Points) -> Points:
+    """The points without those right at a kink, and with wider errors where not converged.
+
+    A point at a kink may have the mean of either phase, and would hide the jump.
+    """
     is_tied = np.isinf(points.susceptibility_error)
     falls = np.full(len(points.s), np.inf)
     falls[1:-1] = abs(points.mean[2:] - points.mean[:-2])
@@ -140,6 +157,7 @@ def _interleaved(at_points: np.ndarray, at_intervals: np.ndarray) -> np.ndarray:
 
 
 def _half_width(place: np.ndarray, value: np.ndarray, k: int, side: np.ndarray) -> float:
+    """How far from the peak ``k`` the value falls to half, along the indices ``side``."""
     path = np.append(k, side)
     if not (is_below := value[path] < value[k] / 2).any():
         return np.inf
@@ -147,15 +165,17 @@ def _half_width(place: np.ndarray, value: np.ndarray, k: int, side: np.ndarray) 
     return abs(np.interp(value[k] / 2, value[pair], place[pair]) - place[k])
 
 
-def _located(points: Points, peak: Peak) -> Transition:
-    """By fits to the nearest points. The error allows for how they differ with their number."""
+def _locate(points: Points, peak: Peak) -> Transition:
+    """Place a transition by fits to the nearest points. Its error includes how those differ."""
     first = np.searchsorted(points.s, peak.s)
 
     def nearest(widths: float, fewest: int) -> Points:
         low, high = np.searchsorted(points.s, peak.s + widths * peak.width * np.array([-1, 1]))
         return chosen(points, slice(max(min(low, first - fewest), 0), max(high, first + fewest)))
 
-    (s, error, *_), (other, *_), (*_, below, above) = (_fitted(nearest(*x), peak) for x in _REACHES)
+    (s, error, *_), (other, *_), (*_, below, above) = (
+        _fit_crossing(nearest(*x), peak) for x in _REACHES
+    )
     low, high = points.s[[first - 1, first]] if peak.is_jump else (peak.left, peak.right)
     error = np.hypot(error, s - other)
     if not (low <= s <= high and error < (high - low) / 2):
@@ -181,8 +201,12 @@ def _top(points: Points, peak: Peak, degree: int) -> tuple[float, float]:
     return peak.s + top * peak.width, spread * error / bend * peak.width
 
 
-def _fitted(points: Points, peak: Peak) -> tuple[float, float, float, float]:
-    """Two parabolas that cross at the rate ``g``: the peak's place, its error, and their slopes."""
+def _fit_crossing(points: Points, peak: Peak) -> tuple[float, float, float, float]:
+    """Fit the avoided crossing of two parabolas to psi and its two derivatives.
+
+    Returns the place of the peak, its error, and the mean observables of the two phases.
+    """
+    # In these units, and less the tangent at the peak, all numbers of the fit are of order one.
     width, fall = np.ptp(points.s), np.ptp(points.mean)
     x, units = (points.s - peak.s) / width, fall * width ** np.array([[1.0], [0], [-1]])
     centre = np.interp(peak.s, points.s, points.mean)
@@ -203,6 +227,7 @@ def _fitted(points: Points, peak: Peak) -> tuple[float, float, float, float]:
         return np.array([psi, first, second])
 
     def misfits(numbers: np.ndarray) -> np.ndarray:
+        """The last entry is a weak prior that the two parabolas have the same curvature."""
         return np.append((curve(numbers, x) - values) / errors, numbers[5] / 10)
 
     place, rate = 0.0, rate_of(peak) / units[0, 0]

@@ -1,4 +1,8 @@
-"""Choose a guide and a length for a sweep, by running it."""
+"""Choose a guide and a length for a sweep, by running it.
+
+After each sweep, `_Chooser.revise` searches where there is doubt, and holds the sweep against what
+the search found. It then adds a guide, lengthens the run, or lets the choice stand.
+"""
 
 import concurrent.futures
 import functools
@@ -9,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxldf._auto.job import Choice, Job, Reference
-from jaxldf._auto.look import Findings, look
+from jaxldf._auto.screening import Findings, screen
 from jaxldf._auto.summary import Summary, summaries_of
 from jaxldf._controller.diagnostics import far_paths
 from jaxldf._controller.policy import POLICY
@@ -29,32 +33,38 @@ from jaxldf._sweep.settings import USUAL_CLONES, USUAL_T_MAX
 from jaxldf._tree import ByContent
 from jaxldf.exact._solved import roughly_solved
 
-#: Errors as shares of psi or of the mean observable. From the first, a 1 / N_c bias calls for a
-#: search. From the second, a drift calls for a longer run; from the third, where a guide has made
-#: the error bar small. Within the fourth, plain cloning agrees with a search.
-_BIASED, _UNSETTLED, _UNSETTLED_IF_GUIDED, _AGREES = 0.004, 0.015, 0.002, 0.005
-#: Beyond these shares psi and the mean are refused. A search has no error of the time step, which
-#: `run` keeps, so with one there is more room.
-_WRONG_PSI, _WRONG_MEAN, _OF_THE_STEP = 0.02, 0.05, 0.03
-#: A run is made so many times as long, if it took less than so many seconds.
+# Errors, as shares of psi or of the mean observable.
+
+#: A larger 1 / N_c bias calls for a search.
+_BIASED = 0.004
+#: A larger drift calls for a longer run. Under a guide the error bar is small, so less will do.
+_UNSETTLED, _UNSETTLED_IF_GUIDED = 0.015, 0.002
+#: Within this, plain cloning agrees with a search.
+_AGREES = 0.005
+#: A psi or a mean that is further from a search's is refused.
+_WRONG_PSI, _WRONG_MEAN = 0.02, 0.05
+#: A search removes the error of the time step, which `run` keeps. This is the room for that.
+_OF_THE_STEP = 0.03
+
+#: A run is lengthened by this factor, if it took less than this many seconds.
 _LONGER, _MOST_SECONDS = 4, 30
 #: Plain cloning is lengthened by at most this factor before a search is called.
 _MOST_PLAIN_STRETCH = 16
 #: The tolerance of a search, and its seconds: in all, and more for each value of s.
 _RTOL, _SECONDS, _SECONDS_EACH = 5e-3, 110, 10
-#: Its absolute tolerance is that of a psi which is this share of the usual size.
+#: Its absolute tolerance is that of a psi which is this share of `scale_of`.
 _OF_THE_SCALE = 0.2
-#: A run of a chain of up to so many states is held against its leading eigenvalue, which is
-#: quicker than a race.
+#: A chain of up to this many states is held against its leading eigenvalue, which is quicker than
+#: screening.
 _MOST_SOLVED_STATES = 64
-#: A sweep of so many times the usual work at each s is tried at the usual size first.
+#: A sweep of this many times the usual work at each s is tried at the usual size first.
 _LARGE = 25
 _USUAL_SIZE = {"n_clones": USUAL_CLONES, "n_realizations": 16}
 _USUAL_WORK = USUAL_CLONES * _USUAL_SIZE["n_realizations"] * USUAL_T_MAX
 
 
 class Refusals(NamedTuple):
-    """Why, by the value of ``s``: where psi cannot be trusted, and where only the mean cannot."""
+    """The reasons, by the value of ``s``, why psi cannot be trusted, or only the mean cannot."""
 
     psi: dict[float, str]
     mean: dict[float, str]
@@ -66,27 +76,33 @@ def run_automatically(job: Job) -> Refusals:
     if choice is None:
         choice = Choice(stretch=job.least_stretch)
         if _work(job, choice) > _LARGE * _USUAL_WORK or job.hosts.peers:
-            choice = _of_the_first_host(job.hosts, _from_a_pilot(job))
-    return _carried_out(job, choice)[1]
+            choice = _choice_of_the_first_host(job.hosts, _from_a_pilot(job))
+    return _sweep_and_revise(job, choice)[1]
 
 
 def choice_for(job: Job, work: float) -> tuple[Choice, Refusals]:
-    """For a caller who makes a run of ``work`` clones times time itself, and cannot repeat it."""
+    """Choose for a caller who makes the run itself, and cannot repeat it.
+
+    ``work`` is that run's clones times time. A sweep is made only if screening raises a doubt, or
+    the run is too short.
+    """
     values = tuple(job.settings().s.ravel().tolist())
-    findings = look(job.model, values, job.t_max(), work, pilots=True)
+    findings = screen(job.model, values, job.t_max(), work, pilots=True)
     if not findings.doubted and not job.is_too_short:
         return Choice(stretch=job.least_stretch), Refusals({}, {})
     arguments = tuple(sorted((job.arguments | _USUAL_SIZE | {"s": values}).items()))
-    return _swept(ByContent(job.given_model), job.scheme, arguments, job.hosts, job.progress)
+    return _cached_choice(
+        ByContent(job.given_model), job.scheme, arguments, job.hosts, job.progress
+    )
 
 
 @functools.lru_cache(maxsize=16)
-def _swept(model: ByContent, scheme: str | None, arguments: Any, *others: Any) -> Any:
+def _cached_choice(model: ByContent, scheme: str | None, arguments: Any, *others: Any) -> Any:
     job = Job(model.tree, scheme, dict(arguments), *others)
-    return _carried_out(job, Choice(stretch=job.least_stretch))
+    return _sweep_and_revise(job, Choice(stretch=job.least_stretch))
 
 
-def _carried_out(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
+def _sweep_and_revise(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
     """Sweep under ``choice``, and again under better ones for as long as that is called for."""
     chooser = _Chooser(job, choice)
     while True:
@@ -98,7 +114,7 @@ def _carried_out(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
         if choice.is_final:
             return choice, _refusals(job, choice, summaries)
         may_grow = job.is_open_ended and time.monotonic() - began < _MOST_SECONDS
-        old, choice = choice, chooser.revised(choice, summaries, may_grow)
+        old, choice = choice, chooser.revise(choice, summaries, may_grow)
         if (choice.guided, choice.stretch) == (old.guided, old.stretch):
             choice = choice._replace(is_final=True)
             if job.saved is not None:
@@ -107,7 +123,7 @@ def _carried_out(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
 
 
 class _Chooser:
-    """It looks for trouble while the first sweep runs, and keeps what its searches find."""
+    """Revises a choice after each sweep. It screens while the first one runs."""
 
     def __init__(self, job: Job, choice: Choice) -> None:
         self.job, self.answers = job, dict[float, Answer]()
@@ -121,22 +137,27 @@ class _Chooser:
             return
         arguments = job.model, self.s, job.t_max(), _work(job, choice), False
         pool = concurrent.futures.ThreadPoolExecutor(1)
-        self.findings = pool.submit(with_settings(look), *arguments)
+        self.findings = pool.submit(with_settings(screen), *arguments)
         pool.shutdown(wait=False)
 
-    def revised(self, choice: Choice, summaries: dict[float, Summary], may_grow: bool) -> Choice:
-        """After a sweep under ``choice``. It is unchanged in guide and length if that will do."""
+    def revise(self, choice: Choice, summaries: dict[float, Summary], may_grow: bool) -> Choice:
+        """The choice for the next sweep. It keeps its guide and length if this sweep will do."""
         job, references = self.job, dict(choice.references)
         is_slow = {s for s in self.s if summaries[s].unsettled > _UNSETTLED and job.is_open_ended}
         grows_plainly = may_grow and choice.stretch < _MOST_PLAIN_STRETCH * job.least_stretch
+
+        # Search wherever there is a new doubt, or a drift that a longer plain run may not cure.
         doubted, infinite = self._below_far_paths(summaries, references)
         references |= infinite
-        doubted |= self._doubted(summaries, references) | (set() if grows_plainly else is_slow)
+        doubted |= self._values_in_doubt(summaries, references) | (
+            set() if grows_plainly else is_slow
+        )
         if new := [s for s in self.s if s in doubted and s not in references]:
-            references |= self._searched(new, summaries)
+            references |= self._references_at(new, summaries)
             choice = choice._replace(guide=self._guide(choice))
         choice = choice._replace(references=tuple(references.items()))
 
+        # Use a search's guide wherever the sweep disagrees with it, or is biased.
         sound = {s: x for s, x in references.items() if not x.refusal}
         room = _AGREES + _OF_THE_STEP * job.model._has_step / 3
         off = {s for s, x in sound.items() if not summaries[s].agrees_with(x, room)}
@@ -144,6 +165,8 @@ class _Chooser:
         biased = {s for s in sound if summaries[s].is_biased(_BIASED)}
         if unguided := ((off | biased) & has_guide) - set(choice.guided or ()):
             return choice._replace(guided=tuple(sorted({*(choice.guided or ()), *unguided})))
+
+        # Otherwise lengthen the run where it drifts or still disagrees, unless that s is refused.
         is_slow |= {s for s in choice.guided or () if summaries[s].unsettled > _UNSETTLED_IF_GUIDED}
         if choice.stretch < _LONGER * job.least_stretch:
             share = _WRONG_MEAN + _OF_THE_STEP * job.model._has_step
@@ -155,7 +178,10 @@ class _Chooser:
             return choice._replace(stretch=choice.stretch * _LONGER)
         return choice
 
-    def _doubted(self, summaries: dict[float, Summary], judged: Container[float]) -> set[float]:
+    def _values_in_doubt(
+        self, summaries: dict[float, Summary], judged: Container[float]
+    ) -> set[float]:
+        """The values of ``s`` that call for a search. The ``judged`` ones have had one."""
         if self.job.is_too_short:
             return set(self.s)
         unjudged = [summaries[s] for s in self.s if s not in judged]
@@ -163,7 +189,7 @@ class _Chooser:
         return doubted | self.findings.result().doubted
 
     def _is_refuted(self, own: Summary) -> bool:
-        """By the leading eigenvalue, if it is a small chain."""
+        """Whether the model is a small chain whose leading eigenvalue contradicts the sweep."""
         if self.graph is None:
             return False
         psi, mean = roughly_solved(self.graph, self.job.model.discrete, own.s)
@@ -173,19 +199,23 @@ class _Chooser:
     def _below_far_paths(
         self, summaries: dict[float, Summary], judged: Container[float]
     ) -> tuple[set[float], dict[float, Reference]]:
-        """Where paths far from the start give more; and refusals, where no search would help."""
+        """The values of ``s`` at which paths far from the start give a higher psi.
+
+        It also returns refusals, where they give so much more that no search would help.
+        """
         tail_bounds, below, refused = self.findings.result().tail_bounds, set(), {}
         for s in [s for s in self.s if tail_bounds and s not in judged]:
             own = summaries[s]
-            if (floor := far_bound(self.job.model, s, own.ceiling, tail_bounds)) > own.ceiling:
+            if (bound := far_bound(self.job.model, s, own.ceiling, tail_bounds)) > own.ceiling:
                 below.add(s)
-            if floor > POLICY.soaring * own.scale:
-                refused[s] = Reference(refusal=in_words([far_paths(floor, own.psi)]))
+            if bound > POLICY.soaring * own.scale:
+                refused[s] = Reference(refusal=in_words([far_paths(bound, own.psi)]))
         return below, refused
 
-    def _searched(
+    def _references_at(
         self, values: list[float], summaries: dict[float, Summary]
     ) -> dict[float, Reference]:
+        """Find psi at these values of ``s``: exactly for a small chain, or else by a search."""
         model = self.job.given_model
         if self.graph is not None:
             found = {s: solved_answer(model, s, Goal(_RTOL, 0)) for s in values}
@@ -200,7 +230,7 @@ class _Chooser:
         return {s: _reference(self.answers[s], summaries[s]) for s in values}
 
     def _search(self, values: list[float], scale: float) -> None:
-        """``scale`` is the size of psi, for an absolute tolerance where psi is near zero."""
+        """Run `estimate`'s search. ``scale``, the size of psi, sets its absolute tolerance."""
         job, atol = self.job, _RTOL * _OF_THE_SCALE * scale
         call = Call.of(job.given_model, _RTOL, atol, 0, None, None, None, None)
         seconds = _SECONDS + _SECONDS_EACH * len(values)
@@ -210,6 +240,7 @@ class _Chooser:
         self.answers |= study.answers
 
     def _guide(self, choice: Choice) -> Guide | None:
+        """One `Guide` from all that the searches have learned."""
         learned = {s: x.guide for s, x in self.answers.items() if x.guide is not None}
         has_others = choice.guide is not None and not set(choice.guided or ()) <= set(learned)
         if not learned or has_others:
@@ -229,6 +260,7 @@ def _scale(answer: Answer, s: float) -> float:
 
 
 def _reference(answer: Answer, own: Summary) -> Reference:
+    """A search's answer as a reference; or a refusal, if it has doubts beyond a wide error bar."""
     is_rough = answer.is_only_imprecise and answer.stderr < _WRONG_PSI * _scale(answer, own.s)
     if not answer.doubts or is_rough or not own.s:
         mean, mean_error = answer.derivatives[:2]
@@ -240,6 +272,7 @@ def _reference(answer: Answer, own: Summary) -> Reference:
 
 
 def _refusals(job: Job, choice: Choice, summaries: dict[float, Summary]) -> Refusals:
+    """Refuse what still disagrees with a search, or still drifts, in the last sweep."""
     refusals, step = Refusals({}, {}), _OF_THE_STEP * job.model._has_step
     remedy = "raise t_max or n_clones" + (", or shorten the step" if job.model._has_step else "")
     for s, found in choice.references:
@@ -269,7 +302,7 @@ def _work(job: Job, choice: Choice) -> float:
 
 
 def _stored_choice(job: Job) -> Choice | None:
-    """A checkpoint goes on as it was."""
+    """The choice with which a checkpoint was made, or None if there is none."""
     saved = job.saved
     if saved is None or saved.stored is None:
         return None
@@ -278,16 +311,17 @@ def _stored_choice(job: Job) -> Choice | None:
 
 
 def _from_a_pilot(job: Job) -> Choice:
-    """From a sweep of the usual size on this host, so that a large one is not made twice."""
+    """A final choice from a sweep of the usual size, so that a large one is not made twice."""
     given = {name: job.arguments[name] for name in ("s", "selection")}
     t_max = None if job.is_open_ended or job.t_max() >= USUAL_T_MAX else job.t_max()
     arguments = given | _USUAL_SIZE | {"t_max": t_max}
     pilot = Job(job.given_model, job.scheme, arguments, Hosts(job.hosts.devices), job.progress)
-    choice = _carried_out(pilot, Choice(stretch=pilot.least_stretch))[0]
+    choice = _sweep_and_revise(pilot, Choice(stretch=pilot.least_stretch))[0]
     return choice._replace(is_final=True)
 
 
-def _of_the_first_host(hosts: Hosts, choice: Choice) -> Choice:
+def _choice_of_the_first_host(hosts: Hosts, choice: Choice) -> Choice:
+    """Give all hosts the first host's choice, since their pilots may have ended differently."""
     if not hosts.peers:
         return choice
     guide = Job.stored_guide(choice) or Stored(GUIDE, {}, {})

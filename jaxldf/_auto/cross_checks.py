@@ -1,4 +1,8 @@
-"""Further runs that test a finished sweep: from other phases, far out, and at a longer step."""
+"""Further runs that test a finished sweep, for its notes and its extrapolation.
+
+Populations from another start show a missed phase. Paths far from the start give a lower bound on
+psi. Runs at 4 and 16 times the time step give the error of that step, by Richardson extrapolation.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -22,15 +26,17 @@ from jaxldf._sampler.tail_bounds import far_bound
 from jaxldf._sweep.sweep import Sweep
 from jaxldf._tree import joined
 
+#: A run from another start has about this many clones, at least this many steps if the sweep has
+#: them, and this many realizations.
 _CLONES, _STEPS, _REALIZATIONS = 1024, 2000, 8
-#: Scouts go out at up to so many values of ``s`` of each sign.
+#: Scouts, which look for other phases, go out at up to this many values of ``s`` of each sign.
 _MOST_SCOUTED = 3
 #: A longer step that changes psi by more than this share is near an instability.
 _MOST_CHANGE = 0.5
 
 
 def deferred_checks(sweep: Sweep) -> Callable[[], CrossChecks]:
-    """The runs are made when they are first needed."""
+    """A function that makes the runs, so that they cost nothing until they are needed."""
 
     @with_settings
     def checks() -> CrossChecks:
@@ -44,8 +50,8 @@ def deferred_checks(sweep: Sweep) -> Callable[[], CrossChecks]:
     return checks
 
 
-def _beside(sweep: Sweep, cases: list[Case], **changes: Any) -> Measured:
-    """psi from the sweep's own programs, for some cases and at one size."""
+def _run_beside(sweep: Sweep, cases: list[Case], **changes: Any) -> Measured:
+    """psi for these cases at one size, from the sweep's compiled programs and a fresh seed."""
     s, seed = np.array([case.s for case in cases]), sweep.settings.seed + 2**63
     settings = sweep.settings._replace(s=s, seed=seed, **changes)
     other = Sweep(cases, settings, None, Hosts(sweep.hosts.devices), like=sweep)
@@ -54,6 +60,7 @@ def _beside(sweep: Sweep, cases: list[Case], **changes: Any) -> Measured:
 
 
 def _from_other_starts(sweep: Sweep) -> CrossChecks:
+    """What populations from the `_other_origins` give for psi."""
     settings, origins = sweep.settings, _other_origins(sweep)
     places = [i for i, origin in enumerate(origins) if origin is not None]
     names = ["" if x is None else x.name or "the model's own start" for x in origins]
@@ -61,7 +68,7 @@ def _from_other_starts(sweep: Sweep) -> CrossChecks:
     size = sizes[abs(np.log(sizes / _CLONES)).argmin()]
     n_steps = min(settings.n_steps, max(_STEPS, settings.n_steps // 2))
     if places:
-        measured = _beside(
+        measured = _run_beside(
             sweep,
             [sweep.cases[i]._replace(origin=origins[i]) for i in places],
             n_clones=np.array(size if size <= 4 * _CLONES or sweep.kernels[0].grouped else _CLONES),
@@ -114,12 +121,15 @@ def _step_bias(sweep: Sweep, record: RunRecord) -> np.ndarray:
         burn_steps = round(settings.burn_steps * settings.dt / dt)
         cases = [x._replace(model=model._with_step(factor * step, None)) for x in sweep.cases]
         size = settings.n_clones.max()
-        return _beside(sweep, cases, n_clones=size, dt=dt, n_steps=n_steps, burn_steps=burn_steps)
+        return _run_beside(
+            sweep, cases, n_clones=size, dt=dt, n_steps=n_steps, burn_steps=burn_steps
+        )
 
     own = record.psi_at_largest()
     levels = [own, *map(at, FACTORS[1:])]
     room = _MOST_CHANGE * abs(own.value) + 5 * own.error
     is_unstable = np.isfinite(own.value) & ~(abs(levels[1].value - own.value) <= room)
+    # Where even the middle step is unstable, the three steps are shifted down by one.
     finer = at(1 / COARSENING) if is_unstable.any() else own
     found = []
     for i, rounding in enumerate(record.rounding):

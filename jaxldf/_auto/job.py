@@ -20,7 +20,7 @@ from jaxldf._tree import digest
 
 
 class Reference(NamedTuple):
-    """What a search found at one ``s``, roughly."""
+    """What a search found at one ``s``: rough values, against which a sweep is held."""
 
     psi: float = np.nan
     stderr: float = np.nan
@@ -38,6 +38,7 @@ class Choice(NamedTuple):
     guided: tuple[float, ...] | None = ()
     #: The factor on the usual ``t_max``, if the user left that open.
     stretch: float = 1.0
+    #: What searches have found, by the value of ``s``.
     references: tuple[tuple[float, Reference], ...] = ()
     #: Whether it stands, whatever the sweep shows.
     is_final: bool = False
@@ -45,7 +46,7 @@ class Choice(NamedTuple):
     is_learned: bool = True
 
     def record(self) -> dict[str, Any]:
-        """All but the guide, for JSON."""
+        """All of it but the guide, in a form that JSON can hold."""
         return json.loads(json.dumps(CHOICE.of(self), default=float))
 
     @classmethod
@@ -55,7 +56,10 @@ class Choice(NamedTuple):
         return choice._replace(guided=choice.guided and tuple(choice.guided), references=references)
 
     def cases(self, model: Process, given_model: Process, s: np.ndarray) -> list[Case]:
-        """With the guide and the start at each ``s``. ``model`` has the scheme that is run."""
+        """The case at each ``s``, with its guide and its start.
+
+        ``model`` is the user's ``given_model`` under the scheme that is run.
+        """
         cases = [Case(model, value) for value in s.ravel().tolist()]
         places = np.flatnonzero(np.isin(s, s if self.guided is None else self.guided))
         if len(places):
@@ -67,7 +71,7 @@ class Choice(NamedTuple):
         return cases
 
     def description(self) -> dict[str, Any]:
-        """For a result's settings."""
+        """What a result's settings say of the guide."""
         if self.guided is None:
             return {"guide": describe(self.guide)}
         if not self.guided:
@@ -81,7 +85,10 @@ def one_device() -> Hosts:
 
 
 class Job:
-    """``arguments`` are those of `make_settings`, where ``t_max`` may be None."""
+    """The model and the arguments of one call, and the latest sweep that was made for it.
+
+    ``arguments`` are those of `make_settings`, except that ``t_max`` may be None.
+    """
 
     def __init__(
         self,
@@ -102,7 +109,7 @@ class Job:
         self.identities = {"model": Identity.of(self.model), "observe": Identity.of(watch)}
 
     def settings(self, stretch: float = 1.0) -> Settings:
-        """A checkpoint keeps the ``dt`` and the ``lag`` that it has."""
+        """The settings at this stretch. A checkpoint keeps its ``dt`` and its ``lag``."""
         arguments = self.arguments | {"t_max": self.t_max(stretch)}
         for name in ("dt", "lag"):
             if self.saved is not None and arguments.get(name) is None:
@@ -110,6 +117,7 @@ class Job:
         return make_settings(self.model, **arguments)
 
     def t_max(self, stretch: float = 1.0) -> Any:
+        """The user's ``t_max``; or if that was left open, ``stretch`` times the usual one."""
         return USUAL_T_MAX * stretch if self.is_open_ended else self.arguments["t_max"]
 
     @property
@@ -132,7 +140,7 @@ class Job:
         return stretch > 1 and self.t_max(stretch) < USUAL_T_MAX / 4 * stretch
 
     def require_same_call(self) -> None:
-        """As that of the checkpoint, in all that no choice changes."""
+        """Refuse a checkpoint that differs from this call in anything that no `Choice` changes."""
         if (saved := self.saved) is not None:
             saved.require_identity("model", self.identities["model"], self.model._description())
             saved.require_same(self._call(self.settings(self.stored_stretch())))
@@ -142,6 +150,7 @@ class Job:
         return ((self.saved and self.saved.earlier("choice")) or {}).get("stretch", 1.0)
 
     def simulate(self, choice: Choice) -> Sweep:
+        """Run a sweep under this choice, from the checkpoint if there is one."""
         model, saved, settings = self.model, self.saved, self.settings(choice.stretch)
         cases = choice.cases(model, self.given_model, settings.s)
         sweep = Sweep(cases, settings, self.watch, self.hosts)
@@ -163,11 +172,13 @@ class Job:
 
     @staticmethod
     def stored_guide(choice: Choice) -> Stored | None:
+        """The guide as a checkpoint holds it, if this call learned it; or else None."""
         is_own = choice.is_learned and isinstance(choice.guide, Guide)
         return choice.guide._stored() if is_own else None
 
     @staticmethod
     def _call(settings: Settings) -> dict[str, Any]:
+        """The settings that a checkpoint and all hosts must share."""
         names = "n_realizations", "seed", "method", "selection"
         call = {name: getattr(settings, name) for name in names}
         return call | {"s": settings.s.tolist(), "n_clones": settings.n_clones.tolist()}

@@ -1,4 +1,9 @@
-"""What a finished sweep shows of its own errors, at its largest population."""
+"""What a finished sweep shows of its own errors, at its largest population.
+
+An estimate over the time ``t`` has the variance ``kappa / (N_c t)``, and is too low by about
+``kappa / (2 N_c)``. So the scatter of the realizations tells the bias too, as long as the 1 / N_c
+law holds.
+"""
 
 from typing import NamedTuple
 
@@ -15,28 +20,29 @@ from jaxldf._results.collect import record_of_sweep
 from jaxldf._sweep.settings import USUAL_CLONES
 from jaxldf._sweep.sweep import Sweep
 
+#: The variance is pooled over this many windows of time.
 _WINDOWS = 8
 #: How often noise may pass for a drift.
 _FALSE_ALARMS = 1e-4
-#: Errors count so many times in `order`, which makes a difference clear from 5 standard errors.
+#: The factor on errors in `order`, with which a difference is clear from 5 standard errors.
 _CAUTION = 1.25
 
 
 class Summary(NamedTuple):
-    """At one ``s``."""
+    """A sweep's psi and mean observable at one ``s``, with their errors."""
 
     psi: float
     stderr: float
     mean: float
     mean_error: float
-    #: That of ``1 / N_c``: as it is, and as it would be with at least the usual number of clones.
+    #: The 1 / N_c bias; and what it would be with at least the usual number of clones.
     bias: float
     usual_bias: float
-    #: As shares of psi and of the mean, where they are beyond doubt: how much they still drift, or
-    #: change when lines are read later.
+    #: The largest clear change, as a share of the value: a drift of psi or of the mean, or a change
+    #: of the mean when the lines are read later.
     unsettled: float
     #: Whether psi is less than resting in one state gives.
-    is_below_floor: bool
+    is_below_resting: bool
     s: float
 
     @property
@@ -50,25 +56,33 @@ class Summary(NamedTuple):
         return self.psi + noise + POLICY.bias_allowance * self.bias
 
     def is_biased(self, share: float) -> bool:
-        """By over this share of psi, and by half its error bar or five times the share."""
+        """Whether psi is below the resting bound, or its bias matters.
+
+        The bias must exceed this share of psi; and also half the error bar, or five times the
+        share.
+        """
         least = share * self.scale
-        return self.is_below_floor or self.usual_bias > np.clip(self.stderr / 2, least, 5 * least)
+        return self.is_below_resting or self.usual_bias > np.clip(self.stderr / 2, least, 5 * least)
 
     def agrees_with(self, found: Reference, share: float) -> bool:
-        """In psi up to this share, and in the mean, which converges later, to four times it."""
+        """Whether psi agrees to this share, and the mean, which converges later, to 4 times it."""
         return self.has_psi_of(found, share) and self.has_mean_of(found, 4 * share)
 
     def has_psi_of(self, found: Reference, share: float) -> bool:
-        """Up to this share, and to the bias of fewer clones than usual."""
+        """Whether psi agrees to this share, beyond the errors and the bias of few clones."""
         slack = self._allowance + share * scale_of(found.psi, self.s, np.nan_to_num(found.mean))
         return _agree(self.psi - found.psi, np.hypot(self.stderr, found.stderr), slack)
 
     def has_mean_of(self, found: Reference, share: float) -> bool:
+        """The same for the mean observable."""
         slack = share * abs(found.mean) + (2 * self._allowance / abs(self.s) if self.s else 0)
         return _agree(self.mean - found.mean, np.hypot(self.mean_error, found.mean_error), slack)
 
     def confirms_mean_of(self, found: Reference, share: float) -> bool:
-        """To this share. Agreement within a wider error bar could hide too short a lag."""
+        """Whether the mean agrees to this share, and is also known so well.
+
+        Agreement within a wider error bar could hide too short a lag.
+        """
         return not max(abs(self.mean - found.mean), 2 * self.mean_error) > share * abs(found.mean)
 
     @property
@@ -82,7 +96,11 @@ def _agree(difference: float, error: float, slack: float) -> bool:
 
 
 def summaries_of(sweep: Sweep, from_half_time: bool = False) -> dict[float, Summary]:
-    """``from_half_time`` leaves out a transient that the user's own burn-in lets in."""
+    """The summary at each value of ``s``.
+
+    ``from_half_time`` reads psi from the second half of the run. That leaves out a transient which
+    the user's own burn-in lets in.
+    """
     record = record_of_sweep(sweep)
     largest, s = record.largest, record.s.ravel()
     first = record.burn_mark
@@ -91,7 +109,8 @@ def summaries_of(sweep: Sweep, from_half_time: bool = False) -> dict[float, Summ
     psi = record.psi_at_largest(first)
     mean = over_realizations(record.observable[:, largest])
 
-    # kappa / N_c is the variance times the time. Windows give it more often than whole runs do.
+    # The spread is kappa / N_c, the variance times the time. Windows give more samples of it than
+    # whole runs do, but miss slow changes.
     windows = record.samples_in_windows(first, _WINDOWS)[:, :, largest]
     duration, count = record.duration(first), windows.shape[-1]
     spread = windows.var(-1, ddof=1).mean(0) if count > 1 else windows[..., 0].var(0)

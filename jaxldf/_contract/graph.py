@@ -9,8 +9,10 @@ from scipy.sparse import csgraph
 
 from jaxldf._tree import Numbers, is_traced, known
 
+#: Limits on the memory and the time that listing takes: the states, the moves that are tried (open
+#: or not), and the moves from the start to the furthest state.
 MAX_STATES = 2**21
-MAX_MOVES = 2**26  # moves looked at, open or not
+MAX_MOVES = 2**26
 MAX_DEPTH = 2**14
 
 
@@ -21,7 +23,7 @@ class StateGraph(NamedTuple):
     target: np.ndarray
     rate: Numbers
     a: Numbers
-    #: ``(M,)``, as is ``start``, the probability of beginning in each state.
+    #: These two have an entry for each state. ``start`` is the probability of beginning there.
     b: Numbers
     start: np.ndarray
 
@@ -32,7 +34,7 @@ class StateGraph(NamedTuple):
         return links(self.source, self.target, live, len(self.start))
 
     def has_one_end(self) -> bool:
-        """Whether the start leads to just one class that is never left."""
+        """Whether the start leads to just one closed class: a set of states that is never left."""
         live = np.asarray(self.rate) > 0
         classes = csgraph.connected_components(self.links(), connection="strong")[1]
         leaves = live & (classes[self.source] != classes[self.target])
@@ -58,6 +60,7 @@ class TooManyStates(ValueError):
 
 
 def links(source: Any, target: Any, live: Any, size: int) -> Any:
+    """The sparse adjacency matrix of the moves that ``live`` marks."""
     ends = source[live], target[live]
     return scipy.sparse.csr_array((np.ones(len(ends[0]), bool), ends), shape=(size, size))
 

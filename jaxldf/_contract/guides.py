@@ -1,7 +1,13 @@
-"""A guide ``h`` at one ``s``, and ansatzes of them. It multiplies a rate by ``h(new) / h(old)``.
+"""Guides, which are approximate Doob transforms; and the ansatzes among which they are learned.
 
-That leaves ``psi`` as it is. Weights then follow the local eigenvalue ``(L_s h) / h``, which is
-the same in every state if ``h`` is the leading eigenvector.
+A guide is a positive function ``h`` of the state. The clones follow the generator
+
+    f -> (L_s (h f)) / h,
+
+in which a tilted rate is multiplied by ``h(new) / h(old)``. That is a similarity transform, so psi
+stays as it is, provided that ``h(x_0) / h(x_t)`` does not grow exponentially. Clones then gain
+weight at the rate ``(L_s h) / h``, the local eigenvalue. If ``h`` is the leading eigenvector, that
+is psi in every state and the noise vanishes. So a fit makes the local eigenvalue as even as it can.
 """
 
 from collections.abc import Callable
@@ -16,12 +22,12 @@ from jaxldf._contract.graph import StateGraph
 from jaxldf._jax.function import Function
 from jaxldf._tree import Node, Numbers
 
-#: The forms that a file can hold, by their tags.
+#: The classes of guides that a file can hold, by their tags.
 LOG_H_TYPES: dict[str, type["LogH"]] = {}
 
 
 class LogH(Node):
-    """One that has a ``tag`` is saved as the arrays that its constructor takes."""
+    """A guide at one ``s``. If its class has a ``tag``, a file holds its constructor's arrays."""
 
     tag: ClassVar[str] = ""
     #: An estimate of psi, if there is one: weights are taken relative to it.
@@ -36,6 +42,7 @@ class LogH(Node):
         raise NotImplementedError
 
     def arrays(self) -> dict[str, Any]:
+        """What a file holds of it."""
         return {k: x for k, x in vars(self).items() if x is not None and not isinstance(x, Node)}
 
     def effort(self, n_numbers: int) -> float:
@@ -45,7 +52,10 @@ class LogH(Node):
         return 8 * n_numbers + sum(map(np.size, self.arrays().values())) / 2 + functions
 
     def bound(self, state: Any, about: dict[str, Any], features: Any, model: Any = None) -> Self:
-        """With the functions that no file holds, for states like this one."""
+        """This guide as loaded, completed with the functions that no file holds.
+
+        ``state`` has the shapes of a state, and ``about`` comes from `Ansatz.about`.
+        """
         return self
 
 
@@ -60,7 +70,7 @@ class Given(LogH):
 
 
 class Flat(LogH):
-    """``h = 1``, for a process without an ansatz of guides. Its `Guide` only says where to begin."""
+    """``h = 1``, for a process without an ansatz. Its `Guide` only says where to begin."""
 
     tag = "flat"
 
@@ -75,19 +85,26 @@ class FitProblem:
         raise NotImplementedError
 
     def jacobian(self, theta: np.ndarray) -> Any:
-        """Of `local`: ``(samples, numbers)``, dense or SciPy sparse."""
+        """The derivatives of `local`: ``(samples, numbers)``, dense or SciPy sparse."""
         raise NotImplementedError
 
     def features(self, theta: np.ndarray) -> Any:
-        """The same of ``log h``."""
+        """The derivatives of ``log h``, in the same form as `jacobian`."""
         raise NotImplementedError
 
     def dirichlet(self, theta: np.ndarray, shares: np.ndarray) -> Any:
-        """Half the mean rate at which the guided moves add to the covariance of the features."""
+        """The Dirichlet form of the guided process between each two features, or None.
+
+        It is half the rate at which the moves add to their covariance, averaged over the samples
+        with the weights ``shares``.
+        """
         return None
 
     def listed(self) -> tuple[StateGraph, Callable[[np.ndarray], np.ndarray]] | None:
-        """If the best guide is a graph's eigenvector: that graph, and how ``log h`` gives theta."""
+        """A graph whose leading eigenvector is the best guide, or None if there is none.
+
+        With it comes the function that turns that vector's logarithm into theta.
+        """
         return None
 
     def traceable(self) -> Any:
@@ -96,7 +113,7 @@ class FitProblem:
 
 
 class Ansatz(Node):
-    """Guides with ``size`` numbers. Where those are zero, ``h`` is 1."""
+    """A family of guides with ``size`` numbers, theta. Where all are zero, ``h`` is 1."""
 
     size: int
     #: Whether ``log h`` is linear in its numbers.
@@ -118,10 +135,11 @@ class Ansatz(Node):
         raise NotImplementedError
 
     def problem(self, model: Any, s: float, states: Any) -> FitProblem:
+        """The problem of fitting theta on these stacked states."""
         raise NotImplementedError
 
     def subsets(self) -> dict[str, np.ndarray]:
-        """Named masks of its numbers, from few to all. A larger one must earn its place."""
+        """Named masks of its numbers, from few to all. A larger one must fit clearly better."""
         return {repr(self): np.ones(self.size, bool)}
 
     def adapted(self, states: Any) -> "Ansatz":
@@ -133,15 +151,15 @@ class Ansatz(Node):
         return self
 
     def unbounded_in(self, numbers: np.ndarray) -> np.ndarray:
-        """Which of these marked numbers of the state it has terms in that `restrained` removes."""
+        """Of the state's numbers that the mask marks, those whose terms `restrained` removes."""
         return np.zeros_like(numbers)
 
     def restrained(self, wandering: np.ndarray) -> "Ansatz":
-        """Without the terms that can drive the clones away along these numbers of the state."""
+        """This ansatz without the terms that drive clones away along the marked numbers."""
         return self
 
     def like(self, lower: Any) -> "Ansatz":
-        """With the units and restraints of a lower rung."""
+        """This ansatz with the units and the restraints of the simpler one, ``lower``."""
         return self
 
     def taken_over(self, other: "Ansatz", theta: np.ndarray) -> np.ndarray | None:
@@ -158,7 +176,7 @@ class Ansatz(Node):
 
 
 class AnsatzOptions(NamedTuple):
-    """What the caller asks of a ladder of ansatzes."""
+    """What the caller asks of the ansatzes that a process offers."""
 
     features: Any = None
     window: int | None = None

@@ -18,15 +18,16 @@ from jaxldf._population.events import Moves
 from jaxldf._population.kernel import Kernel
 from jaxldf._tree import Node, Numbers, digest, is_traced, namespace
 
-#: The spread of log-weights that a default step aims at.
+#: The standard deviation of the log-weights that the default ``dt`` aims at.
 SPREAD = 0.8
+#: A plot of more curves than this has no legend.
 _MOST_LABELS = 12
 
 
 class TimeScales(NamedTuple):
     """How fast things happen at one ``s``."""
 
-    #: How much the local eigenvalue varies among typical states.
+    #: How much the local eigenvalue, a clone's rate of gaining weight, varies among typical states.
     spread: Numbers
     #: How long one part of the system takes to change: a first guess at the relaxation time.
     natural_time: Numbers
@@ -39,14 +40,14 @@ class TimeScales(NamedTuple):
 
 
 class ExtremeState(NamedTuple):
-    """An extreme state. It bounds psi, and may lead to a phase of its own."""
+    """A state such as the fullest or the emptiest. It may lead to a phase of its own."""
 
     name: str
     #: The same process, started from this state.
     model: "Process"
-    #: The growth rate of the paths that never leave it, which is at most psi.
+    #: A lower bound on psi: the growth rate of the paths that never leave this state.
     floor: float
-    #: The growth rate of the weight while it lasts.
+    #: Its local eigenvalue: the rate at which a clone in this state gains weight.
     local: float
     state: Any
 
@@ -54,8 +55,8 @@ class ExtremeState(NamedTuple):
 class Process(Node):
     """A Markov process with an observable ``A_t``.
 
-    A kind defines `_state`, `_time_scales` and `_kernel`. The rest has a generic version, or
-    refuses.
+    A kind defines `_state`, `_time_scales` and `_kernel`. Each other method has a generic version,
+    or refuses.
     """
 
     #: Whether time counts steps.
@@ -66,7 +67,7 @@ class Process(Node):
     _has_step = False
     #: The call that built a model of the catalogue.
     _name = ""
-    #: For a model with functions, the same as a function and its arguments.
+    #: For a model with functions: the function and the arguments that built it, for pickling.
     _recipe: tuple[Any, tuple[Any, ...], dict[str, Any]] | None = None
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
@@ -87,22 +88,26 @@ class Process(Node):
         raise NotImplementedError
 
     def _time_scales(self, s: Numbers) -> TimeScales:
+        """How fast things happen at this ``s``. The default ``dt`` and run lengths follow."""
         raise NotImplementedError
 
     def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
-        """For up to ``n_clones`` clones. Where that is 0, each clone needs a slot of its own."""
+        """Build the kernel that simulates the process at this ``s``, in steps of ``dt``.
+
+        It serves up to ``n_clones`` clones. Where that is 0, each clone needs a slot of its own.
+        """
         raise NotImplementedError
 
     def _moves(self, s: Numbers) -> Moves:
-        """For the event-driven methods."""
+        """The process in the form that the event-driven methods need."""
         raise ValueError(f"{self!r} cannot be cloned event by event: use method='interval'")
 
     def _extreme_states(self, s: float) -> list[ExtremeState]:
-        """Only states that the model's own start is known to reach."""
+        """The extreme states that the model's own start is known to reach."""
         return []
 
     def _tail_bounds(self) -> TailBounds | None:
-        """For a process whose states have no bound. It may be called while tracing."""
+        """Lower bounds on psi, if the states have no bound. It may be called while tracing."""
         return None
 
     def _ansatzes(self, options: AnsatzOptions) -> list[Ansatz]:
@@ -110,12 +115,15 @@ class Process(Node):
         return []
 
     def _scout(self, s: float, dt: float, is_heated: bool) -> Kernel:
-        """Unguided, and quick rather than exact. If ``is_heated``, rare moves are common, the more
-        so the later the slot; but every move is one that the model allows."""
+        """A kernel for scouts, which only look for other phases: unguided, quick and inexact.
+
+        If ``is_heated``, rare moves are common, the more so the later the slot. But every move is
+        one that the model allows.
+        """
         return self._kernel(s, dt, None, 0)
 
     def _with_step(self, step: Numbers | None, scheme: str | None) -> Self:
-        """For a process whose `TimeScales` has a quantum. None keeps what it has."""
+        """The same process with another time step or scheme. None keeps the present one."""
         raise ValueError(f"scheme is for a process with a time step; got {self!r}")
 
     def _slow_rates(self, states: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -144,21 +152,24 @@ class Process(Node):
 
     def _as_state(self, state: Any, name: str) -> Any:
         """A state from the user, checked and in the types of `_state`."""
-        return conformed(name, state, self._state)
+        return checked_state(name, state, self._state)
 
     def _score(self, varied: tuple[int, ...]) -> Score:
-        """For the derivatives in these leaves of ``(model, s)``."""
+        """The estimator of the derivatives in these leaves of ``(model, s)``."""
         return Score(self, varied)
 
     def _graph(self, max_states: int, *, symmetric: bool = False) -> StateGraph:
-        """If ``symmetric``, states that a symmetry exchanges may count as one."""
+        """List its states and moves. If ``symmetric``, equivalent states may count as one."""
         raise TypeError(
             f"model must have states that can be listed; got a {type(self).__name__}. Simulate it "
             "with ldf.estimate or ldf.run"
         )
 
     def _listed(self) -> tuple[StateGraph, Callable[[np.ndarray], LogH]] | None:
-        """If its graph is at hand and small enough to solve: that, and how values make a guide."""
+        """Its graph, if that is at hand and small enough to solve; or else None.
+
+        With it comes the function that makes a guide from a value for each state.
+        """
         return None
 
     def _painter(self) -> Callable[[Any, np.ndarray, Any], None]:
@@ -166,17 +177,17 @@ class Process(Node):
         return _draw_curves
 
     def _is_valid(self) -> Any:
-        """Traced numbers escape the checks of the constructors."""
+        """Whether its numbers are allowed. Traced ones escape the checks of the constructor."""
         return True
 
     def _require_clonable(self) -> None:
         """Refuse a process whose copies would not go on independently."""
 
     def _warn_if_reducible(self) -> None:
-        """On behalf of the caller's caller, where that is cheap to tell."""
+        """Warn the caller's caller if the process is reducible, where that is cheap to tell."""
 
     def _states_text(self) -> str:
-        """Models with the same text can share a guide."""
+        """A description of its states. Models with the same one can share a guide."""
         return f"arrays of shapes {[list(x.shape) for x in jax.tree.leaves(self._state)]}"
 
     def _description(self) -> str:
@@ -188,6 +199,7 @@ class Process(Node):
 
 
 def _built_again(build: Any, arguments: Any, keywords: Any, numbers: tuple[str, str]) -> Process:
+    """Unpickle a model, and check that its functions still read the same numbers."""
     model = build(*arguments, **keywords)
     setting, found = _digest_of_numbers(model)
     if setting == numbers[0] and found != numbers[1]:
@@ -199,7 +211,7 @@ def _built_again(build: Any, arguments: Any, keywords: Any, numbers: tuple[str, 
 
 
 def _digest_of_numbers(model: Process) -> tuple[str, str]:
-    """They can be compared under the same JAX and precision, which the first text names."""
+    """JAX's version and precision, and a hash that is comparable where those are the same."""
     return f"{jax.__version__} {jnp.result_type(float)}", digest(*jax.tree.leaves(model))
 
 
@@ -244,6 +256,7 @@ def typical_time(rates: Numbers) -> Numbers:
 
 
 def longest_time(rates: Numbers) -> Numbers:
+    """One over the slowest rate that is not zero, but at least 1."""
     return 1 / namespace(rates).where(rates > 0, rates, 1).min(initial=1)
 
 
@@ -260,7 +273,8 @@ def _draw_curves(ax: Any, times: np.ndarray, path: Any) -> None:
             text.set_parse_math(False)
 
 
-def conformed(name: str, state: Any, like: Any) -> Any:
+def checked_state(name: str, state: Any, like: Any) -> Any:
+    """The user's ``state`` in the shapes and types of ``like``, or else an error."""
     leaves, structure = jax.tree.flatten(like)
     wanted = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", like)
     refusal = f"{name} must be a state of the model, {wanted}; got {state!r:.80}"

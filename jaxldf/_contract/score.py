@@ -1,7 +1,13 @@
-"""From tallies along ancestral lines to derivatives.
+"""Derivatives of psi by the likelihood-ratio (score function) method.
 
-The derivative of psi is the tilted mean, per unit time, of the derivative of a path's log-weight.
-A `Score` builds a kernel whose flux holds what that needs, and is the only one to read that flux.
+For ``s``, or any number ``theta`` of the model,
+
+    dpsi/dtheta = lim (1 / t) < d/dtheta (log P[path] - s A[path]) >,
+
+where the mean is over the tilted paths, which the ancestral lines sample. It assumes that ``theta``
+leaves the set of possible paths as it is: a rate of zero has no derivative.
+
+A `Score` builds a kernel whose flux holds what that mean needs, and is the only one to read it.
 """
 
 from collections.abc import Callable
@@ -26,12 +32,15 @@ class RunMeans(NamedTuple):
 
 
 class Score(Node):
-    """For the ``varied`` leaves of ``(model, s)``. This one serves any process, in ``s`` alone."""
+    """Gives the derivatives in those leaves of ``(model, s)`` whose indices are ``varied``.
+
+    This base class serves any process, but only for ``s``. A kind's subclass adds its own numbers.
+    """
 
     _static = ("varied",)
 
     def __init__(self, model: Any, varied: tuple[int, ...]) -> None:
-        """It refuses what it would get wrong, by the model's structure alone."""
+        """Refuse the derivatives that it would get wrong, judging by the model's structure."""
         self.varied = varied
         paths = [path for path, _ in jax.tree.leaves_with_path(model)]
         reached: dict[str, set[int]] = {}
@@ -46,17 +55,18 @@ class Score(Node):
         return "a black-box step has no log-probability. Only s can be differentiated"
 
     def kernel(self, model: Any, s: Numbers, dt: Numbers, guide: LogH | None, lag: Any) -> Kernel:
-        """Lines are read every ``lag`` steps."""
+        """A kernel whose flux `derivatives` can read, for lines read every ``lag`` steps."""
         return model._kernel(s, dt, guide, 0)
 
     def derivatives(self, model: Any, s: Numbers, clock: Clock, outcome: RunMeans) -> list[Array]:
-        """One for each varied leaf; NaN where it cannot be told."""
+        """The derivative of psi in each varied leaf, or NaN where the run cannot tell it."""
         mean = outcome.tally.flux * clock.steps_per_time(outcome.growth)
         mean += 0 if outcome.tally.sampled is None else outcome.tally.sampled
         log_weight = self.of_varied(lambda model, s: tilt(s, mean), model, s)
         return jax.grad(log_weight)(self.values(model, s))
 
     def values(self, model: Any, s: Numbers) -> list[Array]:
+        """The values of the varied leaves."""
         leaves = jax.tree.leaves((model, s))
         return [jnp.asarray(leaves[k]) for k in self.varied]
 

@@ -17,24 +17,25 @@ from jax import Array
 from jaxldf._contract.tilt import tilt
 from jaxldf._tree import Numbers, namespace
 
-#: A push of four times the cost must add so many times as much to ``A`` for each unit of its cost.
+#: A push of four times the cost must add this many times as much to ``A`` per unit of its cost.
 _RISE = 1.2
 #: An ``A`` of this size stands for infinity.
 HUGE = 1e30
-#: A rough entry counts if it leads by so many times what all fluctuations have added to psi.
+#: A rough entry counts if it exceeds psi by this many times what all fluctuations have added to it.
 _UNFELT = 20
 
 
 class TailBounds(NamedTuple):
-    """An entry for each set of paths. Those that show nothing cost infinitely much."""
+    """The terms of the bound, for several sets of paths. A useless one has an infinite cost."""
 
-    #: Where they end.
+    #: The states in which those paths end.
     states: Any
     observable: Numbers
     cost: Numbers
     rate: Numbers
     added: Numbers
-    #: NaN for a bound. Otherwise the entry is only rough, and this is the observable without noise.
+    #: NaN for a true bound. Otherwise the entry is only a rough estimate, and this is the
+    #: observable of the path without noise.
     baseline: Numbers
 
     @classmethod
@@ -43,9 +44,10 @@ class TailBounds(NamedTuple):
         return cls(states, observable, cost, zeros, zeros, zeros + np.nan)
 
     def floors(self, s: Numbers, psi: Numbers) -> Numbers:
-        """The bounds, less what rounding to 32 bits may have added; or minus infinity.
+        """Each entry's lower bound on psi, or minus infinity where it shows nothing.
 
-        A rough entry only tells against a run whose ``psi`` shows no trace of its reward.
+        A margin for rounding to 32 bits is taken off. A rough entry counts only against a run whose
+        ``psi`` shows no trace of its reward.
         """
         xp = namespace(self, s, psi)
         observable, cost, rate, added, baseline = (xp.asarray(x, float) for x in self[1:])

@@ -16,7 +16,7 @@ from jaxldf._population.resampling import StepRecord
 from jaxldf._population.step import Setup
 from jaxldf._sweep.settings import USUAL_CLONES
 
-#: The time after the burn-in is cut into so many windows: a multiple of three, for the drift.
+#: The time after the burn-in is cut into this many windows. The drift needs a multiple of three.
 _N_WINDOWS = 18
 
 
@@ -70,9 +70,13 @@ def run_population(
     reads_lines: bool,
     has_windows: bool,
 ) -> tuple[RunMeans, Health]:
-    """Give ``counts`` as data, or ``fixed`` to compile them in.
+    """Run one population from its start, and return its means after the burn-in.
 
-    The tally and the ancestors need ``reads_lines``, and the drift needs ``has_windows``.
+    Args:
+        counts, fixed: the lengths of the run, either as data or to be compiled in.
+        capacity: the number of slots.
+        reads_lines: whether ancestral lines are read. The tally and the ancestors need that.
+        has_windows: whether psi is kept for each window of time. The drift and the bias need that.
     """
     total, burn_in, block = cast(Counts, counts or fixed)
     n_counted, n_windows = total - burn_in, _N_WINDOWS if has_windows else 1

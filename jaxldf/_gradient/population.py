@@ -1,4 +1,10 @@
-"""One population's estimate of psi and of its derivatives, with the checks that tracing allows."""
+"""One population's estimate of psi and of its derivatives, with the checks that tracing allows.
+
+Under ``jit`` or ``vmap`` nothing can be raised, and no search can run. So the program checks itself
+and gives NaN where psi may be too low. Before the run, a race between small populations from
+several starts (see `_race`) tells how long it must be. After the run, psi is held against
+lower bounds, and against the 1 / N_c bias that its variance shows.
+"""
 
 from typing import Any, NamedTuple
 
@@ -26,15 +32,15 @@ from jaxldf._tree import Numbers, is_traced, namespace
 #: psi, and its diagnostics.
 Found = tuple[Array, dict[str, Array]]
 
-#: As shares of psi: the largest 1 / N_c bias that passes, and the same where there are signs that
+#: The largest 1 / N_c bias that passes, as a share of psi; and the same where there are signs that
 #: it is underrated. It is judged from one population, so a sound model must stay well below these.
 _MOST_BIAS, _MOST_UNDERRATED_BIAS = 0.025, 0.008
-#: The share of psi by which a lower bound may be higher.
+#: The share of psi by which a lower bound may exceed it, beyond the noise and the bias.
 _MOST_SHORTFALL = 0.02
 
 
 class Options(NamedTuple):
-    """A length that is None follows the relaxation time."""
+    """The static arguments of `scgf`. A length that is None follows the relaxation time."""
 
     n_clones: int
     t_max: float | None
@@ -46,14 +52,16 @@ class Options(NamedTuple):
     diagnostics: bool
     #: Whether it races other starts, and gives NaN where the result cannot be trusted.
     checks_itself: bool = False
-    #: If it does not, what the host has found: the factor on the usual lengths, and whether psi and
-    #: its derivatives can then be trusted.
+    #: What the host has found, if it does not check itself: the factor on the usual ``t_max``, and
+    #: whether psi and its derivatives can be trusted.
     stretch: float = 1.0
     has_value: bool = True
     has_derivatives: bool = True
 
 
 class Inputs(NamedTuple):
+    """The arguments of `scgf` that may be traced."""
+
     model: Process
     s: Numbers
     guide: LogH | None
@@ -64,6 +72,7 @@ class Inputs(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
+        """Whether this is plain cloning: unguided, and from the model's own start."""
         return self.guide is None and self.first_states is None
 
 
@@ -100,10 +109,11 @@ def estimate_once(
         kernel = kernel._replace(examines=False)
     resampler = Resampler(options.selection, np.int32(options.n_clones))
     setup = Setup(Origin(states=first_states).placed(kernel), resampler, Recorder())
-    static = score is not None or options.diagnostics, options.diagnostics or options.checks_itself
+    reads_lines = score is not None or options.diagnostics
+    has_windows = options.diagnostics or options.checks_itself
     with in_callers_program():
         outcome, health = run_population(
-            setup, key, None if fixed else counts, fixed, options.n_clones, *static
+            setup, key, None if fixed else counts, fixed, options.n_clones, reads_lines, has_windows
         )
     if not is_traced(outcome.fault) and outcome.fault:
         raise SimulationError(f"at s = {s:g}, {cause_of(outcome.fault)}")
@@ -129,7 +139,11 @@ def estimate_once(
 
 
 def counts_for(model: Process, dt: Numbers, options: Options, stretch: Numbers) -> Counts:
-    """In cloning steps, where the lengths that were left open are ``stretch`` times the usual."""
+    """The lengths of the run in steps. Those left open are ``stretch`` times the usual ones.
+
+    The default lag is the geometric mean of the run's length and the model's slowest time, so that
+    both its bias and its noise fall in a longer run.
+    """
     xp = namespace(model, dt, stretch)
     t_max = options.t_max or USUAL_T_MAX * stretch
     burn_in, lag = t_max / 5 if options.burn_in is None else options.burn_in, options.lag
@@ -154,20 +168,20 @@ def _is_trusted(
     scale = scale_of(psi, s, verdict.observable)
     noise = health.psi_in_windows.std(ddof=1) / np.sqrt(len(health.psi_in_windows))
     bias = health.size_bias(options.n_clones)
-    floor: Numbers = -jnp.inf
+    bound: Numbers = -jnp.inf
     if (tail_bounds := model._tail_bounds()) is not None:
-        floor = jnp.where(s == 0, -jnp.inf, tail_bounds.floors(s, psi).max())
+        bound = jnp.where(s == 0, -jnp.inf, tail_bounds.floors(s, psi).max())
     if inputs.is_plain:
         most_bias = jnp.where(verdict.lags_behind(psi, s), _MOST_UNDERRATED_BIAS, _MOST_BIAS)
     else:  # the race is unguided, so it need not hold the guide's phase; but it must not beat it
-        most_bias, floor = jnp.float32(_MOST_BIAS), jnp.fmax(floor, verdict.highest)
-    is_low = floor > psi + _MOST_SHORTFALL * scale + 6 * noise + POLICY.bias_allowance * bias
+        most_bias, bound = jnp.float32(_MOST_BIAS), jnp.fmax(bound, verdict.highest)
+    is_low = bound > psi + _MOST_SHORTFALL * scale + 6 * noise + POLICY.bias_allowance * bias
     is_low |= inputs.is_plain & verdict.has_narrow_phase
     return ~is_low & ~((bias > most_bias * scale) & (bias > noise / 2))
 
 
 def _is_long_enough(options: Options, lengths: Lengths) -> Array:
-    """For plain cloning to forget its start."""
+    """Whether the run is long enough for plain cloning to forget its start."""
     if options.t_max is None:
         return lengths.is_settled
     is_long = options.t_max >= USUAL_T_MAX / 2 * lengths.stretch

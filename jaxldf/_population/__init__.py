@@ -1,1 +1,1 @@
-"""The cloning algorithm, in pure JAX. Start at `step.step`, which every call of the package runs."""
+"""The cloning algorithm, in pure JAX. Start at `step.step`, which every simulation runs."""

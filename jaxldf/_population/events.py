@@ -1,7 +1,12 @@
-"""Populations that clone event by event: the birth-death process and Lecomte-Tailleur.
+"""Cloning in continuous time, event by event: a birth-death process, and Lecomte-Tailleur's.
 
-Waiting times have no memory, so the next event is found without a queue: pick a clone at random,
-and let it act with its share of a bound on all rates. An event costs the same at any N_c.
+Both simulate the whole population as one Markov process, by thinning. If no clone acts at a rate
+above ``R``, then candidate events come at the rate ``N_c R``. Each picks a clone at random, which
+acts with the chance ``its rate / R``, and otherwise stays idle. So no queue is needed, and an event
+costs the same at any N_c.
+
+The local eigenvalue of a state is ``V = tilted escape rate - escape rate - s b``: the rate at which
+a clone there gains weight.
 """
 
 from typing import Any, NamedTuple
@@ -20,12 +25,13 @@ from jaxldf._tree import Numbers
 
 
 class Bounds(NamedTuple):
-    """Over all states: the tilted escape rate, the local eigenvalue ``V``, and ``-s b``."""
+    """Bounds over all states, from which a method takes its ``R``."""
 
+    #: The largest tilted escape rate, and the range of the local eigenvalue ``V``.
     tilted: Numbers
     lowest_local: Numbers
     highest_local: Numbers
-    #: The largest of ``-s b``, and the largest of ``escape rate + s b``.
+    #: The largest ``-s b``, or None if it has no bound; and the largest ``escape rate + s b``.
     gain: Numbers | None
     decay: Numbers
 
@@ -34,10 +40,11 @@ class Moves(Kernel):
     """A process for these methods: a clone is a row of words, which can list its jumps."""
 
     bounds: Bounds
-    #: Whether they are only typical, so that each step must bound the states that it meets.
+    #: Whether the bounds are only typical, so that each step must bound the states that it meets.
     are_bounds_met = False
 
     def fault(self, clones: Array) -> Any:
+        """The code of what is wrong with these clones, or 0."""
         return np.int32(0)
 
     def exits(self, words: Array) -> tuple[Array, Array]:
@@ -78,6 +85,8 @@ class Clone(NamedTuple):
 
 
 class Running(NamedTuple):
+    """The state of the loop over the events of one cloning step."""
+
     turn: Array
     time_left: Array
     #: A row for each `Clone`.
@@ -85,17 +94,20 @@ class Running(NamedTuple):
     #: The last event's row. Written at the start of the next turn, it updates `table` in place.
     row: Array
     event: Event
+    #: How many of the event's owed copies have been made.
     paid: Array
     mean_local: Array
     growth: Array
-    #: Over the states met so far, if the process has none of its own.
+    #: The bounds over the states met so far, if the process has only typical ones.
     bounds: Bounds | None = None
 
 
 class Events(WrappingKernel):
+    """The loop that both methods share. Each defines its ``R`` and what a picked clone does."""
+
     selects_itself = turns_vary = True
     inner: Moves
-    #: Events per clone and unit time, idle ones included.
+    #: ``R``: the events per clone and unit time, idle ones included.
     rate: Numbers
 
     def cost(self) -> float:
@@ -105,16 +117,19 @@ class Events(WrappingKernel):
         return self.rate * self.clock.dt * n_clones
 
     def likely_turns(self, n_clones: int) -> int:
+        """Six standard deviations above the Poisson mean of a step's events."""
         return int(self.work(n_clones) + 6 * self.work(n_clones) ** 0.5) + 8
 
     @staticmethod
     def rate_within(bounds: Bounds) -> Numbers:
+        """``R``, for states within these bounds."""
         raise NotImplementedError
 
     def _rate(self, now: Running) -> Numbers:
         return self.rate if now.bounds is None else self.rate_within(now.bounds)
 
-    def _met(self, old: Bounds | None, rates: Array, local: Array) -> Bounds | None:
+    def _widen_bounds(self, old: Bounds | None, rates: Array, local: Array) -> Bounds | None:
+        """The bounds over ``old`` and these states; or None if the process has true bounds."""
         if not self.inner.are_bounds_met:
             return None
         tilted, gain = rates.sum(-1), self.inner.bounds.gain
@@ -122,8 +137,8 @@ class Events(WrappingKernel):
         if old is not None:
             earlier = old.tilted, -old.lowest_local, old.highest_local, old.decay
             tops = jnp.maximum(tops, jnp.array(earlier))
-        gain = None if gain is None else jnp.float32(gain)
-        return Bounds(tops[0], -tops[1], tops[2], gain, tops[3])
+        ranges = tops[0], -tops[1], tops[2]
+        return Bounds(*ranges, None if gain is None else jnp.float32(gain), tops[3])
 
     def decide(
         self, now: Running, clone: Array, rates: Any, draws: list[Array], n_clones: Array
@@ -170,15 +185,15 @@ class Events(WrappingKernel):
                 jnp.where(owing, old.paid + 1, 0),
                 old.mean_local + change / n,
                 old.growth + event.growth + self._drift(old.mean_local, stay),
-                either(event.jumps, self._met(old.bounds, *ahead), old.bounds),
+                either(event.jumps, self._widen_bounds(old.bounds, *ahead), old.bounds),
             )
 
         table = Clone(clones, local, self.no_flux(size), random.lanes(size)).rows()
         zero, mean_local = jnp.int32(0), jnp.sum(local * self.abundance(clones, n_clones)) / n
         nothing = Event(zero, zero, jnp.bool_(False), jnp.float32(0))
         dt, growth = jnp.float32(self.clock.dt), jnp.float32(0)
-        bounds = self._met(None, rates, local)
-        start = Running(zero, dt, table, table[0], nothing, zero, mean_local, growth, bounds)
+        row, bounds = table[0], self._widen_bounds(None, rates, local)
+        start = Running(zero, dt, table, row, nothing, zero, mean_local, growth, bounds)
         end = loop_while(lambda now: now.time_left > 0, turn, start, self.fixed_turns)
         last = Clone.of(end.table.at[end.event.target].set(end.row))
         log_weights, fault = jnp.full(size, end.growth), self.inner.fault(last.words)
@@ -186,13 +201,16 @@ class Events(WrappingKernel):
         return Mutation(last.words, log_weights, last.flux, fault, jnp.int32(last.parent))
 
     def _drift(self, mean_local: Array, time: Array) -> Any:
-        """The log growth between events."""
+        """What the population's logarithm grows by between two events."""
         return 0.0
 
 
 class BirthDeathCloning(Events):
-    """The paper's rates sigma: a clone is copied at rate ``V - mean V``, or removed if that is
-    negative, and a random clone restores N_c. The estimator is the time average of ``mean V``."""
+    """The birth-death process that the cloning algorithm becomes as ``dt`` goes to zero.
+
+    A clone jumps at its tilted rates. It is copied at the rate ``V - mean V``, or removed if that
+    is negative, and a random clone restores N_c. psi is the time average of ``mean V``.
+    """
 
     def __init__(self, moves: Moves, dt: Numbers) -> None:
         self.inner, self.clock = moves, Clock(dt)
@@ -218,9 +236,12 @@ class BirthDeathCloning(Events):
 
 
 class ContinuousTimeCloning(Events):
-    """Lecomte and Tailleur: a clone's clock rings at its escape rate (plus ``s b``, shifted to be
-    positive). It jumps and leaves on average ``Y = tilted escape rate / clock rate`` offspring.
-    With ``y`` of them the population grows by ``(N_c + y - 1) / N_c``."""
+    """The method of Lecomte and Tailleur, in which a clone is copied when it jumps.
+
+    A clone's clock rings at its escape rate plus ``s b``, shifted to be positive. It then jumps,
+    and leaves on average ``tilted escape rate / clock rate`` offspring. With ``y`` of them the
+    population grows by the factor ``(N_c + y - 1) / N_c``.
+    """
 
     def __init__(self, moves: Moves, dt: Numbers) -> None:
         self.inner, bounds = moves, moves.bounds

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+#: The cap on one clone's jumps in one step. It ends a loop whose rates grow without bound.
 MOST_JUMPS = 100_000
 
 
@@ -54,10 +55,12 @@ _CAUSES = {
         "beforehand: make that change a Move of its own"
     ),
 }
+#: A code is ``fault + _CODES * (move + 1)`` if it names a move, so this exceeds every `Fault`.
 _CODES = 32
 
 
 def cause_of(code: Any) -> str:
+    """The words for a fault's code."""
     move, fault = divmod(int(code), _CODES)
     cause = _CAUSES[Fault(fault)]
     return f"in moves[{move - 1}], {cause}" if move else cause
@@ -69,4 +72,5 @@ def in_move(fault: Array, move: int) -> Array:
 
 
 def fault_if(condition: Array, fault: Fault) -> Array:
+    """The code of ``fault`` where the condition holds, and 0 elsewhere."""
     return jnp.where(condition, np.int32(fault), np.int32(0))

@@ -1,4 +1,16 @@
-"""The contract between the population loop and a kind of process."""
+"""What the population loop needs of a process: a `Kernel`, which moves the clones and weighs them.
+
+One call of `Kernel.mutate` must apply the tilted propagator on average. For a clone at ``x`` that
+ends at ``y`` with the weight ``w``, and for any function ``f``,
+
+    mean of w f(y) = (exp(dt (L_s - shift)) f)(x).
+
+A kernel may instead apply another function of ``L_s`` with the same leading eigenvector, as
+uniformization does. Its `Clock` then says how psi follows from the growth of the population.
+
+Clones are held in *slots*, the rows of arrays whose length is fixed when compiling. A *turn* is one
+pass through the loop inside `mutate`.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -30,9 +42,12 @@ class Mutation(NamedTuple):
 class Clock(NamedTuple):
     """Turns growth per cloning step into rates per unit time.
 
-    With ``attempts`` moves of the matrix ``1 + (L_s - shift) dt / attempts`` in a step, a log
-    growth ``g`` means exactly ``psi = shift + (attempts / dt) (exp(g / attempts) - 1)``. With
-    ``attempts = 0`` time is continuous and ``psi = shift + g / dt``.
+    Under uniformization a step applies the matrix ``1 + (L_s - shift) dt / attempts`` a fixed
+    number of times, ``attempts``. A log growth ``g`` then means exactly
+
+        psi = shift + (attempts / dt) (exp(g / attempts) - 1).
+
+    With ``attempts = 0`` time is continuous, and ``psi = shift + g / dt``.
     """
 
     dt: Numbers
@@ -76,12 +91,12 @@ class Kernel(Node):
     attempts_per_turn: ClassVar[int] = 1
 
     clock: Clock
-    #: How often that loop turns: as data, or fixed when compiling.
+    #: How often that loop turns. ``fixed_turns`` is compiled in, as an accelerator needs it.
     turns: Numbers = np.int32(0)
     fixed_turns: int | None = None
     #: If given, each slot's own number of attempts.
     counts: Any = None
-    #: Whether `sample` is added once a unit of time, and not integrated.
+    #: Whether time is discrete, so that `sample` is added once a step and not integrated.
     counts_steps = False
     #: Whether the flux is a mean over the paths between two states, which hides their variance.
     averages_paths = False
@@ -103,7 +118,7 @@ class Kernel(Node):
         raise NotImplementedError
 
     def mutate_in_parts(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
-        """`mutate`, at a cost that follows ``n_clones``."""
+        """`mutate`, part by part. On a CPU it skips the parts that hold no clones."""
         if self.n_parts == 1:
             return self.mutate(key, clones, n_clones, step)
         size = slots(clones) // self.n_parts
@@ -137,7 +152,7 @@ class Kernel(Node):
         return states
 
     def sample(self, clones: Any) -> Any:
-        """What is averaged over steps, not summed along paths: ``b`` if the flux leaves it out."""
+        """Each slot's ``b`` if the flux leaves that out, to be averaged over the steps; or None."""
         return None
 
     def samples_b(self, state: Any) -> bool:
@@ -146,7 +161,7 @@ class Kernel(Node):
         return jax.eval_shape(lambda x: self.sample(self.clones_of(x)), states) is not None
 
     def log_preference(self, clones: Any) -> Array:
-        """By how much the population over-represents each slot, because it looks ahead."""
+        """Each slot's ``log h``: the log of the factor by which a guide over-represents it."""
         return jnp.zeros(slots(clones), jnp.float32)
 
     def abundance(self, clones: Any, n_clones: Array) -> Array:
@@ -154,7 +169,10 @@ class Kernel(Node):
         return jnp.float32(jnp.arange(slots(clones)) < n_clones)
 
     def reproduce(self, clones: Any, totals: Array, parents: Array) -> tuple[Any, Array | None]:
-        """The offspring, from their running totals or their parents; and those parents."""
+        """The new clones, and the parents from which they inherit their tallies.
+
+        ``totals`` are the running totals of the offspring, which a grouped kernel uses instead.
+        """
         return self.inherit(clones, parents), parents
 
     def founders(self, clones: Any) -> Array:
@@ -162,10 +180,11 @@ class Kernel(Node):
         return jnp.arange(slots(clones), dtype=jnp.int32)
 
     def inherit(self, values: Any, parents: Array) -> Any:
+        """Give each slot the values of its parent."""
         return jax.tree.map(lambda leaf: take(leaf, parents), values)
 
     def mean_flux(self, flux: Any, clones: Any, shares: Array) -> Any:
-        """What is read from the lines' summed flux, where each slot counts by its share."""
+        """The mean of the lines' summed flux, in which each slot counts by its share."""
         return weighted_mean(flux, shares)
 
     def cost(self) -> float:
@@ -181,12 +200,12 @@ class Kernel(Node):
         return self.effort() * max(self.likely_turns(1), 1)
 
     def capacity(self, n_clones: int) -> int:
-        """The slots for a population. Nearby sizes share a program, and leave its last spare."""
+        """The number of slots for a population. It is rounded up, so that sizes share programs."""
         capacity = round_up(max(n_clones, 16))
         return capacity + 16 * (self.staggered and capacity % 256 == 0)
 
     def work(self, n_clones: int) -> Numbers:
-        """The moves that follow each other in one step, where their number is known."""
+        """How many moves follow each other in one step, or 0 if that is not known."""
         return self.clock.attempts
 
     def likely_turns(self, n_clones: int) -> int:
@@ -198,6 +217,7 @@ class Kernel(Node):
         return 0.0
 
     def overflows(self) -> bool:
+        """Whether any of its numbers is NaN or has overflowed to plus infinity."""
         return any(not np.all(leaf < np.inf) for leaf in jax.tree.leaves(self))
 
     def _loop_length(self) -> Any:
@@ -213,6 +233,7 @@ class Kernel(Node):
         return lax.cond(failed, lambda: examine().max(), lambda: jnp.int32(0))
 
     def _attempts(self) -> Any:
+        """The number of attempts in this step: one for all slots, or each slot's own."""
         return self.turns * self.attempts_per_turn if self.counts is None else self.counts
 
     def _unless_done(self, turn: Array, new: Any, old: Any) -> Any:
@@ -248,6 +269,6 @@ def slots(clones: Any) -> int:
 
 
 def round_up(count: int) -> int:
-    """To three significant bits."""
+    """``count``, rounded up to three significant bits."""
     unit = 2 ** max(count.bit_length() - 3, 0)
     return -(-count // unit) * unit

@@ -21,10 +21,10 @@ class Lagged(NamedTuple):
     """A population whose lines began with the present block, and the tallies of earlier blocks."""
 
     population: Population
-    #: Of the block before, for the slots as they were at its end.
+    #: The tally of the block before, for the slots as they were at its end.
     last_tally: Tally
-    #: Of the block before that, less the mean that was read. If the lag is long enough, selection
-    #: leaves their mean at zero. Without them there is no such test.
+    #: The tally of the block before that, less the mean that was read. If the lag is long enough,
+    #: selection leaves its mean at zero. If it is None, the lag is not tested.
     older_tally: Tally | None = None
 
     @classmethod
@@ -37,13 +37,14 @@ class Reading(NamedTuple):
 
     #: The mean tally of the block before it.
     tally: Tally
-    #: By how much this block has changed the reading before that.
+    #: By how much the previous reading changes when it is made one block later.
     revision: Any
     #: How many of the clones at its start still have descendants.
     ancestors: Array
 
 
 def read_block(setup: Setup, lagged: Lagged) -> Reading:
+    """Average the earlier blocks' tallies over the ancestors of the present clones."""
     kernel, n_clones = setup.kernel, setup.resampler.n_clones
     clones, ancestors = lagged.population.clones, lagged.population.ancestors
     abundance = kernel.abundance(clones, n_clones)
@@ -57,7 +58,7 @@ def read_block(setup: Setup, lagged: Lagged) -> Reading:
 
 
 def next_block(setup: Setup, lagged: Lagged, read: Tally, now: Any) -> Lagged:
-    """Begin a new block, if ``now``. ``read`` is what `read_block` gave."""
+    """Begin a new block if ``now`` is true. ``read`` is the tally that `read_block` gave."""
     population, last, older = lagged
     if older is not None:
         last = setup.kernel.inherit(last._replace(watched=None), population.ancestors)

@@ -22,7 +22,8 @@ from jaxldf._population.recording import Sums, Tally, TrialRecorder
 from jaxldf._population.resampling import Resampler, StepRecord, log_of_mean
 from jaxldf._population.step import Population, Setup
 
-#: For each of four scouting populations in turn; see `PackedResampler`.
+#: Scouts are populations that only explore, to find other phases. Four of them take these values of
+#: `PackedResampler`'s sharpness: strong, no, mild and reversed selection.
 SCOUTING_SHARPNESS = np.array([10, 0, 3, -10], np.float32)
 #: Up to this many slots in a block, a running sum is quickest to compile as a masked sum.
 _MOST_MASKED = 16
@@ -33,8 +34,8 @@ class PackedResampler(Resampler):
 
     Args:
         first, after: for each block, the first block of its population and the one after its last.
-        sharpness: for each block, NaN to select by weight. Scouts instead stretch their log-weights
-            over this range: at 0 they are not selected, and below 0 the lowest weight wins.
+        sharpness: for each block, NaN to select by weight. Scouts instead rescale their log-weights
+            to this range: at 0 they are not selected, and below 0 the lowest weight wins.
         power: if given, all weights are raised to it.
     """
 
@@ -42,7 +43,7 @@ class PackedResampler(Resampler):
         self.first, self.after, self.sharpness, self.power = first, after, sharpness, power
 
     def weigh(self, log_weights: Array, abundance: Array, faults: Any) -> tuple[Array, StepRecord]:
-        """The expected offspring are ``(blocks, slots of a block)``."""
+        """As `Resampler.weigh`, but the expected offspring are ``(blocks, slots of a block)``."""
         log_weights = log_weights if self.power is None else self.power * log_weights
         faults = jnp.broadcast_to(faults, log_weights.shape).reshape(len(self.first), -1)
         log_weights = jnp.float32(log_weights).reshape(faults.shape)
@@ -50,14 +51,15 @@ class PackedResampler(Resampler):
         # A clone that failed has no offspring, and marks its population.
         alive, failed = abs(log_weights) < jnp.inf, jnp.float32(~(log_weights < jnp.inf))
         ends = (jnp.where(alive, x, -jnp.inf) for x in (log_weights, -log_weights))
-        top, depth, failure = self._pooled(jax.ops.segment_max, jnp.max, *ends, failed)
+        # `top` is the highest log-weight and `depth` minus the lowest, so their sum is the range.
+        top, depth, failure = self._per_population(jax.ops.segment_max, jnp.max, *ends, failed)
         sharpness = self.sharpness[:, None]
-        stretch = jnp.where(jnp.isnan(sharpness), 1, sharpness / (top + depth + 1e-30))
+        scale = jnp.where(jnp.isnan(sharpness), 1, sharpness / (top + depth + 1e-30))
         if_dead = jnp.where(top > -jnp.inf, -jnp.inf, 0)
-        lower = jnp.where(alive, (log_weights - top) * stretch, if_dead)
+        lower = jnp.where(alive, (log_weights - top) * scale, if_dead)
         weights, excess = precise.exp_and_excess(lower)
 
-        sums = self._pooled(jax.ops.segment_sum, jnp.sum, weights, excess, weights**2)
+        sums = self._per_population(jax.ops.segment_sum, jnp.sum, weights, excess, weights**2)
         mean, mean_excess, mean_square = (x * (1 / jnp.float32(self._sizes)) for x in sums)
         fault = jnp.where(failure > 0, Fault.WEIGHT, fault_if(top == -jnp.inf, Fault.EXTINCT))
         fault = jnp.int32(jnp.maximum(fault, faults.max(1, keepdims=True)))
@@ -65,7 +67,7 @@ class PackedResampler(Resampler):
         return weights * (1 / mean), jax.tree.map(jnp.ravel, record)
 
     def clone(self, key: Array, expected: Array, grouped: bool) -> Array:
-        """The totals start again from zero in each population."""
+        """Running totals of the offspring, which start again from zero in each population."""
         digits = 30 - expected.size.bit_length()  # of the fraction, in a 32-bit running sum
         running = _running_sum(jnp.int32(expected * 2.0**digits + 0.5))
         ends = jnp.append(0, running[:, -1])
@@ -74,7 +76,7 @@ class PackedResampler(Resampler):
         return jnp.where(running == whole, self._sizes, (running - before + offsets) >> digits)
 
     def maintain(self, key: Array, totals: Array) -> Array:
-        """Systematic cloning keeps N_c by itself, up to rounding."""
+        """Cap the totals at N_c. Systematic resampling keeps to that anyway, up to rounding."""
         return jnp.minimum(totals, self._sizes)
 
     def parents(self, totals: Array) -> Array:
@@ -87,7 +89,7 @@ class PackedResampler(Resampler):
         """``(blocks, 1)``: the N_c of each block's population."""
         return ((self.after - self.first) * (self.n_clones // len(self.first)))[:, None]
 
-    def _pooled(self, over_blocks: Any, within_a_block: Any, *values: Array) -> list[Array]:
+    def _per_population(self, over_blocks: Any, within_a_block: Any, *values: Array) -> list[Array]:
         """``(blocks, 1)`` for each of ``values``: its maximum or its sum over the population."""
         blocks = within_a_block(jnp.stack(values, 1), axis=2)
         pooled = take(over_blocks(blocks, self.first, len(self.first), True), self.first)
@@ -95,7 +97,7 @@ class PackedResampler(Resampler):
 
 
 def packed_setup(kernel: Kernel, blocks: Any, sharpness: Any = np.nan) -> Setup:
-    """For populations of so many ``blocks`` each."""
+    """The setup of packed populations. ``blocks`` holds the number of blocks of each."""
     after = np.cumsum(blocks, dtype=np.int32)
     own = after - np.int32(blocks), after, np.broadcast_to(np.float32(sharpness), len(after))
     resampler = PackedResampler(*(np.repeat(x, blocks) for x in own))
@@ -111,24 +113,26 @@ class Chunk(NamedTuple):
 
     states: Any
     n_steps: Any
-    #: For each slot: as in `Population` and `Tally`, and then `Kernel.log_preference`.
+    #: These have an entry for each slot, and are as in `Population` and `Tally`. ``log_h`` is
+    #: `Kernel.log_preference`.
     log_weights: Any
     ancestors: Any
     flux: Any
     sampled: Any
     log_h: Any
-    #: For each block, of its population. The extras are those of `TrialRecorder`.
+    #: Each block has the sums of its population. The extras are those of `TrialRecorder`.
     sums: Sums
 
     @classmethod
     def at(cls, states: Any, n_blocks: int, n_steps: Any = 1) -> "Chunk":
-        """One that begins at these states. Step 0 is kept for a model's own start."""
+        """An empty chunk that begins at these states. Step 0 is kept for a model's own start."""
         zeros = np.zeros(slots(states), np.float32)
         sums = Sums.blank(n_blocks, (np.float32(0), np.zeros(3, np.float32)))
         founders = np.arange(len(zeros), dtype=np.int32)
         return cls(states, np.int32(n_steps), zeros, founders, zeros, zeros, zeros, sums)
 
     def following(self) -> "Chunk":
+        """An empty chunk that begins where this one ends."""
         return Chunk.at(self.states, len(self.sums.fault), self.n_steps)
 
 
@@ -154,6 +158,7 @@ def _running_sum(blocks: Array) -> Array:
 
 
 def _masked_sum(values: Array) -> Array:
+    """A running sum along the first axis, as one sum under a triangular mask."""
     index = jnp.arange(len(values), dtype=jnp.int32)
     is_earlier = (index[:, None] <= index[None])[..., None]
     return jnp.where(is_earlier, values[:, None], 0).sum(0, dtype=values.dtype)

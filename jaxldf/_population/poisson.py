@@ -1,4 +1,12 @@
-"""Steps that last exactly ``dt``, from a kernel whose steps are a fixed number of attempts."""
+"""Uniformization with a Poisson number of attempts, so that a step lasts exactly ``dt``.
+
+One attempt applies the matrix ``P = 1 + (L_s - shift) dt / m``. A fixed number ``m`` of them gives
+psi exactly (see `Clock`), but not the law of the paths at a given time. With a Poisson number,
+
+    sum over n of (exp(-m) m^n / n!) P^n = exp(dt (L_s - shift)),
+
+which is what finite times and `trajectories` need.
+"""
 
 from typing import Any
 
@@ -10,12 +18,14 @@ from jax import Array
 from jaxldf._jax import random
 from jaxldf._population.kernel import Clock, Kernel, Mutation, WrappingKernel, slots
 
-#: In standard deviations: a 32-bit draw reaches no further.
-_TAIL, _SHORTEST_TABLE = 7, 256
+#: The Poisson law is cut off at this many standard deviations: a 32-bit draw reaches no further.
+_TAIL = 7
+#: Its table has a power of two of entries, and at least this many, so that kernels share programs.
+_SHORTEST_TABLE = 256
 
 
 class PoissonAttempts(WrappingKernel):
-    """Each clone draws its number of attempts, so that a step's mean is ``exp(dt L_s)``."""
+    """Each clone draws its number of attempts, from a table of the cumulative Poisson law."""
 
     def __init__(self, inner: Kernel) -> None:
         mean = float(inner.clock.attempts)

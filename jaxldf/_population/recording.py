@@ -26,24 +26,25 @@ class Tally(NamedTuple):
 
 
 class Recorder(Node):
-    """It reads each clone at the end of each step. ``watch`` is the user's ``observe``, or None."""
+    """Reads each clone at the end of each step. ``watch`` is the user's ``observe``, or None."""
 
     def __init__(self, watch: Any = None) -> None:
         self.watch = watch
 
     def record(self, kernel: Kernel, before: Any, mutation: Mutation) -> tuple[Tally, Any]:
-        """What a step adds to each line; and `StepRecord.extras`."""
+        """What a step adds to each line's tally, and the `StepRecord.extras`."""
         after = mutation.clones
         watched = None if self.watch is None else jax.vmap(self.watch)(kernel.states(after))
         return jax.tree.map(jnp.float32, Tally(mutation.flux, kernel.sample(after), watched)), None
 
     def blank(self, kernel: Kernel, clones: Any) -> Tally:
+        """A tally of zeros, in the shapes that `record` gives."""
         at_rest = Mutation(clones, jnp.zeros(slots(clones)), kernel.no_flux(slots(clones)))
         return jax.tree.map(jnp.zeros_like, self.record(kernel, clones, at_rest)[0])
 
 
 class TrialRecorder(Recorder):
-    """For `estimate`, which also needs the variance of ``A``, and what a step costs.
+    """The recorder of `estimate`, which also needs the variance of ``A`` and a step's cost.
 
     A sampled ``b`` is integrated by the trapezoid rule. The extras are the turns of the kernel's
     loop, and three means over the clones: of ``b``, of ``b^2``, and of half its squared change.
@@ -66,7 +67,7 @@ class EveryStep(NamedTuple):
 
     @classmethod
     def blank(cls, shape: tuple[int, ...]) -> "EveryStep":
-        """``shape`` is that of the steps, and then of the stacked populations."""
+        """An empty log of this shape: first the steps, then the stacked populations."""
         zeros = jnp.zeros(shape, jnp.float32)
         return cls(StepRecord(zeros, zeros, jnp.int32(zeros)))
 
@@ -77,7 +78,8 @@ class EveryStep(NamedTuple):
 class Sums(NamedTuple):
     """A log of sums over the steps, and of the first fault."""
 
-    #: As Kahan's pair, since the terms of a long run are far smaller than their sum.
+    #: The two numbers of Kahan's summation, since a long run's terms are far smaller than their
+    #: sum.
     growth: Any
     sample_fraction: Any
     fault: Any

@@ -1,9 +1,11 @@
-"""Resampling, which the paper splits into cloning (C) and maintaining (K).
+"""Resampling, in the two stages of Nemoto, Guevara Hidalgo and Lecomte: cloning and maintaining.
 
 Clone ``i``, with the weight ``w_i``, leaves on average ``w_i / mean(w)`` offspring. The population
-would have grown by the factor ``mean(w)``, and psi is the rate of that growth. Offspring are
-counted as running totals over the slots, in integers, so that no rounding can change the
-population's size.
+would have grown by the factor ``mean(w)``, and psi is the rate of that growth. Cloning (C) draws
+the offspring by one of the `SCHEMES`; maintaining (K) brings their number back to N_c.
+
+Offspring are counted as running totals over the slots, in integers, so that no rounding can change
+the population's size.
 """
 
 from collections.abc import Callable
@@ -32,7 +34,7 @@ class StepRecord(NamedTuple):
 
 
 class Resampler(Node):
-    """For one population, which fills the first ``n_clones`` of its slots."""
+    """Resamples one population, which fills the first ``n_clones`` of its slots."""
 
     _static = ("scheme",)
 
@@ -40,7 +42,10 @@ class Resampler(Node):
         self.scheme, self.n_clones = scheme, n_clones
 
     def weigh(self, log_weights: Array, abundance: Array, faults: Any) -> tuple[Array, StepRecord]:
-        """Each slot's expected offspring. ``abundance`` is the number of clones that it holds."""
+        """Each slot's expected number of offspring, and the step's record.
+
+        ``abundance`` is the number of clones that a slot holds.
+        """
         log_weights = jnp.where(abundance > 0, jnp.float32(log_weights), -jnp.inf)
         # NaN counts as infinite, because a maximum may skip it.
         top = jnp.max(jnp.where(jnp.isnan(log_weights), jnp.inf, log_weights))
@@ -56,7 +61,7 @@ class Resampler(Node):
         return abundance * weights / mean, StepRecord(growth, mean**2 / mean_square, fault)
 
     def clone(self, key: Array, expected: Array, grouped: bool) -> Array:
-        """The running totals of the actual offspring."""
+        """Draw the offspring, and return their running totals. ``grouped`` is as in `Kernel`."""
         return SCHEMES[self.scheme](key, expected, self.n_clones, grouped)
 
     def maintain(self, key: Array, totals: Array) -> Array:
@@ -69,7 +74,7 @@ class Resampler(Node):
 
 
 def systematic(key: Array, expected: Array, n_clones: Array, grouped: bool) -> Array:
-    """One random offset rounds all running totals, so each count is within 1 of its mean."""
+    """Systematic resampling: one offset rounds all totals, so a count is within 1 of its mean."""
     whole, fraction = _fixed_point(expected)
     # Fractions add modulo 1 in 32 bits; wherever the sum wraps round, a clone is due.
     wrapped = running_sum(fraction) + key[0]
@@ -77,16 +82,17 @@ def systematic(key: Array, expected: Array, n_clones: Array, grouped: bool) -> A
 
 
 def rounding(key: Array, expected: Array, n_clones: Array, grouped: bool) -> Array:
-    """The paper's C: each slot rounds up or down at random, by itself."""
+    """Stochastic rounding, the paper's C: each slot rounds up or down independently."""
     whole, fraction = _fixed_point(expected)
     return running_sum(whole + (random.bits(key, random.lanes(len(whole)), 0)[0] < fraction))
 
 
 def multinomial(key: Array, expected: Array, n_clones: Array, grouped: bool) -> Array:
-    """Each new clone draws its parent independently."""
+    """Multinomial resampling: each new clone draws its parent independently."""
     if grouped:
         return running_sum(binomial.multinomial(key, n_clones, expected))
     size = len(expected)
+    # Up to 2**30 tickets are dealt out in proportion to the weights, and each new clone draws one.
     tickets = systematic(key, expected * (2**30 // size), n_clones, grouped)
     drawn = random.below(random.bits(key, random.lanes(size), 0)[0], tickets[-1])
     parents = jnp.searchsorted(tickets, drawn, side="right")
@@ -120,5 +126,6 @@ def log_of_mean(mean: Array, mean_excess: Array) -> Array:
 
 
 def _fixed_point(expected: Array) -> tuple[Array, Array]:
+    """The whole part, and the fraction in units of ``2**-32``."""
     whole = jnp.floor(expected)
     return jnp.int32(whole), jnp.uint32((expected - whole) * 2.0**32)

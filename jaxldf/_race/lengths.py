@@ -1,4 +1,8 @@
-"""How long a run must be, found by ever longer races inside the caller's program."""
+"""How long a run must be, found by ever longer races inside the caller's program.
+
+The race is doubled in length until no start leads the control. The run is then made longer by the
+same factor, its *stretch*, and by a margin.
+"""
 
 from typing import NamedTuple
 
@@ -10,23 +14,24 @@ from jaxldf._race.race import Race
 from jaxldf._race.verdict import Verdict, verdict_for
 from jaxldf._tree import Numbers
 
-#: A race is lengthened until it is so many times the usual one, or the one that the rates call for.
+#: A race grows to at most this many times the usual one, or the one that the rates call for.
 _MOST_STRETCH = 8
 #: Small populations lose a phase that they cannot hold, which looks like a start being forgotten.
 #: That is ruled out only if the start had gained less than this logarithm of weight.
 _MOST_ADVANTAGE = 2.5
 #: A race ends when a lead sinks into its noise, after two or three relaxation times. A derivative
-#: needs a lag of more than that, so a run is lengthened by this much more.
+#: needs a longer lag than that, so a run is lengthened by this further factor.
 _MARGIN = 3
-#: But it is never more than so many times as long as the model's rates call for.
+#: A run is never more than this many times as long as the model's rates call for.
 _LONGEST = 48
 
 
 class Lengths(NamedTuple):
-    #: The factor on the usual lengths of a run.
+    #: The factor on the usual ``t_max``, and with it on the burn-in and the lag.
     stretch: Array
-    #: Whether plain cloning forgets every start within those.
+    #: Whether plain cloning forgets every start within such a run.
     is_settled: Array
+    #: What the last race showed.
     verdict: Verdict
 
 

@@ -1,10 +1,14 @@
-"""Small populations from the model's own start, from extreme states, and from where scouts went.
+"""Run a race: groups of small populations, each group from another start.
 
-psi is the growth rate from any start, once that is forgotten. A start that still grows faster after
-the usual burn-in shows a higher phase, or a relaxation that outlasts the run.
+The first group, the control, begins where the real run does. The others begin at two extreme
+states, and where *scouts* ended: populations that ran ahead under other selection, to find other
+phases. If the model names no extreme states, the scouts are also heated, so that rare moves are
+common.
 
-Small populations lose a narrow phase. So where one of them gained much at first, all race again as
-one large population with squared weights, which holds any phase that earns half of what it costs.
+Small populations lose a narrow phase. So if the model names no extreme states, and one population
+gained much at first, all clones run again in a *pooled* race: as one large population with squared
+weights. That doubles a phase's reward but not the cost of staying in it, so it holds any phase that
+earns half of what it costs.
 """
 
 from typing import Any, NamedTuple
@@ -25,15 +29,16 @@ from jaxldf._population.step import Setup
 from jaxldf._sweep.settings import USUAL_T_MAX
 from jaxldf._tree import Numbers, is_traced, namespace
 
-#: The populations from each start, whose scatter gives the errors; and the clones of each.
+#: The populations in a group, whose scatter gives the errors; and the clones of each population.
 GROUP, WIDTH = 8, 16
-#: A race has so many windows of time, and the usual burn-in is half of them.
+#: A race is cut into this many windows of time. Half of them make up the usual burn-in.
 N_WINDOWS, USUAL_BURN_IN = 8, USUAL_T_MAX / 5
 #: The steps of heated scouts. Where there are extreme states, scouts get one window and no heat.
 _HEATED_STEPS = 100
-#: The least steps in a window of the pooled race. Even weights at home allow far fewer.
+#: The fewest steps in a window of the pooled race. The default ``dt`` suits the control's even
+#: weights, and is too long for another phase.
 _POOLED_STEPS = 100
-#: The same for every call, so that jobs with different seeds make the same choices.
+#: Every call has the same key, so that jobs with different seeds make the same choices.
 _KEY: Any = np.array([0x5EED, 0xFACE], np.uint32)
 
 
@@ -41,21 +46,22 @@ class Race(NamedTuple):
     """All that a race at one ``s`` needs."""
 
     kernel: Kernel
-    #: The same with more noise or flatter rates, if the model has no extreme states.
+    #: If the model has no extreme states: the scouts' kernel, with more noise or flatter rates; and
+    #: the kernel of the pooled race, with shorter steps.
     heated: Kernel | None
-    #: Then also the same with shorter steps, for the pooled race.
     finer: Kernel | None
     #: Two extreme states, stacked; or None.
     extremes: Any
     #: See `time_factor_for`.
     time_factor: Numbers
     window_steps: Numbers
-    #: If given, stacked states that take the place of the model's start, which is then a rival.
-    home: Any = None
+    #: If given, the stacked states among which the control begins. The model's own start then has a
+    #: further group.
+    first_states: Any = None
 
     @property
     def n_groups(self) -> int:
-        return 4 + (self.home is not None)
+        return 4 + (self.first_states is not None)
 
     @property
     def burn_in(self) -> Numbers:
@@ -63,14 +69,16 @@ class Race(NamedTuple):
 
 
 class Standings(NamedTuple):
-    """``(windows, groups, GROUP)``, per unit time. The first group is the one at home."""
+    """The growth rate and the mean observable of each population, ``(windows, groups, GROUP)``."""
 
     psi: Array
     observable: Array
 
 
-def race_for(model: Process, s: Numbers, t_max: float, extremes: Any, home: Any = None) -> Race:
-    """For a run that lasts ``t_max``. ``extremes`` come from `extreme_states`."""
+def race_for(
+    model: Process, s: Numbers, t_max: float, extremes: Any, first_states: Any = None
+) -> Race:
+    """Prepare the race for a run that lasts ``t_max``. ``extremes`` come from `extreme_states`."""
     time_factor = time_factor_for(model, s, t_max)
     window = 2 * USUAL_BURN_IN * time_factor / N_WINDOWS
     dt = build.default_dt(model, s, 20 * window)
@@ -83,14 +91,14 @@ def race_for(model: Process, s: Numbers, t_max: float, extremes: Any, home: Any 
         else:
             kernel = model._kernel(s, dt, None, 0)._replace(examines=False)
     steps = xp.clip(xp.round(window / dt), 1, 2**24)
-    return Race(kernel, heated, finer, extremes, time_factor, steps.astype(np.int32), home)
+    return Race(kernel, heated, finer, extremes, time_factor, steps.astype(np.int32), first_states)
 
 
 def time_factor_for(model: Process, s: Numbers, t_max: float) -> Numbers:
     """The burn-in that the model's own rates call for, in units of the usual one.
 
-    That lasts from 4 to 20 natural times. A time step says little of how fast a model is, so there
-    the range is wider, and within it the length of the run decides.
+    It lasts from 4 to 20 natural times (see `TimeScales`). A time step says little of how fast a
+    model is, so there it lasts from 1 to 200, and within that range the length of the run decides.
     """
     natural = build.time_scales_of(model, s).natural_time
     if model._has_step:
@@ -99,7 +107,10 @@ def time_factor_for(model: Process, s: Numbers, t_max: float) -> Numbers:
 
 
 def extreme_states(model: Process, s: Numbers) -> Any:
-    """The two that are likeliest to lead to a higher phase, stacked; or None if it names none."""
+    """The two extreme states likeliest to lead to a higher phase, stacked; or None.
+
+    If ``s`` is traced or zero, they are the likeliest one for each sign.
+    """
 
     def found() -> Any:
         alike = build.with_known_numbers(model)
@@ -120,16 +131,20 @@ def own_starts(race: Race) -> Any:
 
 
 def run_race(
-    race: Race, starts: Any, stretch: Numbers, repeat: Array, bar: Array
+    race: Race, starts: Any, stretch: Numbers, repeat: Array, limit: Array
 ) -> tuple[Standings, Any]:
-    """For ``stretch`` times as long as the race says; and the states from which it began.
+    """Run one race. Returns its standings, and the states from which it began.
 
-    At the first ``repeat``, ``starts`` are `own_starts`, and scouts go out from them. If ``bar`` is
-    not NaN, all clones form one population with squared weights, until its growth falls to that.
+    Args:
+        starts: at the first ``repeat``, the `own_starts`, from which the scouts go out. Later, the
+            states that the first one returned.
+        stretch: the factor on the length of each window.
+        repeat: how many races came before. Each draws other random numbers.
+        limit: NaN; or for a pooled race, the growth rate at which it stops early.
     """
     kernel, heated, finer = race.kernel, race.heated, race.finer
     race_key = random.subkeys(_KEY, 0, 2)[1]
-    blocks, is_pooled = np.arange(race.n_groups * GROUP, dtype=np.int32), ~jnp.isnan(bar)
+    blocks, is_pooled = np.arange(race.n_groups * GROUP, dtype=np.int32), ~jnp.isnan(limit)
     first_blocks = jnp.where(is_pooled, 0, blocks)
     after_blocks = jnp.where(is_pooled, len(blocks), blocks + 1)
     racing = kernel if finer is None else either(is_pooled, finer, kernel)
@@ -137,7 +152,7 @@ def run_race(
     racing_steps, own = jnp.int32(unrounded + 0.5), starts
 
     def window(old: tuple[Any, Any, Array], number: Array) -> tuple[Any, Standings]:
-        """In the first, all populations are scouts."""
+        """Run one window. In an extra one before the race, all populations are scouts."""
         (states, starts, has_fallen), scouts = old, number == 0
         now = kernel if heated is None else either(scouts, heated, racing)
         scouting_steps = (race.window_steps if heated is None else _HEATED_STEPS) * (repeat == 0)
@@ -150,7 +165,7 @@ def run_race(
         end = packed.advance(Setup(now, resampler, TrialRecorder()), key, begun, jnp.int32(steps))
         starts = either(scouts & (repeat == 0), _line_up(race, own, end.states), starts)
         found = _per_unit_time(racing, end, steps)
-        has_fallen |= ~scouts & (found.psi[0] <= bar)
+        has_fallen |= ~scouts & (found.psi[0] <= limit)
         return (either(scouts, starts, end.states), starts, has_fallen), found
 
     numbers = jnp.arange(1 + N_WINDOWS, dtype=jnp.int32)
@@ -160,14 +175,15 @@ def run_race(
 
 
 def _line_up(race: Race, own: Any, scouts: Any) -> Any:
-    """The first states of all groups, from the model's ``own`` starts and where ``scouts`` ended."""
+    """The first states of all groups, from the model's ``own`` and the ``scouts``' states."""
     size = GROUP * WIDTH
 
     def filled(states: Any, index: np.ndarray) -> Any:
         return jax.tree.map(lambda x, like: take(x, index).astype(like.dtype), states, own)
 
-    groups = [] if race.home is None else [filled(race.home, np.arange(size) % slots(race.home))]
-    groups.append(filled(own, np.arange(size)))
+    groups = [filled(own, np.arange(size))]
+    if (given := race.first_states) is not None:
+        groups.insert(0, filled(given, np.arange(size) % slots(given)))
     if race.extremes is not None:
         groups += [filled(race.extremes, np.full(size, k)) for k in range(2)]
     # The scouts come in sets, with one population of each sharpness. Heat rises along the slots, so
@@ -182,7 +198,7 @@ def _line_up(race: Race, own: Any, scouts: Any) -> Any:
 
 
 def _per_unit_time(kernel: Kernel, end: Chunk, steps: Array) -> Standings:
-    """For each population; NaN where it failed."""
+    """Each population's growth rate and mean observable in a chunk; NaN where it failed."""
     growth = jnp.where(end.sums.fault > 0, np.nan, sum(end.sums.growth) / steps)
     flux, sampled = (x.reshape(len(growth), -1).mean(1) / steps for x in (end.flux, end.sampled))
     return Standings(kernel.clock.psi(growth), flux * kernel.clock.steps_per_time(growth) + sampled)

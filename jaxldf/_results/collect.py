@@ -50,11 +50,14 @@ def collect(
     checks: Callable[[], CrossChecks],
     visited: Any,
 ) -> Result:
-    """``about`` describes the model and the guide."""
+    """The result of a finished sweep. If a population failed, it raises an error that holds it.
+
+    ``about`` describes the model and the guide, and ``visited`` are a few states that clones met.
+    """
     settings, record = sweep.settings, record_of_sweep(sweep)
     if visited is not None:
         record = dataclasses.replace(record, coarseness=sweep.cases[0].model._rounding(visited))
-    described = _described(settings, record, about, identities)
+    described = _result_settings(settings, record, about, identities)
     result = Result(record, described, checks, identities, writes=sweep.hosts.rank == 0)
     faults = sweep.sums.fault
     if faults.any():
@@ -74,7 +77,7 @@ def collect(
 def result_so_far(
     records: Records, about: dict[str, Any], identities: dict[str, Identity]
 ) -> Result | None:
-    """Of a sweep that may not have ended; None if it has made no step."""
+    """The result of a sweep that may not have ended, or None if it has made no step."""
     planned = records.settings
     if (part := records.sums.so_far(planned)) is None:
         return None
@@ -89,10 +92,10 @@ def result_so_far(
     is_whole = np.all(records.sums.done == planned.n_steps)
     remark = unchecked if is_whole else stopped
     checks = CrossChecks.none(settings.s.size)._replace(remark=remark)
-    return Result(record, _described(settings, record, about, identities), checks, identities)
+    return Result(record, _result_settings(settings, record, about, identities), checks, identities)
 
 
-def _described(
+def _result_settings(
     settings: Settings, record: RunRecord, about: dict[str, Any], identities: dict[str, Identity]
 ) -> dict[str, Any]:
     return {
@@ -115,6 +118,7 @@ def record_of_sweep(sweep: Sweep) -> RunRecord:
 
 
 def record_of(records: Records) -> RunRecord:
+    """Turn running sums into means per unit time. The sums of failed populations become NaN."""
     settings, sums, clocks = records[:3]
     for values in (*sums.steps.values.values(), *sums.blocks.values.values()):
         values[sums.fault > 0] = np.nan
@@ -157,7 +161,7 @@ def record_of(records: Records) -> RunRecord:
 def _means(
     sums: MarkedSums, start: int, shape: tuple[int, ...]
 ) -> tuple[int, dict[str, np.ndarray]]:
-    """The first mark from ``start`` on, and the mean of the terms after it, or else NaN."""
+    """The first mark from ``start`` on, and the mean of each sum's terms after it (NaN if none)."""
     first = max(min(int(np.searchsorted(sums.marks, start)), len(sums.marks) - 2), 0)
     count = sums.marks[-1] - sums.marks[first] or np.nan
     return int(sums.marks[first]), {

@@ -89,7 +89,7 @@ class Estimate:
         ``ax`` may be four axes. On single axes, or with a ``kind``, it draws just one: ``"psi"``,
         ``"mean"``, ``"susceptibility"`` or ``"rate"``. Points that have not converged are hollow.
         """
-        return estimate_plots.drawn(self, ax, kind)
+        return estimate_plots.plot(self, ax, kind)
 
     def save(self, path: files.Path) -> None:
         """Write one ``.npz`` file, which `load` and NumPy can open."""
@@ -132,7 +132,7 @@ class Estimate:
         return {"rate_function": found.I, "rate_function_stderr": found.I_stderr}
 
     def __getstate__(self) -> dict[str, Any]:
-        """A guide holds traced functions, which no pickle can."""
+        """All but the guide, whose traced functions no pickle can hold."""
         return vars(self) | {"guide": None}
 
     def __repr__(self) -> str:
@@ -173,6 +173,6 @@ class Estimate:
         return "\n".join([title, *tables.aligned(columns, most_rows), *found, *remarks])
 
     def _warned(self) -> Self:
-        """Warn the caller's caller of what has not converged."""
+        """Return this estimate, after warning the caller's caller of what has not converged."""
         tables.warn_of_remarks("psi has not converged:", self.s, self.reason.flat, stacklevel=3)
         return self

@@ -18,7 +18,8 @@ _MARK = {"color": "0.45", "linewidth": 1}
 SIZE = (9, 6.4)
 
 
-def drawn(found: Any, ax: Any, kind: str | None) -> Any:
+def plot(found: Any, ax: Any, kind: str | None) -> Any:
+    """Draw all four panels of the estimate ``found``, or one; see `Estimate.plot`."""
     if ax is None and kind is None and found._has_derivatives:
         pyplot = optional("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(2, 2, figsize=SIZE, layout="constrained")[1]
@@ -37,6 +38,7 @@ def drawn(found: Any, ax: Any, kind: str | None) -> Any:
 
 
 def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
+    """Draw one quantity, with its doubtful points and the transitions."""
     rate, s = found.rate_function(), np.ravel(found.s)
     columns = {
         "psi": (s, found.psi, found.stderr),
@@ -65,13 +67,14 @@ def _panel(found: Any, ax: Any, kind: str, has_labels: bool) -> Any:
     limits = ax.get_xlim(), ax.get_ylim()
     if (doubted := ~good & is_shown).any():
         draw(doubted, label="not converged", color="tab:red", fillstyle="none")
-        if sound.sum() > 2 and np.ptp(ax.get_ylim()) > 20 * np.ptp(limits[1]):  # a runaway
+        if sound.sum() > 2 and np.ptp(ax.get_ylim()) > 20 * np.ptp(limits[1]):  # it ran away
             ax.set(ylim=limits[1], **{"xlim": limits[0]} if kind == "rate" else {})
     for one in found.transitions:
         if kind != "rate":
             label = f"transition at {one.s:.3g}" if abs(one.s) > 3 * one.stderr else "transition"
             ax.axvline(one.s, label=label, linestyle=":", **_MARK)
         elif one.is_jump and not is_bound:
+            # Across a jump, the Legendre transform is the line -s B - psi(s) at the jump's s.
             ends = np.array([one.above, one.below])
             psi = np.max((found.psi - found.mean_observable * (one.s - s))[sound], initial=-np.inf)
             hull = ax.plot(ends, -one.s * ends - psi, "--", label="convex hull only", **_MARK)

@@ -10,10 +10,12 @@ from jaxldf._frames import strip
 from jaxldf._results.tables import optional
 
 POINTS = {"marker": "o", "markersize": 4, "capsize": 2, "linewidth": 1}
+#: A plot of more curves than this has no legend.
 _MOST_LABELS = 10
 
 
 def new_axes(ax: Any, title: str, x: str, y: str) -> Any:
+    """Label ``ax``, or new axes if it is None. A title that it already has is kept."""
     if ax is None:
         ax = optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     ax.set(xlabel=x, ylabel=y)
@@ -49,6 +51,7 @@ def _rate(result: Any, ax: Any) -> Any:
 
 
 def _time(result: Any, ax: Any) -> Any:
+    """Draw the running estimate against ``1 / t``, with the fitted line."""
     record, size = result._record, result.n_clones.argmax()
     ax = new_axes(ax, result.settings["model"], "$1 / t$", r"$\psi_{N_c}(t) - \psi_{N_c}(\infty)$")
     first = first_fitted_mark(record)
@@ -63,7 +66,8 @@ def _time(result: Any, ax: Any) -> Any:
 
 
 def _clones(result: Any, ax: Any) -> Any:
-    fitted, inverse = result._fitted(), 1 / result.n_clones.ravel()
+    """Draw psi against ``1 / N_c``, with the fitted line."""
+    fitted, inverse = result._extrapolation(), 1 / result.n_clones.ravel()
     ax = new_axes(ax, result.settings["model"], "$1 / N_c$", r"$\psi_{N_c} - \psi_\infty$")
     ends = np.array([0, inverse.max()])
     for i, s in enumerate(result.s.flat):
@@ -80,7 +84,7 @@ def _draw_fit(ax: Any, s: float, points: Any, ends: np.ndarray, slope: float) ->
 
 
 def average(result: Any, name: str, ax: Any) -> Any:
-    """At the largest N_c."""
+    """Draw one of the ``averages`` at the largest N_c: as a curve, as profiles, or as maps."""
     order, own = result.s.ravel().argsort(), result.averages[name].shape[result.psi.ndim :]
     s, size = result.s.ravel()[order], result.n_clones.argmax()
     values = result._flat(result.averages[name])[order, size]

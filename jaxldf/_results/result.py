@@ -86,12 +86,13 @@ class Result:
         self.ancestors = shaped(record.ancestors.mean(-1))
         self.drift = shaped(doubts.drift_of(record).value)
 
-        self.psi, self.psi_tilde = (self._unless("refused", x) for x in (self.psi, self.psi_tilde))
+        self.psi = self._nan_where("refused", self.psi)
+        self.psi_tilde = self._nan_where("refused", self.psi_tilde)
         for why in ("refused", "mean_refused"):
-            self.mean_observable = self._unless(why, self.mean_observable)
-            self.averages = {name: self._unless(why, x) for name, x in self.averages.items()}
+            self.mean_observable = self._nan_where(why, self.mean_observable)
+            self.averages = {name: self._nan_where(why, x) for name, x in self.averages.items()}
 
-    def _unless(self, why: str, values: np.ndarray) -> np.ndarray:
+    def _nan_where(self, why: str, values: np.ndarray) -> np.ndarray:
         """``values``, with NaN at each ``s`` that the settings list under ``why``."""
         is_listed = np.isin(self.s, [s for s, _ in self.settings.get(why, ())])
         further_axes = range(self.s.ndim, values.ndim)
@@ -110,7 +111,7 @@ class Result:
 
     @functools.cached_property
     def notes(self) -> np.ndarray:
-        notes = doubts.with_advice(extrapolation.notes(self._record, self._cross_checked()))
+        notes = doubts.with_advice(extrapolation.notes(self._record, self._cross_checks()))
         return np.reshape(self._refusals(otherwise=notes), self.s.shape)
 
     def extrapolate(self) -> Estimate:
@@ -119,7 +120,7 @@ class Result:
         A diffusion's time step is extrapolated to zero too, by further runs at longer steps.
         Sweep three or more sizes that span a factor of four or more. Warns where not converged.
         """
-        fitted = self._fitted()
+        fitted = self._extrapolation()
         reasons = self._refusals(of_mean=False, otherwise=doubts.with_advice(fitted.doubts))
         reason = np.where(np.isnan(fitted.psi), "The simulation failed at this s.", reasons)
         settings = self.settings | {"n_clones": self.n_clones.ravel().tolist()}
@@ -162,7 +163,7 @@ class Result:
             return
         files.require_writable(path)
         behaviours = self.__getstate__()["_identities"]
-        files.write(path, stored_result(self, self._record, self._cross_checked(), behaviours))
+        files.write(path, stored_result(self, self._record, self._cross_checks(), behaviours))
 
     def to_csv(self, path: files.Path | None = None) -> str:
         """A row for each ``s`` and ``N_c``, as text; also written to ``path`` if that is given."""
@@ -218,35 +219,38 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         behaviours = {name: identity.behaviour for name, identity in self._identities.items()}
-        return vars(self) | {"_checks": self._cross_checked(), "_identities": behaviours}
+        return vars(self) | {"_checks": self._cross_checks(), "_identities": behaviours}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._recall(state["_identities"])
+        self._restore_identities(state["_identities"])
 
-    def _cross_checked(self) -> CrossChecks:
-        """Populations from another start cost time, so they run only when first asked for."""
+    def _cross_checks(self) -> CrossChecks:
+        """What further runs show of this sweep. They cost time, so they run when first needed."""
         if not isinstance(self._checks, CrossChecks):
             self._checks = self._checks()
         return self._checks
 
-    def _fitted(self) -> extrapolation.Extrapolation:
-        return extrapolation.extrapolate(self._record, self._cross_checked())
+    def _extrapolation(self) -> extrapolation.Extrapolation:
+        return extrapolation.extrapolate(self._record, self._cross_checks())
 
     def _shaped(self, array: np.ndarray) -> np.ndarray:
+        """An ``(S, N, ...)`` array in the shapes in which the user gave ``s`` and ``n_clones``."""
         return array.reshape(self.s.shape + self.n_clones.shape + array.shape[2:])
 
     def _flat(self, array: np.ndarray) -> np.ndarray:
+        """The inverse of `_shaped`."""
         return array.reshape(self.s.size, self.n_clones.size, *array.shape[self.psi.ndim :])
 
     @classmethod
     def _from_stored(cls, stored: Stored) -> Self:
         record, checks, behaviours = read_result(stored)
         result = cls(record, stored.metadata, checks, {})
-        result._recall(behaviours)
+        result._restore_identities(behaviours)
         return result
 
-    def _recall(self, behaviours: dict[str, Any]) -> None:
+    def _restore_identities(self, behaviours: dict[str, Any]) -> None:
+        """Rebuild what identifies the model, the guide and the observables, after loading."""
         version = self.settings["versions"]["jax"]
         self._identities = {
             name: Identity(self.settings[f"{name}_fingerprint"], version, behaviours.get(name))
@@ -276,6 +280,7 @@ def merge(*results: Any) -> Result:
         raise TypeError("merge takes results of ldf.run; open saved ones with ldf.load first")
 
     def identity(result: Result) -> dict[str, Any]:
+        """The settings in which the results must agree."""
         # The fingerprints are compared below, and that of the model covers its scheme.
         fingerprints = [f"{name}_fingerprint" for name in result._identities]
         own = "model", "scheme", "seeds", "n_realizations", "versions", *_CHOSEN, *fingerprints
@@ -307,9 +312,9 @@ def merge(*results: Any) -> Result:
             f"the seed {max(seeds, key=seeds.count)} occurs twice, and the same realizations "
             "would shrink the error bar falsely: give each job its own seed"
         )
-    record = first._record.joined([other._record for other in others])
+    record = first._record.merge([other._record for other in others])
     settings = first.settings | {"seeds": seeds, "n_realizations": record.growth.shape[2]}
     for name in _CHOSEN[1:]:
         if listed := [x for part in parts for x in part.settings.get(name, ())]:
             settings[name] = sorted(set(listed)) if name == "guided_at" else listed
-    return Result(record, settings, first._cross_checked, first._identities, first._writes)
+    return Result(record, settings, first._cross_checks, first._identities, first._writes)

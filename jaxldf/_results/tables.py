@@ -18,7 +18,7 @@ _WIDTH = 100
 
 
 def with_error(value: float, error: float) -> str:
-    """To two digits of the error."""
+    """``value +- error`` as text, rounded to two digits of the error."""
     if not np.isfinite(value):
         return f"{value}"
     if not error > 0 or not np.isfinite(error):
@@ -39,6 +39,7 @@ def formatted(values: np.ndarray, spec: str = "g") -> list[str]:
 
 
 def aligned(columns: Mapping[str, Sequence[str]], most_rows: float = MOST_ROWS) -> list[str]:
+    """The lines of a table. One of more than ``most_rows`` shows only its two ends."""
     rows = [tuple(columns), *zip(*columns.values(), strict=True)]
     if len(rows) > most_rows + 1:
         rows = [*rows[: MOST_ROWS // 2], ("...",) * len(columns), *rows[-MOST_ROWS // 2 :]]
@@ -66,6 +67,7 @@ def warn_of_remarks(heading: str, s: np.ndarray, texts: Iterable[str], stackleve
 
 
 def write_csv(columns: Mapping[str, Any], path: files.Path | None) -> str:
+    """The columns, broadcast against each other, as CSV text; also written to ``path`` if given."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     writer.writerow(map(_as_text, columns))
@@ -80,6 +82,7 @@ def write_csv(columns: Mapping[str, Any], path: files.Path | None) -> str:
 
 
 def optional(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say which extra of jaxldf provides it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError:
@@ -90,7 +93,7 @@ def optional(module: str, extra: str) -> Any:
 
 
 def _as_text(cell: Any) -> Any:
-    """A leading quote keeps a spreadsheet from running a text as a formula."""
+    """A cell for CSV. A leading quote keeps a spreadsheet from running a text as a formula."""
     if not isinstance(cell, str):
         return cell
     cell = cell.replace("\r\n", "\n").replace("\r", "\n")
@@ -99,4 +102,5 @@ def _as_text(cell: Any) -> Any:
 
 
 def listed(values: list[str]) -> str:
+    """The values with commas between them. Of more than six, only the ends are shown."""
     return ", ".join(values if len(values) <= 6 else [*values[:3], "...", values[-1]])

@@ -22,6 +22,8 @@ from jaxldf._sweep.tiles import Group, Tile
 
 @shared
 def starter(capacity: int, devices: tuple[Any, ...]) -> Program:
+    """The program that starts the populations of a tile."""
+
     def start(setup: Setup, key: Array) -> Lagged:
         return Lagged.at_start(step.start(setup, capacity, key))
 
@@ -31,7 +33,11 @@ def starter(capacity: int, devices: tuple[Any, ...]) -> Program:
 
 @shared
 def chunk_runner(devices: tuple[Any, ...], tuning: Tuning, length: int, donates: bool) -> Program:
-    """Its ``span`` holds the number of steps, and whether a block of the lag ends with them."""
+    """The program that advances a tile by up to ``length`` steps.
+
+    Its argument ``span`` holds the number of steps, and whether a block of the lag ends with them.
+    If it ``donates``, it reuses the memory of the old state.
+    """
 
     def run_chunk(setups: Setup, keys: Array, old: Lagged, span: Array) -> Any:
         blank = EveryStep.blank((length, *keys.shape[:2]))
@@ -57,6 +63,7 @@ def _over_devices(
     tuning: Tuning,
     donated: tuple[int, ...] = (),
 ) -> Program:
+    """Compile ``function``, with the rows of its arguments shared among the devices."""
     if len(devices) > 1:
         specs: Any = {"in_specs": inputs, "out_specs": outputs}
         function = jax.shard_map(function, mesh=mesh(devices), check_vma=False, **specs)
@@ -73,7 +80,7 @@ def load_tile(
     one_core: bool = False,
     state: Any = None,
 ) -> Chunks:
-    """A tile on the devices, with its program compiled: at its start, or else in this ``state``.
+    """Put a tile on the devices, at its start or in this ``state``, and compile its program.
 
     ``keys`` are those of the whole sweep, and chunks end every ``block`` steps.
     """
@@ -93,5 +100,5 @@ def load_tile(
         chunks.state = starter(capacity, devices)(chunks.setups, chunks.keys)
     else:
         chunks.state = put(state, devices)
-    chunks.advance(np.zeros(2, np.int32))
+    chunks.advance(np.zeros(2, np.int32))  # a chunk of no steps only compiles
     return chunks

@@ -1,4 +1,8 @@
-"""What a sweep records, in 64 bits and in memory that does not grow with its length."""
+"""What a sweep records, in 64 bits and in memory that does not grow with its length.
+
+A running sum is kept only at a few round counts of steps or blocks, the *marks*. The difference
+between two marks gives the mean over the time between them, which is all that the analysis needs.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -11,6 +15,7 @@ from jaxldf._population.lag import Reading
 from jaxldf._population.resampling import StepRecord
 from jaxldf._sweep.settings import Settings
 
+#: No round mark is kept before this share of the run, which bounds their number.
 _EARLIEST_MARK = 1 / 50
 _BLOCK_SUMS = ("flux", "sampled", "flux_revision", "sampled_revision", "ancestors")
 
@@ -25,7 +30,11 @@ class MarkedSums:
         }
 
     def add(self, triples: np.ndarray, first: int, terms: dict[str, np.ndarray]) -> None:
-        """``terms`` are ``(count, triples, ...)``. Their order alone decides the sum's bits."""
+        """Add ``(count, triples, ...)`` terms, of which the first has the number ``first``.
+
+        They are added one by one, so the bits of a sum do not depend on how time is cut into
+        chunks.
+        """
         for name, term in terms.items():
             values = self.values[name]
             totals = np.concatenate([values[triples, -1][None], term]).cumsum(axis=0)
@@ -40,8 +49,10 @@ class MarkedSums:
         self.values = {name: values[name][:, old] for name in self.values}
 
     def cut(self, triples: np.ndarray, end: int, is_now: bool = False) -> "MarkedSums":
-        """For these triples alone, with the marks up to ``end``. If they have all come just so far,
-        which ``is_now`` says, that is a mark too."""
+        """The sums of these triples alone, with the marks up to ``end``.
+
+        ``is_now`` says that they have all come exactly as far as ``end``, which is then a mark too.
+        """
         columns = np.flatnonzero(self.marks <= max(end, 0))
         marks = self.marks[columns]
         if is_now and marks[-1] < end:
@@ -53,14 +64,20 @@ class MarkedSums:
 
 
 def round_marks(end: int, digits: int, extra: int) -> np.ndarray:
-    """Round numbers up to ``end``. A longer run has the same ones, so it can extend this one."""
+    """The marks 0, ``extra`` and ``end``, and between them the numbers of so few ``digits``.
+
+    A longer run has the same round ones, so it can extend this one.
+    """
     rounded = np.outer(10 ** np.arange(10), np.arange(10**digits)).ravel()
     kept = rounded[(rounded >= end * _EARLIEST_MARK) & (rounded < end)]
     return np.unique([0, *kept, min(extra, end), end])
 
 
 class RunningSums:
-    """One row for each (s, N_c, realization) triple."""
+    """The progress, the faults and the sums of a sweep, with a row for each triple.
+
+    ``steps`` sums over cloning steps, and ``blocks`` over the readings of the ancestral lines.
+    """
 
     def __init__(self, settings: Settings, watched: dict[str, tuple[int, ...]]) -> None:
         size, lag = int(np.prod(settings.shape)), settings.lag_steps
@@ -75,6 +92,7 @@ class RunningSums:
         self.blocks = MarkedSums(marks, size, shapes)
 
     def add_steps(self, triples: np.ndarray, first: int, count: int, record: StepRecord) -> None:
+        """Add the records of ``count`` steps from step ``first`` on, and note first faults."""
         growth, fraction, fault = (x.reshape(len(x), -1)[:count] for x in record[:3])
         self.steps.add(triples, first, {"growth": growth, "sample_fraction": fraction})
         self.done[triples] = first + count
@@ -84,6 +102,7 @@ class RunningSums:
             self.fault[triples[new]], self.fault_step[triples[new]] = fault[step, new], first + step
 
     def add_block(self, triples: np.ndarray, index: int, reading: Reading) -> None:
+        """Add what was read of the ancestral lines in the block of this ``index``."""
         tally, revision, ancestors = jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[2:]), reading)
         terms = {f"watched.{name}": value for name, value in (tally.watched or {}).items()}
         sums = zip(_BLOCK_SUMS, (*tally[:2], *revision[:2], ancestors), strict=True)
@@ -103,9 +122,10 @@ class RunningSums:
             self.blocks.values[name][triples] *= ratio
 
     def so_far(self, settings: Settings) -> tuple[Settings, "RunningSums"] | None:
-        """The largest shorter sweep with fewer realizations that an unfinished one holds.
+        """The largest finished sweep within an unfinished one, or None if it has made no step.
 
-        Tiles run one after another, so some (s, N_c) pairs may be missing. They count as failed.
+        That may be shorter, and have fewer realizations. Tiles run one after another, so some (s,
+        N_c) pairs may be missing. They count as failed.
         """
         done = np.where(self.fault > 0, 0, self.done).reshape(-1, settings.n_realizations)
         most, best = 0, None

@@ -7,11 +7,13 @@ import numpy as np
 from jaxldf import _arguments
 from jaxldf._contract import Process, build
 
+#: Steps are counted in 32 bits.
 MOST_STEPS = 10**9
 #: The length of a run that the user left open, unless the model relaxes slowly.
 USUAL_T_MAX = 100.0
 USUAL_CLONES = 1024
 _MOST_TRIPLES = 10**8
+#: The default burn-in and lag, as shares of the run.
 _BURN_IN, _LAG = 1 / 5, 1 / 10
 
 
@@ -62,6 +64,7 @@ def make_settings(
     method: str = "interval",
     selection: str = "systematic",
 ) -> Settings:
+    """Check the arguments of `run`, and fill in their defaults."""
     s, sizes = checked_s(s), _checked_sizes(n_clones)
     t_max = positive("t_max", t_max)
     n_realizations = _arguments.whole("n_realizations", n_realizations, 1)
@@ -84,6 +87,7 @@ def make_settings(
 
 
 def checked_dt(model: Any, dt: Any, t_max: float) -> float:
+    """The user's ``dt``, rounded to a multiple of the model's time step if it has one."""
     dt = positive("dt", dt)
     if dt > t_max * (1 + 1e-9):
         raise ValueError(f"dt must not exceed t_max; got dt = {dt:g} and t_max = {t_max:g}")
@@ -104,6 +108,7 @@ def require_few_steps(t_max: float, dt: float) -> None:
 
 
 def part_of_run(name: str, time: Any, t_max: float) -> float:
+    """A time such as the burn-in, checked to lie within the run."""
     time = _arguments.scalar(name, _arguments.setting(name, time), 0)
     if time >= t_max:
         raise ValueError(f"{name} must be shorter than t_max = {t_max:g}; got {time:g}")

@@ -1,4 +1,8 @@
-"""A sweep in progress. Workers take its tiles one by one, so that few are in memory at once."""
+"""A sweep in progress. Workers take its tiles one by one, so that few are in memory at once.
+
+With a checkpoint, the work is cut into *rounds*. Between two rounds all populations rest on the
+host, and are saved.
+"""
 
 import collections
 import contextlib
@@ -24,9 +28,10 @@ from jaxldf._sweep.settings import Settings
 from jaxldf._sweep.tiles import Allocation, Group, Tile
 from jaxldf._tree import chosen, int32, numbers_of
 
-#: What the running sums of one population take.
+#: The memory that the running sums of one population take.
 _BYTES_OF_SUMS = 4000
-#: The time between saves doubles from the first to the last. Saving takes at most this share.
+#: The time between saves doubles from the first number to the second. But it is always long enough
+#: that saving takes no more than the third, as a share.
 _FIRST_SAVE_SECONDS, _LAST_SAVE_SECONDS, _SAVING_SHARE = 0.5, 60.0, 0.05
 
 
@@ -72,7 +77,10 @@ class Sweep:
         self.visited: collections.deque[Any] = collections.deque(maxlen=64)
 
     def arrange(self, allocations: dict[int, Allocation], shapes: dict[int, Any]) -> None:
-        """Give each N_c its slots. ``shapes`` are those of the tiles of some capacities."""
+        """Form the groups, with these slots for each N_c.
+
+        ``shapes`` maps a capacity to the shape of its tiles. Where it has none, the best is chosen.
+        """
         self.allocations, devices = allocations, self.hosts.devices
         self.groups = tiles.make_groups(self.settings, self.kernels, allocations, self._watch)
         for group in self.groups:
@@ -109,6 +117,7 @@ class Sweep:
         return float(np.average(steps, weights=sizes)) / self.settings.n_steps
 
     def _run_round(self, executor: Executor, until: float) -> None:
+        """Run tiles until all are finished, or the monotonic clock has passed ``until``."""
         queue = iter(self._tasks())  # the workers share it
 
         def work() -> None:
@@ -126,7 +135,7 @@ class Sweep:
             self.hosts.share(column, self._owner)
 
     def gather_populations(self) -> None:
-        """On the first host, for saving."""
+        """Send all populations to the first host, which saves them."""
         for group in self.groups:
             for leaf in group.rested:
                 self.hosts.send_to_first(leaf, self._owner[group.triples])
@@ -141,6 +150,7 @@ class Sweep:
         return jax.tree.unflatten(jax.tree.structure(self.population_shapes(group)), group.rested)
 
     def keep_populations(self) -> None:
+        """Make room on the host for the populations between rounds."""
         leaves = [jax.tree.leaves(self.population_shapes(group)) for group in self.groups]
         for group, own in zip(self.groups, leaves, strict=True):
             size = len(group.triples)
@@ -151,6 +161,7 @@ class Sweep:
         self.keeps_populations = True
 
     def _count_workers(self) -> int:
+        """How many tiles can run at once, as the cores and the memory allow."""
         devices = self.hosts.devices
         largest = 4 * max(group.words * np.prod(group.shape) for group in self.groups)
         on_cpu, memory = devices[0].platform == "cpu", tiles.device_memory(devices[0])
@@ -161,7 +172,10 @@ class Sweep:
         return max(int(min(wanted, memory / 2 / largest)), 1)
 
     def _tasks(self) -> list[tuple[Group, Tile]]:
-        """This host's, each with a tile for each device. Hosts take tiles in turn, and keep them."""
+        """This host's unfinished work. A task holds a tile for each of its devices.
+
+        The hosts take new tiles in turn, and each keeps those that it has begun.
+        """
         ranks, width = itertools.cycle(range(self.hosts.size)), len(self.hosts.devices)
         queues: list[list[tuple[Group, Tile]]] = []
         for group in sorted(self.groups, key=lambda group: -group.words):
@@ -172,13 +186,13 @@ class Sweep:
                     self._owner[group.triples[tile.members]] = next(ranks)
                 own = group.tiles((done == step) & (self._owner[group.triples] == self.hosts.rank))
                 parts = (own[k : k + width] for k in range(0, len(own), width))
-                queues[-1] += [(group, _joined(part, width)) for part in parts]
+                queues[-1] += [(group, _one_per_device(part, width)) for part in parts]
         # One task of each group goes first, so that the workers compile side by side.
         firsts = [task for queue in queues for task in queue[:1]]
         return firsts + [task for queue in queues for task in queue[1:]]
 
     def _run_tile(self, executor: Executor, group: Group, tile: Tile, until: float) -> bool:
-        """Whether it came to its end before the round did."""
+        """Advance a tile to the end of the run. Returns False if the round is over."""
         n_steps, lag, sums = self.settings.n_steps, self.settings.lag_steps, self.sums
         triples, goes_on = group.triples[tile.members].ravel(), True
         first = int(sums.done[triples[0]])
@@ -210,7 +224,7 @@ class Sweep:
         )
 
     def _keep_a_few(self, kernel: Any, clones: Any) -> None:
-        """Evenly spaced ones, and those with the largest and the smallest numbers."""
+        """Add 16 states to `visited`: the largest, the smallest, and evenly spaced ones."""
 
         def of_one_column(leaf: Any) -> np.ndarray:
             few = leaf[:, :1, :1024] if self.hosts.devices[0].platform != "cpu" else leaf
@@ -222,6 +236,7 @@ class Sweep:
         self.visited.append(kernel.states(chosen(clones, np.array(index))))
 
 
-def _joined(parts: list[Tile], count: int) -> Tile:
+def _one_per_device(parts: list[Tile], count: int) -> Tile:
+    """Stack ``count`` tiles. The last is repeated if there are too few."""
     parts = parts + parts[-1:] * (count - len(parts))
     return Tile(*map(np.concatenate, zip(*parts, strict=True)))

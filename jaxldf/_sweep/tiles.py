@@ -18,19 +18,21 @@ from jaxldf._sweep.settings import Settings
 
 #: 32-bit words in a tile: on a CPU it stays in a core's cache, on an accelerator it fills it.
 _CPU_WORDS, _ACCELERATOR_WORDS = 5 * 2**16, 2**27
+#: An event touches one clone of each population, so a tile of few would leave the vectors idle.
 _FEWEST_EVENT_POPULATIONS = 64
 #: Two tiles run at once, and each may hold as much again in its tables.
 _TILES_IN_MEMORY = 8
-#: That of this block and the last, and the copies that selection makes.
+#: A slot holds the tallies of this block and the last, and the copies that selection makes.
 _COPIES_OF_A_TALLY = 6
 #: Tallies are touched only once in a step, so they may outgrow the cache by this factor.
 _TALLY_CACHES = 8
 #: Small sweeps of the smallest chains all take one shape, and so share one compilation.
 _LIGHT_WORDS, _FEW_TRIPLES, _LIGHT_SHAPE = 2**9, 512, (1, 16)
+#: In a sweep of up to this many slots, sizes within a factor of ``_PARTS`` share a program.
 _MOST_SHARED_SLOTS, _PARTS = 2**20, 4
 #: The most steps in a chunk, and the fewest that are worth a call.
 _MOST_STEPS, _FEWEST_STEPS = 128, 4
-#: In words times turns: what a chunk on an accelerator may take, so that an interrupt is heard.
+#: The most words times turns in a chunk on an accelerator, so that an interrupt is heard soon.
 _MOST_WORK = 2**35
 
 
@@ -51,16 +53,21 @@ class Tile(NamedTuple):
 
 
 class Group:
-    """The (s, N_c) pairs that share a compiled program."""
+    """The (s, N_c) pairs that share a compiled program, each with ``width`` realizations.
+
+    ``by_pair`` maps a pair's index in the sweep to its setup.
+    """
 
     def __init__(self, by_pair: dict[int, Setup], allocation: Allocation, width: int) -> None:
         pairs, setups = list(by_pair), list(by_pair.values())
         self.pairs, self.setups, self.allocation, self.width = pairs, setups, allocation, width
         #: Where its triples stand in the sweep.
         self.triples = (np.array(pairs)[:, None] * width + np.arange(width)).ravel()
+        #: The 32-bit words of one population, and on an accelerator the turns of its kernel's loop.
         self.words = _words_of(setups[0], allocation.capacity)
         largest = max(int(x.resampler.n_clones) for x in setups)
         self.turns = chunks.first_turns([x.kernel for x in setups], largest)
+        #: The rows and the columns of its tiles.
         self.shape: tuple[int, ...] = (1, 1)
         #: The leaves of its populations, a row per triple, where they rest between rounds.
         self.rested: list[np.ndarray] = []
@@ -77,18 +84,21 @@ class Group:
 
     @property
     def _busy_words(self) -> float:
-        """Those of a population that should stay in the cache."""
+        """The words of one population that should stay in the cache."""
         of_clones = self.setups[0].kernel.cost() * self.allocation.capacity
         return max(of_clones, self.words / _TALLY_CACHES)
 
     def best_shape(self, devices: Sequence[Any]) -> tuple[int, int]:
-        """On a CPU the shape ignores the number of devices, so the bits of a result do too."""
+        """The rows and the columns of a tile that fills a CPU's cache, or an accelerator.
+
+        On a CPU the shape ignores the number of devices, so the bits of a result do too.
+        """
         on_cpu = not platform.is_accelerated()
         if on_cpu and self.is_light:
             return _LIGHT_SHAPE
         most = min(_ACCELERATOR_WORDS, device_memory(devices[0]) / 4 / _TILES_IN_MEMORY)
         room = _CPU_WORDS // self._busy_words if on_cpu else most // self.words
-        if self.setups[0].kernel.selects_itself:  # an event touches one clone of each population
+        if self.setups[0].kernel.selects_itself:
             room = max(room, min(_FEWEST_EVENT_POPULATIONS, most // self.words))
         share = -(-len(self.triples) // (2 if on_cpu else len(devices)))
         room = max(int(min(room, share)), 1)
@@ -97,7 +107,7 @@ class Group:
         return _even_part(len(self.setups), rows), columns
 
     def tiles(self, wanted: np.ndarray) -> list[Tile]:
-        """For the triples that ``wanted`` marks."""
+        """Cut the triples that ``wanted`` marks into tiles of its shape."""
         strips = [
             (row, row * self.width + own[columns])
             for row, own in enumerate(map(np.flatnonzero, wanted.reshape(-1, self.width)))
@@ -112,7 +122,10 @@ class Group:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *(self.setups[k] for k in rows))
 
     def steps_per_chunk(self, block: int) -> int:
-        """An accelerator spends time on idle steps too, as when a chunk ends with a ``block``."""
+        """The most steps in one call, where chunks must end every ``block`` steps.
+
+        An accelerator spends time on idle steps too, so they may add only a quarter to a block.
+        """
         length, work = _MOST_STEPS, self.words * np.prod(self.shape) * max(self.turns or 0, 1)
         while self.turns is not None and length > _FEWEST_STEPS:
             if 4 * (-block % length) <= block and length * work <= _MOST_WORK:
@@ -122,7 +135,7 @@ class Group:
 
 
 def make_allocations(settings: Settings, kernel: Kernel, on_cpu: bool) -> dict[int, Allocation]:
-    """For each N_c. In a small sweep, compiling costs more than a few spare slots."""
+    """The slots for each N_c. In a small sweep, compiling costs more than spare slots do."""
     sizes = sorted(set(settings.n_clones.ravel().tolist()))
     allocations: dict[int, Allocation] = {}
     is_small = np.prod(settings.shape) * sizes[-1] <= _MOST_SHARED_SLOTS
@@ -137,7 +150,7 @@ def make_allocations(settings: Settings, kernel: Kernel, on_cpu: bool) -> dict[i
 
 
 def sorts_of(kernels: list[Kernel]) -> list[list[int]]:
-    """The indices of the kernels that one program can serve."""
+    """Sort the indices of the kernels into lists, each of which one program can serve."""
     found = collections.defaultdict(list)
     for i, (leaves, structure) in enumerate(map(jax.tree.flatten, kernels)):
         found[structure, tuple(map(np.shape, leaves))].append(i)
@@ -161,7 +174,10 @@ def make_groups(
 
 
 def make_keys(settings: Settings) -> np.ndarray:
-    """``(triples, 2)``: a stream that depends on the seed and the triple, not on its neighbours."""
+    """``(triples, 2)``: each triple's random key, which does not depend on the other triples.
+
+    A repeated (s, N_c) pair gets new keys.
+    """
     seen: collections.Counter[tuple[int, int]] = collections.Counter()
     roots = []
     for s in (settings.s.ravel() + 0.0).view(np.uint64).tolist():
@@ -187,7 +203,7 @@ def device_memory(device: Any) -> float:
 
 
 def _words_of(setup: Setup, capacity: int) -> float:
-    """What a population needs while it runs."""
+    """The 32-bit words that a population needs while it runs."""
     watched = 0 if setup.recorder.watch is None else _size(setup.recorder.watch.result)
     return (setup.kernel.cost() + _COPIES_OF_A_TALLY * watched) * capacity
 
@@ -204,4 +220,5 @@ def _even_part(total: int, most: int) -> int:
 
 
 def _parts(total: int, size: int) -> np.ndarray:
+    """``(parts, size)`` indices that cover ``total`` items. The last is repeated to fill up."""
     return np.minimum(np.arange(-(-total // size) * size), total - 1).reshape(-1, size)

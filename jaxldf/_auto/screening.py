@@ -1,4 +1,8 @@
-"""Look for trouble before or beside a run, from the host, in one compiled program."""
+"""Screen the values of ``s`` for those at which plain cloning may miss the highest phase.
+
+At each one, small populations race from several starts (see `_race`). The host runs that as one
+compiled program, before a run or beside it.
+"""
 
 import functools
 import itertools
@@ -25,38 +29,38 @@ from jaxldf._sampler.tail_bounds import tail_bounds_of
 from jaxldf._sweep.settings import USUAL_CLONES, USUAL_T_MAX
 from jaxldf._tree import ByContent
 
-#: Of more values of ``s``, those between two that raise no doubt are not looked at.
+#: This many values of ``s`` are screened first. Those between them follow only beside a doubt.
 _MOST_VALUES = 16
-#: In nanoseconds by `Kernel.effort`. A look that takes longer than this, and than the run itself,
+#: In nanoseconds, by `Kernel.effort`. A race that takes longer than this, and than the run itself,
 #: is left out: the user has then asked for a glance at a costly model.
 _ALWAYS_AFFORDABLE = 3e9
-#: As a share of psi: the bias of a pilot population from which a whole sweep must judge it.
+#: If the pilot population's 1 / N_c bias exceeds this share of psi, a whole sweep must judge it.
 _MOST_BIAS = 0.005
 
 
 class Findings(NamedTuple):
-    """The values of ``s`` at which plain cloning is in doubt, and the paths far from the start."""
+    """The values of ``s`` at which plain cloning is in doubt, and the model's bounds on psi."""
 
     doubted: frozenset[float]
     tail_bounds: TailBounds | None
 
 
-def look(model: Process, s: Sequence[float], t_max: float, work: float, pilots: bool) -> Findings:
-    """Race other starts at each ``s``, beside a run of ``work`` clones times time.
+def screen(model: Process, s: Sequence[float], t_max: float, work: float, pilots: bool) -> Findings:
+    """Find the doubtful values of ``s``, for a run of ``work`` clones times time.
 
-    If it ``pilots``, one population of the usual size runs too, and its bias and the bounds from
-    far paths are judged. That is for callers who cannot judge their own run afterwards.
+    With ``pilots``, one population of the usual size runs too. Its bias is judged, and its psi is
+    held against the tail bounds. That is for callers who cannot judge their own run afterwards.
     """
     values = tuple(sorted(set(s) - {0}))
     if not values:
         return Findings(frozenset(), None)
     # So few clones would leave an accelerator idle.
     with platform.on_the_host() if platform.default_platform() != "cpu" else nullcontext():
-        return _looked(ByContent(model), values, t_max, work, pilots)
+        return _screen_all(ByContent(model), values, t_max, work, pilots)
 
 
 @functools.lru_cache(maxsize=64)
-def _looked(
+def _screen_all(
     content: ByContent, s: tuple[float, ...], t_max: float, work: float, pilots: bool
 ) -> Findings:
     model, tail_bounds, needs_bounds = content.tree, None, True
@@ -73,8 +77,8 @@ def _looked(
         if needs_bounds:
             tail_bounds, needs_bounds = tail_bounds_of(model) if found is None else found, False
         with np.errstate(all="ignore"):
-            floor = tail_bounds.floors(s[k], psi).max() if pilots and tail_bounds else -np.inf
-        return bool(floor > psi + abs(psi) / 10 or not is_sound)
+            bound = tail_bounds.floors(s[k], psi).max() if pilots and tail_bounds else -np.inf
+        return bool(bound > psi + abs(psi) / 10 or not is_sound)
 
     first = np.unique(np.linspace(0, len(s) - 1, _MOST_VALUES).round().astype(int)).tolist()
     doubted = set(filter(is_doubted, first))
@@ -99,7 +103,11 @@ def _pilot(model: Process, s: float, time_factor: float) -> tuple[Setup, Counts]
     return setup, Counts(total, total // 5, total)
 
 
-def _look_at(model: Process, s: Any, race: Race, pilot: Any, needs_bounds: Any) -> Any:
+def _screen_one(model: Process, s: Any, race: Race, pilot: Any, needs_bounds: Any) -> Any:
+    """Whether plain cloning seems sound at this ``s``; the pilot's psi; and the tail bounds.
+
+    Those are zeros unless it ``needs_bounds``. They are part of this program to save a compilation.
+    """
     verdict = verdict_for(race, s)
     is_sound, psi = verdict.is_settled & ~verdict.has_narrow_phase, jnp.nan
     if pilot is not None:
@@ -113,4 +121,4 @@ def _look_at(model: Process, s: Any, race: Race, pilot: Any, needs_bounds: Any) 
     return is_sound, psi, lax.cond(needs_bounds, model._tail_bounds, lambda: blank)
 
 
-_PROGRAM = Program(_look_at, Tuning(one_core=True))  # the run beside it has the other cores
+_PROGRAM = Program(_screen_one, Tuning(one_core=True))  # the run beside it has the other cores
