@@ -19,7 +19,7 @@ from benchmarks.cases import (
     require_agreement,
 )
 from benchmarks.measure import Row, cold, in_turns, seconds
-from jaxldf._jax.compiler import cpu_options
+from jaxldf._jax.compiler import Tuning, cpu_options
 
 
 def standard() -> Iterator[Row]:
@@ -112,7 +112,7 @@ def in_a_jit() -> Iterator[Row]:
         def psi(key: jax.Array, case: Case = case, model: Any = model) -> jax.Array:
             return ldf.scgf(model, case.s, key, case.n_clones, case.t_max, **case.options(model))
 
-        programs = [jax.jit(jax.vmap(psi), compiler_options=x) for x in ({}, cpu_options(False))]
+        programs = [jax.jit(jax.vmap(psi), compiler_options=x) for x in ({}, cpu_options(Tuning()))]
         timers = [
             lambda f=f, keys=keys: seconds(lambda: f(keys).block_until_ready()) for f in programs
         ]

@@ -75,8 +75,8 @@ class Code(enum.Enum):
         "may outweigh the others"
     )
     UNREACHED_PATHS = (
-        "Paths far from the start grow at the rate {:.3g}. They are too rare for any clone, but may "
-        "outweigh the others"
+        "Paths far from the start grow at the rate {:.3g}. They are too rare for any clone, but "
+        "may outweigh the others"
     )
     UNBOUNDED = (
         "At long times psi seems to grow without bound, so paths too rare for any clone may "

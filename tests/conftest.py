@@ -1,5 +1,7 @@
 import contextlib
 import gc
+import os
+import pathlib
 
 import chex
 import jax
@@ -10,6 +12,16 @@ from jaxldf._population import step
 
 # Tracing makes many short-lived objects, and frequent collections cost a tenth of the suite's time.
 gc.set_threshold(200_000, 20, 100)
+
+# Workers, subprocesses and later runs share what has been compiled. Tests that count compilations
+# still see each one, since JAX reports it before it looks into this cache.
+CACHE = {
+    "jax_compilation_cache_dir": str(pathlib.Path(__file__).parents[1] / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0.05,
+}
+for name, value in CACHE.items():
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,4 @@
-"""A sampler without JAX, for the controller. Its runs are drawn from the laws that cloning obeys."""
+"""A sampler without JAX, for the controller. Its runs are drawn from the laws of cloning."""
 
 from typing import NamedTuple
 

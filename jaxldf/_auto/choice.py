@@ -6,7 +6,6 @@ the search found. It then adds a guide, lengthens the run, or lets the choice st
 
 import concurrent.futures
 import functools
-import time
 from collections.abc import Container
 from typing import Any, NamedTuple
 
@@ -46,8 +45,9 @@ _WRONG_PSI, _WRONG_MEAN = 0.02, 0.05
 #: A search removes the error of the time step, which `run` keeps. This is the room for that.
 _OF_THE_STEP = 0.03
 
-#: A run is lengthened by this factor, if it took less than this many seconds.
-_LONGER, _MOST_SECONDS = 4, 30
+#: A run is lengthened by this factor, if it took less than this many nanoseconds of a core. They
+#: are counted, not timed, so that a seed gives the same result on a busy machine.
+_LONGER, _MOST_EFFORT = 4, 6e10
 #: Plain cloning is lengthened by at most this factor before a search is called.
 _MOST_PLAIN_STRETCH = 16
 #: The tolerance of a search, and its seconds: in all, and more for each value of s.
@@ -106,14 +106,13 @@ def _sweep_and_revise(job: Job, choice: Choice) -> tuple[Choice, Refusals]:
     """Sweep under ``choice``, and again under better ones for as long as that is called for."""
     chooser = _Chooser(job, choice)
     while True:
-        began = time.monotonic()
         sweep = job.simulate(choice)
         if sweep.sums.fault.any():  # the caller reports it
             return choice, Refusals({}, {})
         summaries = summaries_of(sweep, from_half_time=job.arguments.get("burn_in") is not None)
         if choice.is_final:
             return choice, _refusals(job, choice, summaries)
-        may_grow = job.is_open_ended and time.monotonic() - began < _MOST_SECONDS
+        may_grow = job.is_open_ended and sweep.effort() < _MOST_EFFORT
         old, choice = choice, chooser.revise(choice, summaries, may_grow)
         if (choice.guided, choice.stretch) == (old.guided, old.stretch):
             choice = choice._replace(is_final=True)

@@ -121,7 +121,7 @@ class Study:
         self.executor.map(counted, values, gives_up=False)
 
     def answer(self, s: float, beside: Sequence[float] = (), scouts: bool = True) -> None:
-        """Add to `answers`. A second call goes on. The phases found ``beside`` it compete here too."""
+        """Add to `answers`, or go on from there. The phases found ``beside`` it compete too."""
         try:
             found = self._solved(s) or self._searched(s, beside, scouts)
         except TimeoutError:

@@ -16,7 +16,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxldf._executor.executor import Executor
 from jaxldf._jax import platform
-from jaxldf._jax.function import with_integers_as_leaves
 from jaxldf._jax.programs import Program
 from jaxldf._population.faults import MOST_JUMPS, Fault
 from jaxldf._population.kernel import Kernel, round_up
@@ -31,6 +30,7 @@ class Chunks:
     """The ``state`` of stacked populations, and the program that advances it.
 
     Args:
+        inputs: the setups and the keys. Functions must have their whole numbers as leaves.
         program: given whether it may reuse the memory of the state, a function from
             ``(setups, keys, state, span)`` to ``(state, faults, output)``.
         turns: on an accelerator, a first guess at the turns that the kernel needs in a step.
@@ -50,7 +50,7 @@ class Chunks:
         length: int,
         effort: float,
     ) -> None:
-        self.setups, self.keys = put(with_integers_as_leaves(inputs), devices)
+        self.setups, self.keys = put(inputs, devices)
         self._executor, self._program, self._length = executor, program, length
         self._sort, self._seconds_per_step = (jax.tree.structure(self.setups), turns), effort / 1e9
 
@@ -60,7 +60,7 @@ class Chunks:
         return int(np.clip(_CALL_SECONDS / self._seconds_per_step, 1, self._length))
 
     def advance(self, span: np.ndarray) -> Any:
-        """Make as many steps as the largest entry of ``span`` says. No step at all only compiles."""
+        """Make as many steps as the largest entry of ``span`` says. Zero steps only compile."""
         count, began = span.max(), time.monotonic()
         while True:
             self._executor.check()

@@ -17,6 +17,7 @@ from jaxldf._executor.chunks import Chunks
 from jaxldf._executor.executor import Executor
 from jaxldf._jax import platform
 from jaxldf._jax.compiler import Tuning
+from jaxldf._jax.function import with_integers_as_leaves
 from jaxldf._jax.programs import Program, shared
 from jaxldf._population import packed, step
 from jaxldf._population.kernel import slots
@@ -106,7 +107,7 @@ class PackedJobs:
         running = Chunks(
             self.executor,
             functools.partial(program, is_stacked),
-            stack([(job.setup, job.key) for job in jobs]),
+            stack([(with_integers_as_leaves(job.setup), job.key) for job in jobs]),
             (device,),
             turns and 2 ** (turns - 1).bit_length(),  # few lengths, since each is compiled
             _STACKED_STEPS if is_stacked else 2**30,

@@ -63,7 +63,7 @@ def is_rough(equation: Any) -> bool:
 def equations_after(jaxpr: Any, tainted: set[Any]) -> Iterator[Any]:
     """Yield the equations that depend on the ``tainted`` variables, and add their results to those.
 
-    It also enters loops, branches and calls, but does not add their inner variables to the set.
+    It also enters loops, branches and calls.
     """
     for equation in jaxpr.eqns:
         hit = [_is_among(x, tainted) for x in equation.invars]
@@ -72,8 +72,29 @@ def equations_after(jaxpr: Any, tainted: set[Any]) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             marks = hit if len(hit) == len(inner.invars) else [True] * len(inner.invars)
-            yield from equations_after(inner, set(itertools.compress(inner.invars, marks)))
+            own = set(itertools.compress(inner.invars, marks))
+            for found in (
+                _round_a_loop(inner, own)
+                if equation.primitive.name == "scan"
+                else equations_after(inner, own)
+            ):
+                tainted |= own
+                yield found
         tainted.update(equation.outvars)
+
+
+def _round_a_loop(body: Any, tainted: set[Any]) -> Iterator[Any]:
+    """`equations_after` for the body of a scan, whose results may come back as its inputs.
+
+    Versions of JAX mark the carried inputs differently, so any input counts that has the shape and
+    type of a tainted result.
+    """
+    count = -1
+    while count < len(tainted):
+        count = len(tainted)
+        yield from equations_after(body, tainted)
+        types = [x.aval for x in body.outvars if _is_among(x, tainted)]
+        tainted.update(x for x in body.invars if x.aval in types)
 
 
 def results_after(jaxpr: Any, variables: Sequence[Any]) -> list[bool]:

@@ -120,7 +120,7 @@ def restrained(simulator: Simulator, phase: Phase, numbers: np.ndarray) -> Phase
 
 
 def clocks_in(simulator: Simulator, phase: Phase) -> np.ndarray:
-    """Which numbers of the state the guide grows along, though the model only repeats itself there."""
+    """The numbers of the state along which the guide grows, though the model is periodic."""
     is_clock = np.zeros_like(phase.wandering)
     if phase.ansatz is not None:
         for k in np.flatnonzero(phase.ansatz.unbounded_in(phase.wandering))[:_MOST_CLOCKS]:
@@ -142,7 +142,7 @@ def local_eigenvalues(
 ) -> np.ndarray:
     """At these states, under the phase's guide times ``strength``. NaN if that was not fitted; or
     if it is a table, which knows only its own states, unless ``of_a_table``."""
-    if phase.ansatz is None or not phase.is_fitted:
+    if phase.ansatz is None or not phase.is_fitted or phase.variance == np.inf:
         return np.full(slots(states), np.nan)
     problem = phase.ansatz.problem(simulator.model, simulator.s, states)
     local = problem.local(strength * phase.theta)[: slots(states)]

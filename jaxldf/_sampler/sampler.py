@@ -46,7 +46,10 @@ _HIDDEN_GAIN = 4
 
 
 class Sampler:
-    """``given`` are further phases, by name. One named "" lends its guide to the model's own start."""
+    """Carries out the controller's actions at one ``s``, with the ansatzes of ``ladder``.
+
+    ``given()`` are further phases, by name. One named "" lends its guide to the model's own start.
+    """
 
     def __init__(
         self,
@@ -323,7 +326,7 @@ class Sampler:
         return Outcome(phase, self.with_bounds(run, trial.samples.states), report)
 
     def with_bounds(self, run: Measurement, states: Any) -> Measurement:
-        """With what the model itself can tell: its slow moves at these states, and its tail bounds."""
+        """Add what the model can tell: its slow moves at these states, and its tail bounds."""
         simulator, model, slack = self.simulator, self.simulator.model, self.goal.slack(run.psi)
         # Once the phases have raced, moves cannot shift psi by more than their mean rate.
         when_open, mean = model._slow_rates(resampled(states, 1024, simulator.random()))
@@ -335,7 +338,7 @@ class Sampler:
         )
 
     def _next_dt(self, trial: Trial) -> float:
-        """The variance of the log-weights of a step grows as ``dt^2``, and is ``1 / fraction - 1``."""
+        """The next cloning interval. The weights' variance, ``1 / fraction - 1``, grows as dt^2."""
         fraction = by_size(trial.log.sample_fraction[trial.n_chunks // BURN_IN_PARTS :])[-1].mean()
         factor = np.clip(np.sqrt(_WEIGHT_VARIANCE / max(1 / fraction - 1, 1e-9)), 1 / 8, 4)
         dt = trial.dt * min(factor, _MOST_TURNS / max(trial.log.turns.mean(), 1))

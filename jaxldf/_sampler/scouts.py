@@ -79,7 +79,7 @@ class Scouts:
         return own
 
     def survey(self, own: Racers, extremes: Sequence[Any] = ()) -> Survey:
-        """The phases to which scouts or the states ``extremes`` lead, if they might be the highest."""
+        """The phases that might be the highest, of those to which scouts or ``extremes`` lead."""
         origin = home = self.rough[2]
         if np.isnan(own.psi).all():
             return Survey({"": home})

@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 
 class TrialLog(NamedTuple):
-    """The last axis of each array runs over populations; that of ``sample_moments`` over batches."""
+    """The last axis of each array is over populations, or for ``sample_moments`` batches."""
 
     #: For each chunk, means over its steps. The last two are the extras of `TrialRecorder`.
     growth: np.ndarray

@@ -107,6 +107,16 @@ class Sweep:
                 "the run was told to stop; the same call resumes from its checkpoint"
             )
 
+    def effort(self) -> float:
+        """Roughly the nanoseconds of a core that all of it takes."""
+        settings = self.settings
+        of_a_step = sum(
+            x.effort_of_a_step() * x.capacity(n)
+            for x in self.kernels
+            for n in settings.n_clones.ravel().tolist()
+        )
+        return of_a_step * settings.n_realizations * settings.n_steps
+
     @property
     def _is_finished(self) -> bool:
         return bool(np.all((self.sums.done == self.settings.n_steps) | (self.sums.fault > 0)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxldf._executor import chunks
 from jaxldf._jax import platform, random
+from jaxldf._jax.function import with_integers_as_leaves
 from jaxldf._population.kernel import Kernel
 from jaxldf._population.recording import Recorder
 from jaxldf._population.resampling import Resampler
@@ -168,7 +169,9 @@ def make_groups(
         for k, sort in enumerate(sorts):
             for i in sort:
                 kernel = kernels[i]._replace(n_parts=allocation.n_parts)
-                found[k, allocation][i * len(sizes) + j] = Setup(kernel, resampler, Recorder(watch))
+                found[k, allocation][i * len(sizes) + j] = with_integers_as_leaves(
+                    Setup(kernel, resampler, Recorder(watch))
+                )
     width = settings.n_realizations
     return [Group(by_pair, allocation, width) for (_, allocation), by_pair in found.items()]
 

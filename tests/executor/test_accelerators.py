@@ -91,6 +91,7 @@ def chunk_of(group):
     """The program, and its arguments."""
     devices, keys = make_hosts(1).devices, np.zeros((*group.shape, 2), np.uint32)
     setups = group.stacked_setups(np.zeros(1, int))
+    setups = setups._replace(kernel=setups.kernel._replace(fixed_turns=group.turns))
     populations = jax.eval_shape(programs.starter(group.allocation.capacity, devices), setups, keys)
     program = programs.chunk_runner(devices, Tuning(), 8, True)
     return program, setups, keys, populations, np.zeros(2, np.int32)

@@ -12,8 +12,8 @@ from agreement import assert_psi, assert_within
 
 import jaxldf as ldf
 from jaxldf._cli import main
+from jaxldf._controller.search import Candidate
 from jaxldf._estimate.study import Study
-from jaxldf._sampler.phase import Phase
 from jaxldf._storage import files
 from jaxldf._sweep.running_sums import RunningSums
 
@@ -80,7 +80,7 @@ def test_a_stopped_curve_keeps_its_points(ctrl_c, tmp_path):
 
 @pytest.mark.slow
 def test_a_stopped_search_keeps_its_last_measurement(ctrl_c):
-    ctrl_c(Phase, "after", 2)
+    ctrl_c(Candidate, "after", 2)
     with pytest.raises(KeyboardInterrupt) as stop:
         ldf.estimate(ldf.models.fa(14, 0.3), [-0.2], 1e-5, max_seconds=3600)
     found = stop.value.result

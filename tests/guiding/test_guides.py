@@ -11,6 +11,7 @@ from agreement import assert_observable, assert_psi, assert_within, slope
 import jaxldf as ldf
 from jaxldf._kinds.lattice.guided_moves import GuidedMoves
 from jaxldf._kinds.lattice.windows import Windows, ratios_by_trial
+from jaxldf._storage.guides import LearnedGuide
 
 RATES = np.array([[0, 1, 0.2], [0.3, 0, 0.9], [0.7, 0.1, 0]])
 B = np.array([0, 1, 2.5])
@@ -88,8 +89,7 @@ def arbitrary_guide(model, s, rows, width, pairs=None):
     pairs = None if pairs is None else 0.03 * random.normal(size=pairs)
     form = Windows(0.04 * random.normal(size=(rows, 2**width)), pairs)._replace(psi=0.0)
     assert isinstance(model._kernel(s, 1.0, form, 0), GuidedMoves) == (pairs is None)
-    about = {"states": f"{model.n_sites} sites", "starts": [""], "form": "arbitrary"}
-    return ldf.Guide(np.array(s), [form], about)
+    return ldf.Guide._of(model, np.array(s), [LearnedGuide(form, "arbitrary", {})], None, 0)
 
 
 @pytest.mark.parametrize(("rows", "pairs"), [(1, (1, 5)), (9, (2, 18))], ids=["ring", "open"])
@@ -201,6 +201,5 @@ def test_what_cannot_be_learned_is_refused(model, options, message):
 
 def test_a_guide_of_other_states_is_refused():
     guide = arbitrary_guide(ldf.models.east(20, 0.5), 0.1, 1, 3)
-    guide._provenance = guide._provenance._replace(model="east(20, 0.5)")
     with pytest.raises(ValueError, match=r"20 sites.*21 sites"):
         plain.run(ldf.models.east(21, 0.5), 0.1, guide=guide)

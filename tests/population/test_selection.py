@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxldf._jax import random
-from jaxldf._population import resampling, step
+from jaxldf._population import resampling
 
 SCHEMES = list(resampling.SCHEMES)
 SLOTS = 24
@@ -20,10 +20,10 @@ SLOTS = 24
 def offspring(scheme, seed, log_weights, n_clones):
     size, keys = len(log_weights), random.subkeys(jnp.uint32([1, 2]), seed, 2)
     alive = jnp.arange(size) < n_clones
-    expected, _ = step._weigh(log_weights, jnp.float32(alive), n_clones)
-    totals = resampling.SCHEMES[scheme](keys[0], expected, n_clones, False)
-    totals = resampling.maintain(keys[1], totals, n_clones)
-    return jnp.diff(totals, prepend=0), resampling.parents_of(totals, n_clones)
+    resampler = resampling.Resampler(scheme, n_clones)
+    expected, _ = resampler.weigh(log_weights, jnp.float32(alive), 0)
+    totals = resampler.maintain(keys[1], resampler.clone(keys[0], expected, False))
+    return jnp.diff(totals, prepend=0), resampler.parents(totals)
 
 
 def assert_sound(scheme, log_weights, n_clones, seed):

@@ -23,7 +23,7 @@ OPTIONS = {"s": [-0.2, 0.1], "n_clones": 64, "n_realizations": 4, "dt": 0.5, "la
 JOB = """
 import os, signal, sys, time
 import jax, jaxldf as ldf
-from jaxldf._sweep import driver, programs, sweep
+from jaxldf._sweep import sweep
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
 jax.config.update("jax_compilation_cache_dir", "compiled")
@@ -40,8 +40,8 @@ def slow_add(*args, add=sweep.RunningSums.add_steps):
     add(*args)
 
 if often:
-    driver._FIRST_SAVE_SECONDS = driver._LAST_SAVE_SECONDS = 0.01
-    driver._SAVING_SHARE, os.fsync = 100, slow_sync
+    sweep._FIRST_SAVE_SECONDS = sweep._LAST_SAVE_SECONDS = 0.01
+    sweep._SAVING_SHARE, os.fsync = 100, slow_sync
 sweep.RunningSums.add_steps = slow_add
 ldf.run(ldf.models.two_state(0.3, 0.7), t_max=float(sys.argv[1]), checkpoint="run.npz", **OPTIONS)
 """.replace("OPTIONS", repr(OPTIONS))

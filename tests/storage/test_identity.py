@@ -64,3 +64,19 @@ def test_a_function_that_may_never_end_is_not_run_on_made_up_states():
     model = ldf.DiscreteProcess(lambda key: 8, step)
     with pytest.warns(UserWarning, match="cannot be compared"):
         assert matches(under_another_jax(model), model)
+
+
+@pytest.mark.parametrize(
+    ("model", "hashed"),
+    [
+        (ldf.models.two_state(0.3, 0.7), "a5104320de6efd161dccc0386a0e611d"),
+        (ldf.models.east(12, 0.3), "88fe1aa1f985d54108051f9ca6ba2f13"),
+        (ldf.models.ssep(12, 6), "c8370ba76ea19482f50324b40f2de128"),
+        (ldf.models.open_asep(9, 1, 0.5, 1, 1, 0, 0), "5937d9ffea23622a8b605b5643f75cb3"),
+    ],
+    ids=repr,
+)
+def test_a_model_keeps_the_hash_that_files_know(model, hashed):
+    """Class names, static fields and the order of leaves enter it. Models with functions have a
+    hash for each JAX, and `test_stored_sweeps.py` pins those."""
+    assert Identity.of(require_known(model)).hashed == hashed

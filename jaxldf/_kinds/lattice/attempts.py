@@ -29,7 +29,7 @@ from jax import Array
 from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import either, float32, loop, take
 from jaxldf._jax.compiler import kept
-from jaxldf._kinds.lattice import bits
+from jaxldf._kinds.lattice import bits, flips
 from jaxldf._kinds.lattice.packed import LatticeKernel, LatticeShape, tilted_rates
 from jaxldf._kinds.lattice.rules import Pattern, Rules
 from jaxldf._population.kernel import Clock, Mutation
@@ -227,7 +227,16 @@ def _swamps_a_rate(lattice: Rules, s: Numbers) -> bool:
     rules = zip(lattice._patterns, tilted_rates(lattice, s), lattice.a, strict=True)
     return any(
         0 < later_rate < _LEAST_RATE_RATIO * rate
-        and not (first.value ^ later.value) & first.care & later.care
+        and _can_match_together(first, later)
         and (first.flip, a) != (later.flip, later_a)
         for (first, rate, a), (later, later_rate, later_a) in itertools.combinations(rules, 2)
+    )
+
+
+def _can_match_together(first: Pattern, second: Pattern) -> bool:
+    """At one site: by their leftmost sites without a guide, or by their first flips under one."""
+    shifts = [(0, 0), (flips.first_flip(second), flips.first_flip(first))]
+    return any(
+        not (first.value << i ^ second.value << j) & first.care << i & second.care << j
+        for i, j in shifts
     )
