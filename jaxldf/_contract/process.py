@@ -37,6 +37,8 @@ class TimeScales(NamedTuple):
     quantum: Numbers | None = None
     #: If a long ``dt`` spreads the weights no further, a run needs no more steps than this.
     most_steps: float = np.inf
+    #: The tilted rate of moves over the plain one, in typical states.
+    speed_up: Numbers = 1.0
 
 
 class ExtremeState(NamedTuple):

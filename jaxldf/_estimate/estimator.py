@@ -87,6 +87,7 @@ class Estimator:
         self.at_long_times = search._replace(
             candidates=tuple(x if x.is_paused else light(x) for x in search.candidates),
             highest=search.highest and light(search.highest),
+            left_behind=search.left_behind and light(search.left_behind),
         )
 
     def answer(self) -> Answer:

@@ -19,6 +19,11 @@ from jaxldf._tree import chosen, digest
 #: The slots of a block, for a kernel of up to each effort. A batch of a heavy kernel would not stay
 #: in a cache, and one of a very heavy kernel would take seconds for a step.
 _WIDTHS = {250: 16, 2e5: 4, np.inf: 1}
+#: Where the tilt makes moves faster than by this factor, the natural time shrinks with them.
+_MOST_SPEED_UP = 8
+#: The shortest cloning interval beside the model's own natural time, at which squared rates still
+#: fit into 32 bits; and the most intervals in a natural time at this s.
+_SHORTEST_SHARE, _MOST_STEPS = 1e-15, 1e7
 
 
 class Simulator:
@@ -26,10 +31,19 @@ class Simulator:
         self.model, self.s, self.seed, self.jobs = case.model, case.s, seed, jobs
         scales = build.time_scales_of(self.model, self.s)
         self.natural_time = float(scales.natural_time)
+        if _MOST_SPEED_UP < scales.speed_up < np.inf:
+            self.natural_time *= _MOST_SPEED_UP / float(scales.speed_up)
         #: The model's own time step, if it has one.
         self.step = None if scales.quantum is None else float(scales.quantum)
         #: A cloning interval for runs that have nothing to go by.
         self.first_dt = float(build.default_dt(self.model, self.s, 20 * self.natural_time))
+        if not self.first_dt > max(
+            _SHORTEST_SHARE * scales.natural_time, self.natural_time / _MOST_STEPS
+        ):
+            raise ValueError(
+                f"s = {self.s:g} is too large for this model: its weights change too fast for any "
+                "cloning step to follow"
+            )
 
     def random(self, *purpose: Any) -> np.random.Generator:
         """A stream that depends on the seed, ``s`` and the purpose, not on the order of work."""

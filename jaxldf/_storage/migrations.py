@@ -92,6 +92,7 @@ def _search(old: dict[str, Any]) -> dict[str, Any]:
         "abandoned_psi": findings["abandoned"],
         "candidates": [_candidate(x, findings["tie"]) for x in old["tracks"]],
         "highest": highest and _candidate(highest, 0.0),
+        "left_behind": None,
     }
     names = "log_z", "mean", "variance", "late_psi", "roughness", "effort", "seconds"
     finite_time = batch and {

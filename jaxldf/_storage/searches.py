@@ -148,12 +148,14 @@ class SearchCheckpoint(SavedCall):
         """``own_guide`` and ``features`` are the user's functions, which no file holds."""
         with files.reading(self.path):
             saved = self._records[sampler.simulator.s]["long_times"]
-            each = [
+            highest, left, *each = [
                 x and _read_candidate(x, sampler, own_guide, features)
-                for x in (*saved["candidates"], saved["highest"])
+                for x in (saved["highest"], saved["left_behind"], *saved["candidates"])
             ]
             scouting = Scouting.DONE if saved["has_scouted"] else Scouting.DUE
-            return Search(tuple(each[:-1]), scouting, highest=each[-1], **_SEARCH.read(saved))
+            return Search(
+                tuple(each), scouting, highest=highest, left_behind=left, **_SEARCH.read(saved)
+            )
 
     def search_at_finite_time(self, sampler: FiniteTimeSampler) -> Search | None:
         with files.reading(self.path):
@@ -220,6 +222,7 @@ def _of_search(search: Search) -> dict[str, Any]:
         "has_scouted": search.has_all_phases,
         "candidates": [_of_candidate(x) for x in standing(search).candidates],
         "highest": search.highest and _of_candidate(search.highest._replace(plan=None)),
+        "left_behind": search.left_behind and _of_candidate(search.left_behind._replace(plan=None)),
     }
 
 

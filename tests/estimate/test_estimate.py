@@ -92,3 +92,17 @@ def test_a_tolerance_below_rounding_is_not_claimed():
 def test_bad_tolerances(options, message):
     with pytest.raises(ValueError, match=message):
         ldf.estimate(TWO, 0.5, **options)
+
+
+def test_a_strong_tilt_is_followed_and_a_hopeless_one_refused():
+    fa = ldf.models.fa(14, 0.3)
+    found = ldf.estimate(fa, -12, max_seconds=AMPLE)
+    assert found.converged
+    assert_psi(found, oracles.lattice_psi("fa", -12, n_sites=14, c=0.3), 1e-3)
+    for model, s in [
+        (fa, -100),
+        (ldf.models.zero_range(1), -60),
+        (ldf.Lattice(9, [("0", "1", 1), ("1", "0", 1)], b={"1": 1}), 1e9),
+    ]:
+        with pytest.raises(ValueError, match="too large for this model"):
+            ldf.estimate(model, s)

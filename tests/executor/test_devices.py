@@ -21,7 +21,9 @@ np.save("samples.npy", [{CALL}.samples for options in [dict(devices=k) for k in 
 
 ON_A_HOST = f"""
 import sys, jax, numpy as np, jaxldf as ldf
-from jaxldf._sweep import checkpoint, driver, hosts
+from jaxldf._executor import hosts
+from jaxldf._storage import sweeps
+from jaxldf._sweep import sweep
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(
     address, 3, rank, [0], cluster_detection_method="deactivate", coordinator_bind_address=address
@@ -31,12 +33,12 @@ guide = ldf.learn_guide(two, 0.5 + rank, devices=1)
 np.save(f"guided-{{rank}}.npy", ldf.run(two, 0.5, 100, guide=guide).samples)
 np.save(f"auto-{{rank}}.npy", ldf.run(ldf.models.fa(20, 0.5), 0.3, 128, 50, 6).samples)
 
-hosts._MOST_BYTES, driver._FIRST_SAVE_SECONDS = 2**18, 0.01
-save, held = checkpoint.Checkpoint.save, []
+hosts._MOST_BYTES, sweep._FIRST_SAVE_SECONDS = 2**18, 0.01
+save, held = sweeps.Checkpoint.save, []
 def noted(self):
     save(self)
     held.append(self._sweep.groups[0].rested[0].any((1, 2)).mean())
-checkpoint.Checkpoint.save = noted
+sweeps.Checkpoint.save = noted
 
 if rank != 1:  # this host has no part in it
     options = dict(checkpoint="run.npz", devices=jax.devices()[::2])

@@ -17,7 +17,8 @@ from jaxldf._sweep import tiles
 from jaxldf._sweep.sweep import Sweep
 
 STORED = pathlib.Path(sweeps.__file__).parent
-CHECKPOINTS = sorted(STORED.glob("*/sweeps/*.checkpoint.npz"))
+#: The versions of one sweep follow each other, so that they share its programs.
+CHECKPOINTS = sorted(STORED.glob("*/sweeps/*.checkpoint.npz"), key=lambda x: (x.name, x))
 #: These are the sweep "local-moves" with an accelerator's allocations, and stopped part of the way.
 SPECIAL = {"accelerator", "interrupted"}
 QUICK = {"occupation"}

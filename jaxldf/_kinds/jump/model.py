@@ -87,10 +87,11 @@ class JumpProcess(Jumping):
     def _time_scales(self, s: Numbers) -> TimeScales:
         found = _near_the_start(self, s)
         xp = namespace(found)
-        spread, rates, responses = (xp.asarray(x, float) for x in found)
+        spread, speed_up, rates, responses = (xp.asarray(x, float) for x in found)
         # Among many particles jumps are frequent, but it takes many of them to change the rates.
         factor = xp.where(responses.any(), 2 * typical_time(responses) / typical_time(rates), 1)
-        return TimeScales(spread, typical_time(rates) * xp.clip(factor, 1 / 16, 1e4))
+        natural = typical_time(rates) * xp.clip(factor, 1 / 16, 1e4)
+        return TimeScales(spread, natural, speed_up=speed_up)
 
     def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         kernel = FusedJumps if guide is None and FusedJumps.takes(self) else Jumps
@@ -151,13 +152,13 @@ class JumpProcess(Jumping):
 
 
 @light_jit
-def _near_the_start(model: Any, s: Numbers) -> tuple[Array, Array, Array]:
-    """The spread of the local eigenvalue, the rates, and how much one jump changes the rates.
+def _near_the_start(model: Any, s: Numbers) -> tuple[Array, ...]:
+    """The spread and the speed-up of `TimeScales`, the rates, and how much a jump changes them.
 
     All are taken at a few first states. The spread treats the jumps' shares as independent.
     """
 
-    def at(key: Array) -> tuple[Array, Array, Array]:
+    def at(key: Array) -> tuple[Array, ...]:
         state = model._like_state(model.init(key))
         plain, tilted, gained, _, b = guided_exits(model, s, None, state)
         shares = gained / 2
@@ -168,10 +169,11 @@ def _near_the_start(model: Any, s: Numbers) -> tuple[Array, Array, Array]:
         # The start may be untypical, so a step also holds no more than about 32 jumps.
         spread = jnp.maximum(jnp.sqrt(jnp.sum(shares**2)), SPREAD * tilted.sum() / 32)
         moved = model._like_state(model.jump(state, jnp.int32(jnp.argmax(plain))))
-        return spread, plain, jnp.where(plain.max() > 0, abs(model.rates(moved) - plain).sum(), 0)
+        response = jnp.where(plain.max() > 0, abs(model.rates(moved) - plain).sum(), 0)
+        return spread, tilted, plain, response
 
-    spreads, rates, responses = jax.vmap(at)(fixed_keys(32))
-    return spreads.mean(), rates, responses
+    spreads, tilted, rates, responses = jax.vmap(at)(fixed_keys(32))
+    return spreads.mean(), tilted.sum() / rates.sum(), rates, responses
 
 
 @light_jit

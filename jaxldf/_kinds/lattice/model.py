@@ -22,7 +22,7 @@ from jaxldf._kinds._shared.transitions import Exits, heated
 from jaxldf._kinds.lattice import flips
 from jaxldf._kinds.lattice.guide import window_ladder
 from jaxldf._kinds.lattice.kernels import LatticeMoves, fastest_kernel
-from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape, growth_rates
+from jaxldf._kinds.lattice.packed import FluxCounter, LatticeShape, growth_rates, tilted_rates
 from jaxldf._kinds.lattice.rules import MAX_WIDTH, Pattern, Rule, Rules
 from jaxldf._kinds.lattice.score import RuleScore
 from jaxldf._kinds.lattice.starts import configurations
@@ -134,7 +134,8 @@ class Lattice(Rules):
         rates = self._vectors()[0]
         variance = LatticeShape(self).moments(growth_rates(self, s), 0.5)[1]
         spread = namespace(variance).sqrt(variance)
-        return TimeScales(spread, typical_time(rates), longest_time(rates))
+        speed_up = tilted_rates(self, s).sum() / rates.sum()
+        return TimeScales(spread, typical_time(rates), longest_time(rates), speed_up=speed_up)
 
     def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         return fastest_kernel(self, s, dt, guide, FluxCounter(self))

@@ -133,12 +133,17 @@ class SiteProcess(Sites):
         xp, shares = namespace(usual, s), usual.shares(s)
         variance = xp.maximum(shares.sum(1).var(), (shares**2).sum(1).mean() / 4)
         # The start may be untypical, so a step also holds only a few moves for each place.
-        crowding = SPREAD * usual.tilted_escape(s).mean() / (32 + 2 * self._n_places)
+        tilted = usual.tilted_escape(s).mean()
+        crowding = SPREAD * tilted / (32 + 2 * self._n_places)
         rates = usual.rate if is_traced(usual) else usual.rate[usual.rate > 0]
         natural = typical_time(rates)
         if self.n_values != 2:  # it takes many moves to change a large count
             natural *= xp.maximum(usual.states.mean(), 1)
-        return TimeScales(xp.maximum(xp.sqrt(variance), crowding), natural, longest_time(rates))
+        spread, speed_up = (
+            xp.maximum(xp.sqrt(variance), crowding),
+            tilted / usual.rate.sum(1).mean(),
+        )
+        return TimeScales(spread, natural, longest_time(rates), speed_up=speed_up)
 
     def _kernel(self, s: Numbers, dt: Numbers, guide: LogH | None, n_clones: int) -> Kernel:
         return fastest_kernel(self, s, dt, guide)
