@@ -95,7 +95,7 @@ def _for_psi(search: Search, goal: Goal, seconds: float) -> Sequence[Action]:
     ties = {x.name for x in candidates if is_tied(x, candidates, goal)}
     doubted = [x for x in candidates if diagnostics.doubts_about(x, search, goal)]
     doubted_names = {x.name for x in doubted} - ties
-    seconds_each = seconds * goal.n_workers / max(len(doubted_names), 1)
+    for_each = goal._replace(n_workers=goal.n_workers / max(len(doubted_names), 1))
     guides: list[Action] = []
     trials: list[Action] = []
     for own in candidates:
@@ -107,12 +107,12 @@ def _for_psi(search: Search, goal: Goal, seconds: float) -> Sequence[Action]:
             plan = _for_derivatives(own, bool(ties), least_time, seconds)
         elif len(search.candidates) - len(ties) > 1 and last.is_pilot:
             # A rough trial that is long enough may settle the contest, before any better guide.
-            rough = goal._replace(atol=max(goal.atol, last.stderr))
-            plan = planning.plan_trial(rough, last, least_time, seconds_each)
+            rough = for_each._replace(atol=max(goal.atol, last.stderr))
+            plan = planning.plan_trial(rough, last, least_time, seconds)
         elif action := training.better_guide(own, goal, least_time, seconds):
             guides.append(action)
         elif diagnostics.obstacle(own, search, goal) is None:
-            plan = planning.plan_trial(goal, last, least_time, seconds_each, own.most_work)
+            plan = planning.plan_trial(for_each, last, least_time, seconds, own.most_work)
         if plan is not None:
             trials.append(planning.in_pieces(goal, own, plan, least_time))
     return guides or trials

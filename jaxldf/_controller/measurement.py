@@ -25,7 +25,8 @@ N_BLOCKS, PER_BATCH = 252, 12
 class Shape(NamedTuple):
     """The populations of a run, in batches of `N_BLOCKS` blocks of ``width`` slots.
 
-    A batch holds 12 realizations, or fewer and larger ones. Only a new width must be compiled.
+    A batch holds 12 realizations, or fewer and larger ones. ``Shape(16)`` has 12 at each of the
+    sizes 16, 64 and 256. Only a new width must be compiled.
     """
 
     width: int

@@ -22,7 +22,7 @@ _THREE_STEPS = 1 + 1 / 4 + 1 / 16
 def plan_trial(
     goal: Goal, last: Measurement, least_time: float, seconds: float, most_work: float = 0.0
 ) -> Plan | None:
-    """The next trial, or None if one worker's ``seconds`` allow none that could help.
+    """The next trial, or None if the ``seconds`` that are left allow none that could help.
 
     The last trial is extended if it only lacks work, and needs no more of it than ``most_work``.
     """
@@ -37,19 +37,22 @@ def plan_trial(
     if last.step is not None:
         step = last.step if last.is_pilot else _next_step(goal, last, last.step)
         seconds_per_work *= _THREE_STEPS if last.is_pilot else last.step / step
-    affordable = POLICY.time_share * seconds / seconds_per_work
+
+    def affordable(n_batches: float) -> float:
+        """The work that time allows. A batch runs on one worker."""
+        return POLICY.time_share * seconds * min(n_batches, goal.n_workers) / seconds_per_work
 
     if step == last.step and least_clones <= last.shape.n_clones and not last.is_pilot:
         work = max(work, last.shape.slots * least_time, POLICY.extension[0] * last.work)
-        reach = min(work, last.work + affordable)
+        reach = min(work, last.work + affordable(last.shape.n_batches))
         if POLICY.extension[0] ** 0.5 * last.work < reach <= most_work:
             return with_work(goal, Plan(last.shape, 0, step, extends=True), reach)
 
-    shape = _shape_for(goal, last.shape, least_clones, least_time, work, affordable)
+    shape = _shape_for(goal, last.shape, least_clones, least_time, work, affordable(np.inf))
     is_unlike = last.is_pilot or step != last.step or shape.n_clones > last.shape.n_clones
-    if affordable < last.work * (1 if is_unlike else POLICY.extension[0]):
+    if affordable(shape.n_batches) < last.work * (1 if is_unlike else POLICY.extension[0]):
         return None
-    work = min(max(work, shape.slots * least_time), affordable)
+    work = min(max(work, shape.slots * least_time), affordable(shape.n_batches))
     return with_work(goal, Plan(shape, 0, step), work)
 
 

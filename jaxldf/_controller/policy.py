@@ -84,8 +84,9 @@ class Policy(NamedTuple):
     #: A guide that costs so many times as much as another is of a different quality. A phase then
     #: tries the leader's guide; and at the square of it, a new fit has gone wrong.
     far_dearer: float = 10.0
-    #: Long runs meet states that training did not. When kappa has grown by this factor the guide is
-    #: polished again, and at the square of it, fitted again.
+    #: A guide is polished once, where that pays. Long runs meet states that training did not, so
+    #: when kappa has grown by this factor the guide is polished again, and at the square of it,
+    #: fitted again.
     stale: float = 3.0
     #: A guide under which the clones still wander after so many runs loses its unbounded terms.
     most_wanderings: int = 3

@@ -33,7 +33,7 @@ class Goal(NamedTuple):
     #: What the paths that rest in one state give, which is at most psi.
     resting_bound: float = -np.inf
     #: How many runs can go on at once.
-    n_workers: int = 1
+    n_workers: float = 1
     #: A trial is cut into pieces of this effort, so that it can be saved in between.
     most_effort: float = np.inf
 

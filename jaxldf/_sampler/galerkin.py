@@ -16,7 +16,7 @@ _RIDGES, _MOST_RISE = 10.0 ** np.arange(-5, 1), 2.0
 def galerkin_step(
     problem: FitProblem, theta: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The new numbers; and by how much `Seen.kappa` falls, judged on samples the step has not seen.
+    """The new numbers; and the fall of kappa, judged on samples that the step has not seen.
 
     ``counts`` is as in `fit.minimise_variance`.
     """

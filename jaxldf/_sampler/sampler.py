@@ -293,7 +293,10 @@ class Sampler:
         def extend(level: int) -> Trial:
             # The lines of fewer than four chunks could not be read.
             more = max(round(phase.trials[0].n_chunks * (plan.t_max / own.run.t_max - 1)), 4)
-            return phase.trials[level].extended(simulator, more, reads_lines=True)
+            trial = phase.trials[level]
+            if not own.run.is_steady:  # its lines so far would keep a transient in the derivatives
+                trial = trial._replace(log=trial.log._replace(moments=0 * trial.log.moments))
+            return trial.extended(simulator, more, reads_lines=True)
 
         if plan.extends:
             return self._outcome(phase, at_each_step(simulator, extend, len(phase.trials)), False)

@@ -9,11 +9,11 @@ from jaxldf._tree import chosen, joined, numbers_of
 
 
 class Samples(NamedTuple):
-    """States of the largest populations, their ``log h``, and which population each is from."""
+    """States of the largest populations, their ``log h``, and the realization of each."""
 
     states: Any
     log_h: np.ndarray
-    population: np.ndarray
+    realization: np.ndarray
 
 
 class CountedStates(NamedTuple):
@@ -23,7 +23,7 @@ class CountedStates(NamedTuple):
     #: Under the present guide, for the states that ``fresh`` counts.
     log_h: np.ndarray
     fresh: np.ndarray
-    #: ``(4, states)``: by quarters of the populations.
+    #: ``(4, states)``: by quarters of the realizations.
     counts: np.ndarray
 
 
@@ -43,7 +43,7 @@ def count_states(
     taken = len(order) if len(firsts) <= most else firsts[most]
     _, first, which = np.unique(marks[:taken], return_index=True, return_inverse=True)
     order, size = order[:taken], len(first)
-    quarter, is_fresh = samples.population[order] % 4, order < n_fresh
+    quarter, is_fresh = samples.realization[order] % 4, order < n_fresh
     counts = np.bincount(quarter * size + which, None, 4 * size).reshape(4, size)
     fresh = np.bincount(which, is_fresh, size)
     log_h = np.bincount(which, np.where(is_fresh, samples.log_h[order], 0), size)

@@ -119,7 +119,8 @@ class Trial(NamedTuple):
         logs, ends, samples = zip(*digests, strict=True)
         log = TrialLog(*(np.concatenate(x, axis=-1) for x in zip(*logs, strict=True)))
         numbered = [
-            x._replace(population=x.population + k * shape.per_batch) for k, x in enumerate(samples)
+            x._replace(realization=x.realization + k * shape.per_batch)
+            for k, x in enumerate(samples)
         ]
         return self._replace(
             log=log if self.log is None else self.log.followed_by(log),

@@ -64,7 +64,7 @@ _MEASUREMENT = Fields(
 )
 _DERIVATIVES = Fields("mean", "mean_error", "susceptibility", "susceptibility_error", "is_short")
 _PHASE = Fields("label", "dt", "step", "spread", "variance")
-_SAMPLES = Fields("states", "log_h", "population")
+_SAMPLES = Fields("states", "log_h", population="realization")
 _TRIAL = Fields("step", "steps_per_chunk", "keys")
 _LOG = Fields(
     *[

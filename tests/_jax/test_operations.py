@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxldf._contract import Function
 from jaxldf._jax.operations import rewritten
 
 
@@ -34,3 +35,13 @@ def test_a_hook_reaches_an_operation(place):
     found = rewritten(lambda x: PLACES[place](jnp.sin, x), cosine_for_sine)(jnp.float32(0.3))
     expected = PLACES[place](jnp.cos, jnp.float32(0.3))
     jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y, rtol=1e-6), found, expected)
+
+
+def test_a_pole_or_a_kink_is_seen_inside_a_call_or_a_loop():
+    def looped(x):
+        return jax.lax.scan(lambda c, _: (abs(c) + x, None), jnp.float32(0), length=3)[0]
+
+    one = np.float32(1)
+    assert Function("f", jax.jit(lambda x: 1 / x), one).may_have_poles
+    assert not Function("f", jax.jit(lambda x: x / 3), one).may_have_poles
+    assert not Function("f", looped, one).is_smooth

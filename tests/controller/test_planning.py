@@ -44,6 +44,12 @@ def test_work_follows_the_variance_and_stays_within_the_time():
     assert plan(1e-3, noise=4e-3) is None
 
 
+def test_one_batch_is_planned_for_one_worker():
+    plan = planning.plan_trial(GOAL._replace(n_workers=2), RUN._replace(noise=4e-3), 1e4, 3)
+    assert plan.shape.n_batches == 1
+    assert plan.work * RUN.seconds < 3
+
+
 def test_a_near_miss_only_goes_on():
     assert plan(noise=5.5e-4).extends
 

@@ -9,7 +9,10 @@ import pytest
 from agreement import assert_observable, assert_psi, assert_within, slope
 
 import jaxldf as ldf
+from jaxldf._contract import require_known
 from jaxldf._kinds.lattice.all_moves import AllMoves
+from jaxldf._kinds.lattice.paired_moves import PairedMoves
+from jaxldf._kinds.lattice.windows import Windows
 
 S = np.array([-0.2, 0.1])
 ENDS = {"alpha": 0.8, "beta": 0.6, "gamma": 0.2, "delta": 0.3}
@@ -142,3 +145,9 @@ def test_trajectories_follow_the_tilted_ensemble():
     for states, exact in [(paths.states, along), (paths.population, final)]:
         means = states.sum(-1).mean(-1)
         assert_within(means.mean(), means.std(ddof=1) / 4, exact, 0.03)
+
+
+def test_a_slow_rule_is_not_added_to_a_fast_one_that_flips_the_same_site_first():
+    lattice = require_known(ldf.Lattice(30, [("10", "01", 1.0), ("01", "00", 1e-9, 1)]))
+    guide = Windows(np.zeros((1, 4)))._replace(psi=0.0)
+    assert isinstance(lattice._kernel(0.1, 1.0, guide, 0), AllMoves | PairedMoves)
