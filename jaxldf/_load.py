@@ -10,15 +10,8 @@ from jaxldf._guiding.guide import Guide
 from jaxldf._results.collect import Records, result_so_far
 from jaxldf._results.estimate import Estimate
 from jaxldf._results.result import Result
-from jaxldf._storage import files
-from jaxldf._storage.format import (
-    ESTIMATE,
-    GUIDE,
-    RESULT,
-    SEARCH_CHECKPOINT,
-    SWEEP_CHECKPOINT,
-    Stored,
-)
+from jaxldf._storage import files, format
+from jaxldf._storage.format import Stored
 from jaxldf._storage.results import read_estimate
 from jaxldf._storage.saved_call import identity_in
 from jaxldf._storage.searches import SearchCheckpoint
@@ -46,19 +39,18 @@ def load(path: files.Path, *, features: Callable[..., Any] | None = None) -> Any
     """
     stored = files.read(path)
     with files.reading(path):
-        if stored.kind == GUIDE:
+        if stored.kind == format.GUIDE:
             return Guide._from_stored(stored, features)
-        if stored.kind == RESULT:
+        if stored.kind == format.RESULT:
             return Result._from_stored(stored)
-        if stored.kind == ESTIMATE:
+        if stored.kind == format.ESTIMATE:
             return Estimate(**read_estimate(stored))
-        if stored.kind == SWEEP_CHECKPOINT:
+        if stored.kind == format.SWEEP_CHECKPOINT:
             return _result_so_far(stored, path)
-        if stored.kind == SEARCH_CHECKPOINT:
-            answers, about = SearchCheckpoint(path).so_far()
-            return tabulated(
-                np.array(sorted(answers)), {s: Answer(**x) for s, x in answers.items()}, **about
-            )
+        if stored.kind == format.SEARCH_CHECKPOINT:
+            saved, about = SearchCheckpoint(path).so_far()
+            answers = {s: Answer(**x) for s, x in saved.items()}
+            return tabulated(np.array(sorted(answers)), answers, **about)
     raise ValueError(f"{path} holds a {stored.kind}, which this jaxldf does not know")
 
 
@@ -66,9 +58,8 @@ def _result_so_far(stored: Stored, path: files.Path) -> Result:
     settings, sums = read_unfinished(stored, path)
     identities = {name: identity_in(stored, name) for name in ("model", "guide", "observe")}
     about = stored.metadata["about"] | {"versions": stored.metadata["versions"]}
-    records = Records(
-        settings, sums, stored.arrays["clocks"], identities["guide"].hashed != digest()
-    )
+    is_guided = identities["guide"].hashed != digest()
+    records = Records(settings, sums, stored.arrays["clocks"], is_guided)
     if (result := result_so_far(records, about, identities)) is None:
         raise ValueError(f"the checkpoint {path} holds no step yet, and so no result")
     return result

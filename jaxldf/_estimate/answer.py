@@ -89,13 +89,14 @@ def solved_answer(
     doubts = tuple(x for wide in too_wide(found.psi, stderr, goal) for x in (wide, Code.ROUNDING()))
     settings = settings_of(model, [np.inf], t, 0.0) | {"burn_in": 0.0}
     settings |= {"method": "eigenvalue", "guide": guide.label} if guide else {"method": "matrix"}
-    blur = 10 * found.error
+    relative_error = 10 * found.error
     scale = abs(found.mean) + np.sqrt(abs(found.variance) / time_scales_of(model, s).natural_time)
-    derivatives = Derivatives(found.mean, blur * scale, found.variance, blur * abs(found.variance))
+    mean_error, variance_error = relative_error * scale, relative_error * abs(found.variance)
+    derivatives = Derivatives(found.mean, mean_error, found.variance, variance_error)
     return Answer(found.psi, stderr, doubts, settings, 1.0, derivatives, guide)
 
 
-def gathered(
+def estimate_from(
     model: Process,
     s: np.ndarray,
     answers: dict[float, Answer],
@@ -109,9 +110,8 @@ def gathered(
         mistakes = model._mistakes(joined(visited))
         warn_of(mistakes, stacklevel=4)
         if refusal := refusal_for(mistakes):
-            answers = {
-                value: x._replace(doubts=(Code.TEXT(refusal),)) for value, x in answers.items()
-            }
+            doubts = (Code.TEXT(refusal),)
+            answers = {value: x._replace(doubts=doubts) for value, x in answers.items()}
     return tabulated(s, answers, model=model._description(), **more)
 
 

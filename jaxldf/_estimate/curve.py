@@ -62,10 +62,8 @@ def curve(
         ['1.0 to 0.0 at s = 1.000']
     """
     call = Call.of(model, rtol, atol, seed, starts, guide, features, t)
-    low, high = (
-        _arguments.scalar(name, _arguments.setting(name, x))
-        for name, x in [("s_min", s_min), ("s_max", s_max)]
-    )
+    low = _arguments.scalar("s_min", _arguments.setting("s_min", s_min))
+    high = _arguments.scalar("s_max", _arguments.setting("s_max", s_max))
     if not high - low > 1e-9 * max(abs(low), abs(high)):
         raise ValueError(f"s_min must be below s_max; got {low:g} and {high:g}")
     call.model._warn_if_reducible()
@@ -75,7 +73,7 @@ def curve(
         _begin(study, low, high)
         _refine(study)
         for study.patience in _PATIENCES[1:]:
-            _take_up(study)
+            _resume_unfinished(study)
             _refine(study)
         is_kept = {
             s: np.isfinite(x.derivatives.mean) or not x.lacks_time or s in first_values
@@ -99,7 +97,7 @@ def _begin(study: Study, low: float, high: float) -> None:
     first, errors = grid.first_values(low, high), []
 
     def answer(s: float) -> None:
-        if (error := _tried(study, grid.NextPoint(s, ()), True)) is not None:
+        if (error := _try_point(study, grid.NextPoint(s, ()), True)) is not None:
             errors.append(error)
 
     stored = [s for s in study.saved.values if low < s < high] if study.saved else []
@@ -123,17 +121,17 @@ def _refine(study: Study) -> None:
         scouts = [x.s for x in due.values() if x.is_at_jump and scouted.isdisjoint(x.beside)][:1]
         scouted |= {x.s for x in due.values() if x.is_at_jump}
         began, later = time.monotonic(), max(grid.USUAL_POINTS - len(study.answers) - len(due), 2)
-        study.at_each(functools.partial(_one_of, study, due, scouts), [*due], later // 2)
+        study.at_each(functools.partial(_try_one_of, study, due, scouts), [*due], later // 2)
         seconds = (time.monotonic() - began) / max(len(due), 2)
 
 
-def _one_of(
+def _try_one_of(
     study: Study, steps: dict[float, grid.NextPoint], scouts: list[float], s: float
 ) -> None:
-    _tried(study, steps[s], s in scouts)
+    _try_point(study, steps[s], s in scouts)
 
 
-def _take_up(study: Study) -> None:
+def _resume_unfinished(study: Study) -> None:
     """The points that lacked time go on. In the last pass they are then tried one at a time."""
 
     def answer(s: float) -> None:
@@ -147,7 +145,7 @@ def _take_up(study: Study) -> None:
     study.at_each(answer, waiting())
     if study.patience == np.inf:
         for s in waiting() + waiting(may_be_infinite=True):
-            study.at_each(answer, [s] * (study.executor.seconds_left() > 0))
+            study.at_each(answer, [s] if study.executor.seconds_left() > 0 else [])
 
 
 def _is_beyond(study: Study, s: float) -> bool:
@@ -155,7 +153,7 @@ def _is_beyond(study: Study, s: float) -> bool:
     return s != 0 and any(x.runs_away and 0 <= own / s <= 1 for own, x in study.answers.items())
 
 
-def _tried(study: Study, step: grid.NextPoint, scouts: bool) -> SimulationError | None:
+def _try_point(study: Study, step: grid.NextPoint, scouts: bool) -> SimulationError | None:
     """A failure at one value is that value's reason, and is returned."""
     try:
         study.answer(step.s, step.beside, scouts)

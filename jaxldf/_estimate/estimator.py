@@ -47,34 +47,30 @@ class Estimator:
         for other in neighbours:
             old_s = other.simulator.s
             for k, own in enumerate(conclude.standing(other.at_long_times).candidates[:2]):
-                name = f"the phase at s = {old_s:g}" + " (2)" * k
+                name = f"the phase at s = {old_s:g}" + (" (2)" if k else "")
                 phase = guides.carried(own.phase, own.run, old_s, self.simulator.s)
                 # Its guide is nearly right, and its clones are nearly at rest.
                 carried.append(Candidate(name, phase, n_doublings=3, n_rounds=2))
-        self.at_long_times = Search(
-            tuple(carried), Scouting.DUE if scouts else Scouting.IF_ALL_FAIL
-        )
+        scouting = Scouting.DUE if scouts else Scouting.IF_ALL_FAIL
+        self.at_long_times = Search(tuple(carried), scouting)
 
     def rounds(self, seconds: Callable[[], float]) -> Iterator[Search]:
         """Go on from where it was. It yields the search that is under way, after each round."""
         for search in run_search(self.at_long_times, self.sampler, seconds):
             self.at_long_times = search
             yield search
-        if self.t < np.inf and not decide.next_actions(
-            self.at_long_times, self.sampler.goal, np.inf
-        ):
-            first = Search((Candidate("", Ensemble(step=self.simulator.step)),), Scouting.DONE)
-            sampler = self.finite_sampler()
-            for search in run_search(self.at_finite_time or first, sampler, seconds):
-                self.at_finite_time = search
-                yield search
+        if self.t == np.inf or decide.next_actions(self.at_long_times, self.sampler.goal, np.inf):
+            return
+        first = Search((Candidate("", Ensemble(step=self.simulator.step)),), Scouting.DONE)
+        for search in run_search(self.at_finite_time or first, self.finite_sampler(), seconds):
+            self.at_finite_time = search
+            yield search
 
     def finite_sampler(self) -> FiniteTimeSampler:
         """It uses no guide from a search that kept rising, which would lead far from the start."""
         goal = self.sampler.goal._replace(t=self.t, purpose=Purpose.PSI, resting_bound=-np.inf)
-        best = (
-            None if conclude.is_rising(self.at_long_times) else conclude.best_of(self.at_long_times)
-        )
+        search = self.at_long_times
+        best = None if conclude.is_rising(search) else conclude.best_of(search)
         return FiniteTimeSampler(self.simulator, goal, best and best.phase)
 
     def rest(self) -> None:
@@ -95,17 +91,13 @@ class Estimator:
             return self._at_finite_time()
         if (found := conclude.conclusion(self.at_long_times, self.sampler.goal)) is None:
             (psi, stderr, visited), simulator = self.sampler.rough, self.simulator
-            settings = settings_of(
-                simulator.model, [16], 10 * simulator.natural_time, simulator.first_dt
-            )
-            return Answer(
-                psi, stderr, (Code.PILOT(), Code.OUT_OF_TIME()), settings, visited=visited
-            )
+            t_max, doubts = 10 * simulator.natural_time, (Code.PILOT(), Code.OUT_OF_TIME())
+            settings = settings_of(simulator.model, [16], t_max, simulator.first_dt)
+            return Answer(psi, stderr, doubts, settings, visited=visited)
         best = found.best
         answer = self._answer(found, guide=best.phase.label, start=best.name)
-        return answer._replace(
-            guide=learned_by(best, self.sampler), visited=best.phase.samples.states
-        )
+        guide = learned_by(best, self.sampler)
+        return answer._replace(guide=guide, visited=best.phase.samples.states)
 
     def _at_finite_time(self) -> Answer:
         goal, best = self.finite_sampler().goal, conclude.best_of(self.at_long_times)
@@ -115,22 +107,16 @@ class Estimator:
             return Answer(np.nan, np.nan, (Code.OUT_OF_TIME(),), settings)
         ensemble = found.best.phase
         missed = conclude.missed_by_finite_time(found.best.run, self.at_long_times, goal)
-        answer = self._answer(
-            found, guide=best.phase.label if ensemble.fade else "none", burn_in=0.0
-        )
-        return answer._replace(
-            doubts=(*missed, *found.doubts),
-            guide=learned_by(best, self.sampler),
-            visited=ensemble.visited,
-        )
+        label = best.phase.label if ensemble.fade else "none"
+        answer = self._answer(found, guide=label, burn_in=0.0)
+        doubts, guide = (*missed, *found.doubts), learned_by(best, self.sampler)
+        return answer._replace(doubts=doubts, guide=guide, visited=ensemble.visited)
 
     def _answer(self, found: Conclusion, **own_settings: object) -> Answer:
         run, shape = found.best.run, found.best.run.shape
         settings = settings_of(self.simulator.model, shape.sizes.tolist(), run.t_max, run.dt)
-        settings |= {
-            "seeds": [self.simulator.seed],
-            "n_realizations": shape.per_batch * shape.n_batches,
-        }
+        n_realizations = shape.per_batch * shape.n_batches
+        settings |= {"seeds": [self.simulator.seed], "n_realizations": n_realizations}
         settings |= own_settings | ({} if run.step is None else {"step": run.step})
         return Answer(
             found.psi, found.stderr, found.doubts, settings, run.p_value, found.derivatives

@@ -56,17 +56,13 @@ def next_points(
             continue  # a point between them would be no easier
         clear = abs(points.mean[k] - points.mean[k + 1]) - 2 * points.mean_error[k : k + 2].sum()
         arc = np.hypot(_STRETCH * width / whole, max(clear, 0) / fall)
+        may_have_kink = not np.isfinite(points.susceptibility_error[k : k + 2]).all()
         if is_jump[k]:
             wanted += [(arc, step) for step in _closing_in(points, k, whole)]
         elif arc > _LONGEST_ARC and width > _FINEST * whole:
             wanted.append((arc, middle._replace(s=_off_a_zero(points, k, middle.s))))
-        elif (
-            width > _FINEST * whole
-            and not np.isfinite(points.susceptibility_error[k : k + 2]).all()
-        ):
-            wanted += [(arc, middle)] * bool(
-                width > whole * _LONGEST_ARC / 4
-            )  # a kink is at one end
+        elif width > whole * _LONGEST_ARC / 4 and may_have_kink:
+            wanted.append((arc, middle))
     steps = [step for _, step in sorted(wanted, key=lambda x: -x[0]) if step.s not in tried]
     return steps[: max(MOST_POINTS - len(every), 0)]
 

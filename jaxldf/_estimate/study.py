@@ -12,18 +12,11 @@ import numpy as np
 from jaxldf import _arguments
 from jaxldf._analysis import neighbours
 from jaxldf._analysis.neighbours import Points
-from jaxldf._contract import (
-    AnsatzOptions,
-    Case,
-    Function,
-    LogH,
-    Process,
-    require_known,
-)
+from jaxldf._contract import AnsatzOptions, Case, Function, LogH, Process, require_known
 from jaxldf._controller import conclude
 from jaxldf._controller.search import Goal
 from jaxldf._doubts import Code
-from jaxldf._estimate.answer import Answer, gathered, solved_answer
+from jaxldf._estimate.answer import Answer, estimate_from, solved_answer
 from jaxldf._estimate.estimator import Estimator
 from jaxldf._executor import interrupts
 from jaxldf._executor.executor import Executor
@@ -89,10 +82,8 @@ class Call(NamedTuple):
 class Study:
     def __init__(self, call: Call, executor: Executor, saved: SearchCheckpoint | None) -> None:
         self.call, self.executor, self.saved = call, executor, saved
-        self._jobs, self._ladder = (
-            PackedJobs(executor),
-            call.model._ansatzes(AnsatzOptions(call.features)),
-        )
+        self._jobs = PackedJobs(executor)
+        self._ladder = call.model._ansatzes(AnsatzOptions(call.features))
         if call.features is not None and not self._ladder:
             raise ValueError(
                 f"features are for a process with rates or a drift; got {call.model!r}"
@@ -158,13 +149,12 @@ class Study:
 
     def recheck(self) -> None:
         """Run each point again that lies below a neighbour's tangent, from that one's phase too."""
-        suspects = {
-            s: x for pair in neighbours.clashes(self.points()) for s, x in (pair, pair[::-1])
-        }
+        clashes = neighbours.clashes(self.points())
+        suspects = {s: other for pair in clashes for s, other in (pair, pair[::-1])}
         doubted = [s for s in suspects if s in self._estimators and s not in self._rechecked]
         if not doubted or self.executor.seconds_left() < 0:
             return
-        beside = {s: self._sound([s, suspects[s]]) for s in doubted}
+        beside = {s: self._usable_estimators([s, suspects[s]]) for s in doubted}
 
         def again(s: float) -> None:
             estimator = self._new_estimator(s)
@@ -190,7 +180,9 @@ class Study:
         answers = {value: answers[value] for value in s.ravel().tolist()}
         if self.saved is not None:
             self.saved.keep_answers(answers, more.get("transitions"))
-        return gathered(call.model, s, answers, call.features, call.seed, t=call.goal.t, **more)
+        return estimate_from(
+            call.model, s, answers, call.features, call.seed, t=call.goal.t, **more
+        )
 
     def _solved(self, s: float) -> Answer | None:
         """From the matrix, if the model lists its states."""
@@ -207,15 +199,12 @@ class Study:
             if not is_saved:
                 self.executor.check()
             estimator = self._new_estimator(s)
-            estimator.begin_beside(self._sound(beside) if s else [], scouts)
+            estimator.begin_beside(self._usable_estimators(beside) if s else [], scouts)
             if self.saved is not None and is_saved:
                 guide, features = self._own_guide(s), self.call.features
-                estimator.at_long_times = self.saved.search_at_long_times(
-                    estimator.sampler, guide, features
-                )
-                estimator.at_finite_time = self.saved.search_at_finite_time(
-                    estimator.finite_sampler()
-                )
+                saved, sampler = self.saved, estimator.sampler
+                estimator.at_long_times = saved.search_at_long_times(sampler, guide, features)
+                estimator.at_finite_time = saved.search_at_finite_time(estimator.finite_sampler())
         self._advance(estimator, self.patience * max(self.executor.seconds_left(), 1))
         self._estimators[s] = estimator
         return estimator.answer()
@@ -231,9 +220,8 @@ class Study:
 
         for search in estimator.rounds(self._share):
             keep()
-            is_training = not search.has_all_phases or any(
-                x.is_in_training for x in search.candidates
-            )
+            is_fitting = any(x.is_in_training for x in search.candidates)
+            is_training = is_fitting or not search.has_all_phases
             if (best := conclude.best_of(search)) is not None:
                 stage, value = "training" if is_training else "measuring", best.run
                 executor.text = f"s = {s:g}: {stage}, psi = {with_error(value.psi, value.stderr)}"
@@ -258,12 +246,11 @@ class Study:
                 f"t = {goal.t:g} is over {_LONGEST_TIME:.0e} natural times: leave it out"
             )
         if not s:  # psi is known, and any run meets a tolerance
-            return Estimator(
-                simulator, goal._replace(rtol=0, atol=1e-3 / simulator.natural_time), []
-            )
+            goal = goal._replace(rtol=0, atol=1e-3 / simulator.natural_time)
+            return Estimator(simulator, goal, [])
         return Estimator(simulator, goal, self._ladder, functools.partial(self._given, simulator))
 
-    def _sound(self, values: Sequence[float]) -> list[Estimator]:
+    def _usable_estimators(self, values: Sequence[float]) -> list[Estimator]:
         """The searches at these values, if their phases can be of use elsewhere."""
         known = [s for s in values if s and s in self._estimators]
         return [self._estimators[s] for s in known if not self.answers[s].may_be_infinite]
@@ -280,9 +267,8 @@ class Study:
             return phases
         states = first_states_of(guide, model, s)
         is_alike = isinstance(guide, Guide) and guide._features is self.call.features
-        guided = Phase.at(
-            simulator, simulator.own_states(16) if states is None else states
-        )._replace(
+        phase = Phase.at(simulator, simulator.own_states(16) if states is None else states)
+        guided = phase._replace(
             guide=self._own_guide(s),
             label=describe(guide),
             about=guide._learned[guide._nearest(s)].about if is_alike else None,

@@ -94,9 +94,8 @@ def more_turns(turns: Any) -> int | None:
 
 def put(tree: Any, devices: tuple[Any, ...]) -> Any:
     """Share the rows of each leaf among the devices."""
-    return jax.device_put(
-        tree, devices[0] if len(devices) == 1 else NamedSharding(mesh(devices), ROWS)
-    )
+    place = devices[0] if len(devices) == 1 else NamedSharding(mesh(devices), ROWS)
+    return jax.device_put(tree, place)
 
 
 def mesh(devices: tuple[Any, ...]) -> Mesh:

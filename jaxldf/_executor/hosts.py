@@ -49,7 +49,7 @@ class Hosts(NamedTuple):
         """Overwrite each row with that of the host that owns it."""
         if self.peers:
             parts = [array[owner == rank] for rank in range(self.size)]
-            everyone = self._exchanged(parts[self.rank], max(x.nbytes for x in parts), None)
+            everyone = self._exchange(parts[self.rank], max(x.nbytes for x in parts), None)
             for rank, part in enumerate(parts):
                 array[owner == rank] = _like(part, everyone[rank])
 
@@ -58,17 +58,17 @@ class Hosts(NamedTuple):
         for rank in range(1, self.size):
             is_sent = owner == rank
             own = array[is_sent & (rank == self.rank)]
-            received = self._exchanged(own, array[:1].nbytes * int(is_sent.sum()), rank)
+            received = self._exchange(own, array[:1].nbytes * int(is_sent.sum()), rank)
             if not self.rank:
                 array[is_sent] = _like(array[is_sent], received[0])
 
     def _of_all(self, own: np.ndarray) -> np.ndarray:
-        return self._exchanged(own, own.nbytes, None).view(own.dtype) if self.peers else own[None]
+        return self._exchange(own, own.nbytes, None).view(own.dtype) if self.peers else own[None]
 
-    def _exchanged(self, own: np.ndarray, size: int, sender: int | None) -> np.ndarray:
+    def _exchange(self, own: np.ndarray, size: int, sender: int | None) -> np.ndarray:
         """``size`` bytes from each host; or from ``sender`` alone, which only the first keeps."""
         count = self.size if sender is None else int(not self.rank)
-        received, program = np.zeros((count, size), np.uint8), _exchange(self.peers, sender)
+        received, program = np.zeros((count, size), np.uint8), _exchange_program(self.peers, sender)
         sharding = NamedSharding(Mesh(np.array(self.peers), "host"), PartitionSpec("host"))
         for first, block in _blocks(own, size, _MOST_BYTES // self.size):
             pieces = [jax.device_put(block[None], self.peers[self.rank])]
@@ -80,7 +80,7 @@ class Hosts(NamedTuple):
 
 
 @functools.cache
-def _exchange(peers: tuple[Any, ...], sender: int | None) -> Callable[..., Any]:
+def _exchange_program(peers: tuple[Any, ...], sender: int | None) -> Callable[..., Any]:
     def exchange(block: Any) -> Any:
         if sender is None:
             return lax.all_gather(block, "host", tiled=True)

@@ -62,7 +62,7 @@ class PackedJobs:
     def prepare(self, setup: Setup, start: Chunk) -> None:
         """Compile the program for such jobs, while others run."""
         job = PackedJob(setup, np.zeros(2, np.uint32), start, 0, 0)
-        platform.in_background(lambda: self._loaded([job], self.executor.hosts.devices[0]))
+        platform.in_background(lambda: self._compile([job], self.executor.hosts.devices[0]))
 
     def _work(self) -> None:
         """Run the first job that waits, with as many like it as a stack holds."""
@@ -81,7 +81,7 @@ class PackedJobs:
             self._free.put(device)
 
     def _run(self, jobs: list[PackedJob], device: Any) -> list[tuple[Any, float]]:
-        advance = self._loaded(jobs, device)
+        advance = self._compile(jobs, device)
         self.executor.has_compiled()
         steps, counts = np.array([(job.steps_per_chunk, job.n_chunks) for job in jobs]).T
         began, starts, history = time.monotonic(), [job.start for job in jobs], list[Any]()
@@ -94,7 +94,7 @@ class PackedJobs:
         found = [job.digest([x[k] for x in history[: job.n_chunks]]) for k, job in enumerate(jobs)]
         return [(x, (time.monotonic() - began) / len(jobs)) for x in found]
 
-    def _loaded(self, jobs: list[PackedJob], device: Any) -> Callable[..., list[Chunk]]:
+    def _compile(self, jobs: list[PackedJob], device: Any) -> Callable[..., list[Chunk]]:
         """A compiled function from each job's start and number of steps to its end."""
         kernels, size = [job.setup.kernel for job in jobs], slots(jobs[0].start.states)
         rows = np.minimum(np.arange(_height(jobs[0])), len(jobs) - 1)  # the last fills the stack
@@ -144,7 +144,7 @@ def _program(is_stacked: bool, donates: bool) -> Program:
         return jax.tree.map(lambda x: x[:, 0], ends)
 
     function: Any = advance_stack if is_stacked else advance_one
-    return Program(function, Tuning(), keep_unused=True, donate_argnums=(2,) * donates)
+    return Program(function, Tuning(), keep_unused=True, donate_argnums=(2,) if donates else ())
 
 
 def _height(job: PackedJob) -> int:

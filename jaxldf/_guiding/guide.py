@@ -68,9 +68,8 @@ class Guide:
         features: Any,
         seed: int,
     ) -> Self:
-        provenance = Provenance(
-            model._description(), model._states_text(), seed, features is not None
-        )
+        has_own_features = features is not None
+        provenance = Provenance(model._description(), model._states_text(), seed, has_own_features)
         if any(x.states is not None for x in learned):
             provenance = provenance._replace(identity=Identity.of(model), sector=sector_of(model))
         return cls(s, learned, provenance, features)
@@ -118,12 +117,12 @@ class Guide:
         if identity and not can_reach and not is_traced(model):
             can_reach = identity.matches(Identity.of(require_known(model)), "model", False)
         structure = jax.tree.structure(model._state)
-        return [
-            Origin(
-                x.start, jax.tree.unflatten(structure, x.states) if can_reach and x.states else None
-            )
-            for x in self._learned
-        ]
+
+        def states_of(learned: LearnedGuide) -> Any:
+            leaves = learned.states
+            return jax.tree.unflatten(structure, leaves) if can_reach and leaves else None
+
+        return [Origin(x.start, states_of(x)) for x in self._learned]
 
     def _at(self, values: Sequence[float]) -> "Guide":
         """Only for those of its values of ``s`` that are nearest to these."""

@@ -101,9 +101,9 @@ def learned_by(candidate: Candidate, sampler: Sampler) -> LearnedGuide:
     """Its guide and some of its states. A guide that no file can hold gives way to ``h = 1``."""
     phase, simulator, ladder = candidate.phase, sampler.simulator, sampler.ladder
     own = phase.storable()
-    flat = (
-        (ladder[0].guide(np.zeros(ladder[0].size)), ladder[0].about()) if ladder else (Flat(), {})
-    )
+    flat: Any = Flat(), {}
+    if ladder:
+        flat = ladder[0].guide(np.zeros(ladder[0].size)), ladder[0].about()
     log_h, about = own or flat
     count = int(np.clip(_KEPT_NUMBERS // state_size(simulator.model._state), 64, _KEPT_STATES))
     states = resampled(phase.samples.states, count, simulator.random("kept"))

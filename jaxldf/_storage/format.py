@@ -21,13 +21,15 @@ class Stored(NamedTuple):
 
 
 class Fields:
-    """``Fields("psi", floor="resting_bound")`` stores two attributes as ``psi`` and ``floor``.
+    """A table from the names in a file to the attributes that they are taken from.
 
-    The names in the file are fixed for good. When an attribute is renamed, it moves to the right.
+    ``Fields("psi stderr", floor="resting_bound")`` stores ``psi`` and ``stderr`` under their own
+    names, and the attribute ``resting_bound`` as ``floor``. The names in a file are fixed for good,
+    so an attribute that is renamed becomes such a keyword.
     """
 
     def __init__(self, *alike: str, **attributes: str) -> None:
-        self.attributes = {name: name for name in alike} | attributes
+        self.attributes = {name: name for name in " ".join(alike).split()} | attributes
 
     def of(self, thing: Any, prefix: str = "") -> dict[str, Any]:
         """The entries for a file."""

@@ -14,14 +14,14 @@ from jaxldf._storage.identity import Identity
 _ARRAYS = {
     "flat": Fields(),
     "table": Fields("values"),
-    "box": Fields("low", "high", "values"),
-    "windows": Fields("table", "pairs", "by_count"),
-    "blocks": Fields("blocks", "levels", "offsets", "table", "slopes", "pairs"),
-    "terms": Fields("units", "single", "pair", "extra_units", "powers", "inner", "outer"),
-    "particles": Fields("units", "field", "cross", "reach", "near"),
-    "network": Fields("centre", "scale", "direct", "inner", "bias", "outer"),
+    "box": Fields("low high values"),
+    "windows": Fields("table pairs by_count"),
+    "blocks": Fields("blocks levels offsets table slopes pairs"),
+    "terms": Fields("units single pair extra_units powers inner outer"),
+    "particles": Fields("units field cross reach near"),
+    "network": Fields("centre scale direct inner bias outer"),
 }
-_PROVENANCE = Fields("model", "states", "seed", "sector", own_features="has_own_features")
+_PROVENANCE = Fields("model states seed sector", own_features="has_own_features")
 
 
 class LearnedGuide(NamedTuple):
@@ -49,10 +49,8 @@ class Provenance(NamedTuple):
 
 
 def arrays_of(log_h: LogH) -> dict[str, np.ndarray]:
-    own = log_h.arrays()
-    return {
-        name: np.asarray(own[x]) for name, x in _ARRAYS[log_h.tag].attributes.items() if x in own
-    }
+    own, names = log_h.arrays(), _ARRAYS[log_h.tag].attributes
+    return {name: np.asarray(own[x]) for name, x in names.items() if x in own}
 
 
 def read_log_h(tag: str, arrays: Mapping[str, Any], psi: float) -> LogH:

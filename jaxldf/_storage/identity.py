@@ -82,15 +82,12 @@ def sector_of(model: Process) -> str | None:
     static = [fields[name] for name in model._static if name in fields and name != "_scheme"]
     numbers = jax.tree.leaves(start)
     if isinstance(start, Function):
-        is_whole = not any(
-            jnp.issubdtype(x.dtype, jnp.inexact) for x in jax.tree.leaves(start.result)
-        )
+        results = jax.tree.leaves(start.result)
+        is_whole = not any(jnp.issubdtype(x.dtype, jnp.inexact) for x in results)
         numbers = [start.whole_numbers, *([] if is_whole and start.reads() else numbers)]
-    return (
-        None
-        if is_traced(numbers)
-        else digest(type(model).__name__, repr(static), *_numbers(numbers))
-    )
+    if is_traced(numbers):
+        return None
+    return digest(type(model).__name__, repr(static), *_numbers(numbers))
 
 
 def _functions(tree: Any) -> dict[str, Function]:
@@ -109,9 +106,8 @@ def _behaviour(tree: Any) -> dict[str, Any]:
     outputs = None
     if not any(function.program.loops for function in functions.values()):
         outputs = [_summary(function) for function in functions.values()]
-    static = [
-        repr(vars(tree).get(name)) for name in getattr(tree, "_static", ()) if name != "program"
-    ]
+    names = getattr(tree, "_static", ())
+    static = [repr(vars(tree).get(name)) for name in names if name != "program"]
     return {
         "kind": digest(type(tree).__name__, *functions, *static),
         "shapes": digest(repr([x.shape for x in numbers])),
@@ -132,9 +128,8 @@ def _summary(function: Function) -> list[Any]:
         else:
             values = values if jnp.issubdtype(aval.dtype, jnp.inexact) else abs(values).astype(int)
             arguments.append(values.astype(aval.dtype).reshape(_PROBES, *aval.shape))
-    flat = np.hstack(
-        [np.asarray(x, float).reshape(_PROBES, -1) for x in _call(function, arguments)]
-    )
+    outputs = _call(function, arguments)
+    flat = np.hstack([np.asarray(x, float).reshape(_PROBES, -1) for x in outputs])
     flat = np.nan_to_num(np.arcsinh(flat), nan=200, posinf=100, neginf=-100)
     flat *= 1 + _words(len(arguments), flat.shape[1]) / 2**32
     parts = np.array_split(flat, min(_BINS, flat.shape[1]), axis=1)

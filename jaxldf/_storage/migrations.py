@@ -44,9 +44,8 @@ def _estimate(stored: Stored) -> Stored:
     names = "mean_observable", "susceptibility"
     nan = np.full(stored.arrays["s"].shape, np.nan)
     missing: Any = {name + end: nan for name in names for end in ("", "_stderr")}
-    return stored._replace(
-        arrays=missing | {"transitions": np.zeros(0), "t": np.inf} | stored.arrays
-    )
+    missing |= {"transitions": np.zeros(0), "t": np.inf}
+    return stored._replace(arrays=missing | stored.arrays)
 
 
 def _guide(stored: Stored) -> Stored:

@@ -13,55 +13,31 @@ from jaxldf._storage.format import ESTIMATE, RESULT, Fields, Stored
 
 #: For those who open a result with NumPy. `load` rebuilds these from the record.
 _SUMMARY = Fields(
-    *[
-        "s",
-        "n_clones",
-        "samples",
-        "psi",
-        "stderr",
-        "psi_tilde",
-        "mean_observable",
-        "mean_observable_stderr",
-    ],
-    *["sample_size", "ancestors", "drift"],
+    "s n_clones samples psi stderr psi_tilde mean_observable mean_observable_stderr sample_size",
+    "ancestors drift",
 )
 _RECORD = Fields(
-    *[
-        "s",
-        "n_clones",
-        "dt",
-        "burn_steps",
-        "marks",
-        "growth",
-        "shift",
-        "attempts",
-        "rounding",
-        "sample_fraction",
-    ],
-    *["ancestors", "observable", "revision", "coarseness"],
+    "s n_clones dt burn_steps marks growth shift attempts rounding sample_fraction ancestors",
+    "observable revision coarseness",
     floor="resting_bound",
 )
-_CROSS_CHECKS = Fields(
-    *["start", "psi", "stderr", "dof", "step_bias", "step_error", "remark"], far_floor="far_bound"
-)
+_CROSS_CHECKS = Fields("start psi stderr dof step_bias step_error remark", far_floor="far_bound")
 _ESTIMATE = Fields(
-    *["s", "psi", "stderr", "reason", "p_value", "mean_observable", "mean_observable_stderr"],
-    *["susceptibility", "susceptibility_stderr"],
+    "s psi stderr reason p_value mean_observable mean_observable_stderr susceptibility",
+    "susceptibility_stderr",
 )
-_ABOUT_AN_ESTIMATE = Fields("model", "settings", "versions")
+_ABOUT_AN_ESTIMATE = Fields("model settings versions")
 #: The columns of a row of ``transitions``.
-_TRANSITION = Fields("s", "stderr", "below", "above", "is_jump")
+_TRANSITION = Fields("s stderr below above is_jump")
 
 
 def stored_result(result: Any, record: RunRecord, checks: CrossChecks, behaviours: Any) -> Stored:
     """``behaviours`` are those of the `Identity` of its model, guide and observables."""
-    arrays = (
-        _SUMMARY.of(result) | _RECORD.of(record, "course.") | _CROSS_CHECKS.of(checks, "probe.")
-    )
+    arrays = _SUMMARY.of(result) | _RECORD.of(record, "course.")
+    arrays |= _CROSS_CHECKS.of(checks, "probe.")
     arrays |= {f"averages.{name}": x for name, x in record.averages.items()}
-    return Stored(
-        RESULT, result.settings, arrays | {"behaviours": np.array(json.dumps(behaviours))}
-    )
+    arrays["behaviours"] = np.array(json.dumps(behaviours))
+    return Stored(RESULT, result.settings, arrays)
 
 
 def read_result(stored: Stored) -> tuple[RunRecord, CrossChecks, dict[str, Any]]:
@@ -78,12 +54,9 @@ def read_result(stored: Stored) -> tuple[RunRecord, CrossChecks, dict[str, Any]]
 
 def stored_estimate(estimate: Any) -> Stored:
     transitions = np.reshape(rows_of(estimate.transitions), (-1, len(_TRANSITION.attributes)))
-    arrays = {
-        "converged": estimate.converged,
-        "t": np.array(estimate.t),
-        "transitions": transitions,
-    }
-    return Stored(ESTIMATE, _ABOUT_AN_ESTIMATE.of(estimate), _ESTIMATE.of(estimate) | arrays)
+    arrays = _ESTIMATE.of(estimate) | {"converged": estimate.converged}
+    arrays |= {"t": np.array(estimate.t), "transitions": transitions}
+    return Stored(ESTIMATE, _ABOUT_AN_ESTIMATE.of(estimate), arrays)
 
 
 def read_estimate(stored: Stored) -> dict[str, Any]:

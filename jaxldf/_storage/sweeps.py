@@ -17,10 +17,10 @@ from jaxldf._sweep.sweep import Sweep
 from jaxldf._sweep.tiles import Allocation
 
 _GUIDE = "guide."
-_PROGRESS = Fields("done", "fault", "fault_step")
-_ALLOCATION = Fields("capacity", "n_parts")
+_PROGRESS = Fields("done fault fault_step")
+_ALLOCATION = Fields("capacity n_parts")
 #: How ``guide="auto"`` stands.
-CHOICE = Fields("guided", "stretch", "references", "is_final")
+CHOICE = Fields("guided stretch references is_final")
 
 
 class Checkpoint(SavedCall):
@@ -77,10 +77,9 @@ class Checkpoint(SavedCall):
             arrays |= {f"population.{i}.{k}": leaf for k, leaf in enumerate(leaves)}
         if guide is not None:
             arrays |= {_GUIDE + name: array for name, array in guide.arrays.items()}
+        groups = [{"pairs": x.pairs, **_ALLOCATION.of(x.allocation)} for x in sweep.groups]
         metadata = self._metadata | {
-            "groups": [
-                {"pairs": group.pairs, **_ALLOCATION.of(group.allocation)} for group in sweep.groups
-            ],
+            "groups": groups,
             "learned_guide": guide and guide.metadata,
             "versions": files.versions(),
         }
@@ -98,9 +97,8 @@ class Checkpoint(SavedCall):
         sums.steps.take_over(arrays["step_marks"], arrays, reached)
         sums.blocks.take_over(arrays["block_marks"], arrays, reached // settings.lag_steps - 1)
         each = np.arange(len(sums.done)).reshape(len(sweep.kernels), -1)
-        for triples, old, kernel in zip(
-            each, arrays.get("clocks", ()), sweep.kernels, strict=False
-        ):
+        clocks = arrays.get("clocks", ())
+        for triples, old, kernel in zip(each, clocks, sweep.kernels, strict=False):
             if tuple(old) != tuple(map(float, kernel.clock)):
                 sums.reclock(triples, Clock(*old), kernel.clock)
         self._restore_populations(stored)
@@ -111,9 +109,8 @@ class Checkpoint(SavedCall):
         groups = stored.metadata.get("groups") or migrations.groups_of_version_1(sweep, stored)
         sizes, allocations, rested = settings.n_clones.ravel().tolist(), {}, {}
         for i, group in enumerate(groups):
-            leaves = [
-                np.split(x, len(group["pairs"])) for x in stored.part(f"population.{i}.").values()
-            ]
+            whole = stored.part(f"population.{i}.").values()
+            leaves = [np.split(x, len(group["pairs"])) for x in whole]
             for pair, *own in zip(group["pairs"], *leaves, strict=True):
                 allocations[sizes[pair % len(sizes)]] = Allocation(**_ALLOCATION.read(group))
                 rested[pair] = own
@@ -132,9 +129,8 @@ class Checkpoint(SavedCall):
 def _stored_leaves(lagged: Lagged) -> list[np.ndarray]:
     """In the order of a file. Its count of steps is stored as ``done``."""
     own = lagged.population
-    return jax.tree.leaves(
-        (own.clones, own.tally, lagged.last_tally, own.ancestors, lagged.older_tally)
-    )
+    parts = own.clones, own.tally, lagged.last_tally, own.ancestors, lagged.older_tally
+    return jax.tree.leaves(parts)
 
 
 def read_unfinished(stored: Stored, path: files.Path) -> tuple[Settings, RunningSums]:
