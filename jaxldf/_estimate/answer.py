@@ -19,6 +19,8 @@ from jaxldf.exact._finite_time import propagated
 
 
 class Answer(NamedTuple):
+    """The value of psi at one ``s``, with its error, its doubts and how it was obtained."""
+
     psi: float
     stderr: float
     #: It has converged if there are none.
@@ -59,6 +61,7 @@ class Answer(NamedTuple):
 
 
 def settings_of(model: Process, n_clones: list[Any], t_max: float, dt: float) -> dict[str, Any]:
+    """The settings that an `Estimate` reports, with defaults for the caller to replace."""
     return {
         "model": model._description(),
         "method": "interval",
@@ -75,7 +78,7 @@ def settings_of(model: Process, n_clones: list[Any], t_max: float, dt: float) ->
 def solved_answer(
     model: Process, s: float, goal: Goal, starts: Sequence[Any] = ()
 ) -> Answer | None:
-    """Where the states are listed, the matrix gives the limit of any number of clones."""
+    """The exact answer from the tilted matrix, or None if the model has none that can be solved."""
     guide, listed, t = None, model._listed(), goal.t
     if t < np.inf:
         found = listed and propagated(listed[0], model.discrete, s, t)
@@ -104,6 +107,7 @@ def estimate_from(
     seed: int,
     **more: Any,
 ) -> Estimate:
+    """The `Estimate` of these answers, with their guide. The model is checked on visited states."""
     if learned := {value: x.guide for value, x in answers.items() if x.guide is not None}:
         more["guide"] = Guide._of(model, np.array([*learned]), [*learned.values()], features, seed)
     if visited := [x.visited for x in answers.values() if x.visited is not None]:
@@ -116,6 +120,7 @@ def estimate_from(
 
 
 def tabulated(s: np.ndarray, answers: dict[float, Answer], **more: Any) -> Estimate:
+    """An `Estimate` whose arrays have the shape of ``s``, from the answer at each value."""
     rows = [answers[value] for value in s.ravel().tolist()]
     columns: Any = {
         name: np.reshape([getattr(row, name) for row in rows], s.shape)

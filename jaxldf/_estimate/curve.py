@@ -1,4 +1,9 @@
-"""`curve`: searches at values of ``s`` that it chooses, each begun from its neighbours."""
+"""`curve`: psi(s) on an adaptive grid, by continuation from neighbouring values of ``s``.
+
+It begins with five values, at which scouts look for phases. Further values come in rounds, from
+`grid.next_points`, and each starts from the phases of its neighbours. So that one hard value
+cannot use up the time, there are three passes, each more patient than the last.
+"""
 
 import contextlib
 import functools
@@ -21,7 +26,7 @@ from jaxldf._sampler.simulator import doubt_from
 from jaxldf._storage import files
 from jaxldf._tree import chosen, joined
 
-#: Points are added so many at a time, so that later ones can learn from them.
+#: The most points that one round adds. Those of later rounds can learn from them.
 _ROUND = 8
 #: In each pass, a point may take this share of the time that is left.
 _PATIENCES = 0.12, 0.3, np.inf
@@ -93,7 +98,7 @@ def _transitions(study: Study) -> list[Transition]:
 
 
 def _begin(study: Study, low: float, high: float) -> None:
-    """Scouts go out at the first values. Those in a checkpoint need none."""
+    """Answer at the first values, and at those in a checkpoint. Raise if all of them fail."""
     first, errors = grid.first_values(low, high), []
 
     def answer(s: float) -> None:
@@ -108,6 +113,7 @@ def _begin(study: Study, low: float, high: float) -> None:
 
 
 def _refine(study: Study) -> None:
+    """Add rounds of points, until the grid is fine enough or the time is too short."""
     seconds, scouted = 0.0, set[float]()
     while True:
         study.recheck()
@@ -132,7 +138,7 @@ def _try_one_of(
 
 
 def _resume_unfinished(study: Study) -> None:
-    """The points that lacked time go on. In the last pass they are then tried one at a time."""
+    """Go on at the points that lacked time. The last pass also tries them one at a time."""
 
     def answer(s: float) -> None:
         with contextlib.suppress(SimulationError):
@@ -154,7 +160,7 @@ def _is_beyond(study: Study, s: float) -> bool:
 
 
 def _try_point(study: Study, step: grid.NextPoint, scouts: bool) -> SimulationError | None:
-    """A failure at one value is that value's reason, and is returned."""
+    """Answer at one point. A simulation's failure becomes that point's reason, and is returned."""
     try:
         study.answer(step.s, step.beside, scouts)
     except SimulationError as error:

@@ -24,6 +24,8 @@ from jaxldf._sampler.turns import run_search
 
 
 class Estimator:
+    """The searches at one value of ``s``, which can be paused between rounds."""
+
     def __init__(
         self,
         simulator: Simulator,
@@ -67,7 +69,10 @@ class Estimator:
             yield search
 
     def finite_sampler(self) -> FiniteTimeSampler:
-        """It uses no guide from a search that kept rising, which would lead far from the start."""
+        """The sampler for the finite time, under the guide of the best phase at long times.
+
+        It takes no guide from a search that kept rising, which would lead far from the start.
+        """
         goal = self.sampler.goal._replace(t=self.t, purpose=Purpose.PSI, resting_bound=-np.inf)
         search = self.at_long_times
         best = None if conclude.is_rising(search) else conclude.best_of(search)
@@ -87,6 +92,7 @@ class Estimator:
         )
 
     def answer(self) -> Answer:
+        """What can be concluded so far: before any measurement, only a rough value."""
         if self.t < np.inf:
             return self._at_finite_time()
         if (found := conclude.conclusion(self.at_long_times, self.sampler.goal)) is None:

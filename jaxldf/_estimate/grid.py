@@ -1,4 +1,13 @@
-"""Which values of ``s`` a curve takes next, as pure functions of the points that it has."""
+"""The values of ``s`` that a curve takes next: bisection by arc length.
+
+The graph of the mean observable, -dpsi/ds, against ``s`` is scaled to be 1 high and 1.4 wide. An
+interval is halved if its piece of that graph is too long,
+
+    hypot(1.4 ds / range of s, |d mean| / range of the mean) > 0.16,
+
+where ``d mean`` counts only beyond twice its errors. So points gather where psi bends. A jump of
+the mean, a first-order transition, is instead bracketed where the two branches of psi cross.
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -10,11 +19,11 @@ from jaxldf._analysis.neighbours import Points
 from jaxldf._tree import chosen
 
 FIRST_POINTS, USUAL_POINTS, MOST_POINTS = 5, 20, 40
-#: Of the graph of the mean against ``s``, 1 high and so wide: the longest piece that is not halved.
+#: The width of the scaled graph, and the longest piece of it that is not halved.
 _STRETCH, _LONGEST_ARC = 1.4, 0.16
-#: In shares of the whole range: the narrowest interval that is cut, and that at an infinite psi.
+#: The narrowest interval that is cut, and the same beside an infinite psi, as shares of the range.
 _FINEST, _FINEST_EDGE = 1 / 200, 1 / 40
-#: A jump is closed in on until its neighbours are so near, as shares of the range and of its ``s``.
+#: The width to which a jump is bracketed, as a share of the range and as a share of its own ``s``.
 #: Nearer points take long, since a run must outlast one over the gap between the branches.
 _JUMP_OF_RANGE, _JUMP_OF_PLACE = 1 / 24, 0.5
 
@@ -28,6 +37,7 @@ class NextPoint(NamedTuple):
 
 
 def first_values(low: float, high: float) -> list[float]:
+    """Evenly spaced values, the two ends first. The inner ones are rounded."""
     values = np.linspace(low, high, FIRST_POINTS)
     inner = [_rounded(x, (high - low) / (FIRST_POINTS - 1)) for x in values[1:-1]]
     return [low, high, *inner]
@@ -36,7 +46,7 @@ def first_values(low: float, high: float) -> list[float]:
 def next_points(
     points: Points, tried: Collection[float], infinite: Collection[float]
 ) -> list[NextPoint]:
-    """The most needed first. ``tried`` includes the values that gave no point."""
+    """The points to add, the most needed first. ``tried`` includes values that gave no point."""
     every = np.array(sorted(tried))
     whole, wanted = np.ptp(every), []
     place = {s: k for k, s in enumerate(points.s.tolist())}
@@ -82,7 +92,10 @@ def _closing_in(points: Points, k: int, whole: float) -> list[NextPoint]:
 
 
 def _off_a_zero(points: Points, k: int, s: float) -> float:
-    """Near a zero of psi, other than that at ``s = 0``, no relative tolerance can be met."""
+    """``s``, or another value in interval ``k`` if psi seems to be near zero at ``s``.
+
+    Near a zero of psi, other than that at ``s = 0``, no relative tolerance can be met.
+    """
     low, high = points.s[k : k + 2]
     bend = (points.mean[k] - points.mean[k + 1]) / (high - low)
     values = np.array([s, *(_rounded(low + x * (high - low), high - low) for x in (0.3, 0.7))])
@@ -91,5 +104,5 @@ def _off_a_zero(points: Points, k: int, s: float) -> float:
 
 
 def _rounded(s: float, width: float) -> float:
-    """To few digits, and to zero if that is near."""
+    """``s`` with the few digits that an interval of this ``width`` needs, or zero if near it."""
     return 0.0 if abs(s) < width / 6 else float(round(s, 1 - int(np.floor(np.log10(width / 2)))))

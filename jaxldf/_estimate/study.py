@@ -1,4 +1,9 @@
-"""The searches of one call: what they share, and how they check each other."""
+"""The searches of one call: what they share, and how they check each other.
+
+Each value of ``s`` has its own search, in its own thread. All share the workers and the deadline.
+Since psi is convex, psi(s) >= psi(r) + (s - r) psi'(r) for any two values. Where two points clearly
+break this, one has probably missed a phase, and both are run again from each other's phases.
+"""
 
 import contextlib
 import functools
@@ -33,9 +38,9 @@ from jaxldf._storage.searches import SearchCheckpoint
 from jaxldf._sweep.settings import checked_seed, positive
 from jaxldf._tree import chosen, digest
 
-#: In nanoseconds by `Kernel.effort`: with a checkpoint, a trial is saved so often.
+#: The work between two saves of a trial to a checkpoint, in nanoseconds by `Kernel.effort`.
 _SAVED_EFFORT = 1.5e10
-#: In natural times.
+#: The longest finite time ``t`` that is accepted, in natural times of the model.
 _LONGEST_TIME = 1e8
 
 
@@ -80,6 +85,8 @@ class Call(NamedTuple):
 
 
 class Study:
+    """The answers of one call at each ``s``, and the searches that produce them."""
+
     def __init__(self, call: Call, executor: Executor, saved: SearchCheckpoint | None) -> None:
         self.call, self.executor, self.saved = call, executor, saved
         self._jobs = PackedJobs(executor)
@@ -102,7 +109,7 @@ class Study:
     def at_each(
         self, search: Callable[[float], Any], values: Sequence[float], n_later: int = 0
     ) -> None:
-        """Side by side. They share the time that is left with ``n_later`` more searches."""
+        """Call ``search`` at all values at once. They leave time for ``n_later`` more searches."""
         self._open, self._n_later = set(values), n_later
 
         def counted(s: float) -> None:
@@ -132,14 +139,14 @@ class Study:
             self.saved.keep_answers({s: found})
 
     def so_far(self) -> Estimate | None:
-        """At the values that were asked for, or else at those that have an answer."""
+        """The estimate at the values that were asked for, or else at those that have an answer."""
         s = np.array(sorted(self.answers)) if self.asked is None else self.asked
         for value in s.ravel().tolist():
             self.answers.setdefault(value, Answer.unknown(Code.STOPPED()))
         return self.estimate(s) if s.size else None
 
     def points(self) -> Points:
-        """Those that have a value and a slope."""
+        """The answers that have a finite value and slope, as the points of a curve."""
         rows = [
             (s, x.psi, x.stderr, *x.derivatives[:4], not x.doubts)
             for s, x in sorted(self.answers.items())
@@ -169,6 +176,7 @@ class Study:
         self.at_each(again, doubted)
 
     def estimate(self, s: np.ndarray, **more: Any) -> Estimate:
+        """The `Estimate` at ``s``, after neighbours have checked and sharpened each other."""
         answers, points, call = dict(self.answers), self.points(), self.call
         for pair in neighbours.clashes(points):
             for own, other in (pair, pair[::-1]):
@@ -185,7 +193,7 @@ class Study:
         )
 
     def _solved(self, s: float) -> Answer | None:
-        """From the matrix, if the model lists its states."""
+        """The exact answer from the matrix, or None unless the model lists its states."""
         call, executor = self.call, self.executor
         if call.model._listed() is None:
             return None
@@ -194,6 +202,7 @@ class Study:
         return executor.wait([executor.submit(task)])[0]
 
     def _searched(self, s: float, beside: Sequence[float], scouts: bool) -> Answer:
+        """The answer from simulation. Its search is new, or goes on from memory or a checkpoint."""
         if (estimator := self._estimators.get(s)) is None:
             is_saved = self.saved is not None and s in self.saved.values
             if not is_saved:
@@ -210,7 +219,7 @@ class Study:
         return estimator.answer()
 
     def _advance(self, estimator: Estimator, seconds: float, saves: bool = True) -> None:
-        """After so many ``seconds`` it begins no further trial."""
+        """Run rounds of a search. After ``seconds`` it pauses, as soon as training is over."""
         s, executor = estimator.simulator.s, self.executor
         pause, executor.text = executor.seconds_left() - seconds, f"s = {s:g}: scouting"
 
@@ -281,6 +290,7 @@ class Study:
 def opened(
     call: Call, max_seconds: Any, checkpoint: files.Path | None, devices: Any, progress: bool | None
 ) -> Iterator[Study]:
+    """A `Study`, with its executor running and its checkpoint locked. It saves on leaving."""
     is_alone = jax.process_count() == 1
     hosts = make_hosts(devices if is_alone or devices is not None else jax.local_devices())
     executor = Executor(hosts, positive("max_seconds", max_seconds), progress)

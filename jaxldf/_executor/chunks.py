@@ -81,14 +81,17 @@ class Chunks:
 
 
 def first_turns(kernels: Sequence[Kernel], n_clones: int) -> int | None:
-    """None on a CPU. Rounding up lets nearby values of ``s`` share a program."""
+    """A first guess at the length of a step's loop over jumps, or None on a CPU.
+
+    Rounding up lets nearby values of ``s`` share a program.
+    """
     if not platform.is_accelerated():
         return None
     return round_up(max(kernel.likely_turns(n_clones) for kernel in kernels))
 
 
 def more_turns(turns: Any) -> int | None:
-    """Near the cap on jumps, the open-ended loop takes over, and tells whether that is reached."""
+    """Twice as many turns, or None near the cap on jumps, which an open-ended loop must test."""
     return 2 * turns if 16 * turns < MOST_JUMPS else None
 
 

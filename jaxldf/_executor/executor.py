@@ -101,7 +101,7 @@ class Executor:
             pool.shutdown(wait=not gives_up, cancel_futures=gives_up)
 
     def wait(self, futures: Sequence[Future[Any]], gives_up: bool = True) -> list[Any]:
-        """Their results. If it ``gives_up``, it raises `TimeoutError` as soon as `check` does."""
+        """The results of the futures. If it ``gives_up``, it raises as soon as `check` does."""
         while True:
             done, waiting = concurrent.futures.wait(futures, _POLL_SECONDS, "FIRST_EXCEPTION")
             for future in done:

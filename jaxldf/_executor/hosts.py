@@ -17,6 +17,8 @@ _MOST_BYTES = 2**24
 
 
 class Hosts(NamedTuple):
+    """This host's place among those of a sweep, and the exchanges that all must call together."""
+
     #: This host's devices.
     devices: tuple[Any, ...]
     rank: int = 0
@@ -91,7 +93,10 @@ def _exchange_program(peers: tuple[Any, ...], sender: int | None) -> Callable[..
 
 
 def _blocks(array: np.ndarray, size: int, most: int) -> Iterator[tuple[int, np.ndarray]]:
-    """As bytes, since JAX may have no 64-bit types; and in few lengths, since each is compiled."""
+    """Cut an array into padded blocks, each with its offset.
+
+    They are bytes, since JAX may have no 64-bit types, and of few lengths, since each is compiled.
+    """
     content, length = array.ravel().view(np.uint8), min(16 ** -(-size.bit_length() // 4), most)
     for first in range(0, size, length):
         part = content[first : first + length]

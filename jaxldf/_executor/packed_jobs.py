@@ -30,6 +30,8 @@ _STACKED_SLOTS, _STACKED_STEPS = 2**20, 8
 
 
 class PackedJob(NamedTuple):
+    """Packed populations that are to advance from ``start`` by ``n_chunks`` chunks of steps."""
+
     setup: Setup
     key: np.ndarray
     start: Chunk
@@ -40,7 +42,7 @@ class PackedJob(NamedTuple):
 
 
 class PackedJobs:
-    """A queue of them, before the workers of an executor."""
+    """A queue of jobs, from which an executor's workers take one, or a stack of like ones."""
 
     def __init__(self, executor: Executor) -> None:
         self.executor, devices = executor, executor.hosts.devices

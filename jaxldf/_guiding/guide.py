@@ -1,4 +1,10 @@
-"""A learned guide for several ``s``, and what ``guide=`` means."""
+"""A learned guide for several ``s``, and what ``guide=`` means.
+
+A guide is a positive function h of the state. Clones under it follow the generalized Doob transform
+of the tilted generator, (1/h) L_s h, which has the same eigenvalues as L_s. They earn weight at the
+rate (L_s h) / h. If h is the leading right eigenvector, that rate is psi in every state, and the
+weights do not vary. So h changes the noise and the biases of a run, but not its limit.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -28,7 +34,7 @@ from jaxldf._storage.guides import LearnedGuide, Provenance, read_guide, stored_
 from jaxldf._storage.identity import Identity, sector_of
 from jaxldf._tree import chosen, is_traced
 
-#: So many of the model's own first states stand in where a guide has none.
+#: The number of the model's own first states that stand in where a guide has none.
 _N_OWN_STATES = 1024
 
 
@@ -92,6 +98,7 @@ class Guide:
         return f"Guide({describe(self)}, for {self._provenance.model} at s = {s:.80})"
 
     def _for(self, model: Process, s: Any) -> list[LogH]:
+        """The ``log h`` at each value of ``s``, bound to the model. A traced ``s`` gives one."""
         if self._provenance.states != model._states_text():
             raise ValueError(
                 f"guide was learned for {self._provenance.model}, whose states "
@@ -111,7 +118,7 @@ class Guide:
         return learned.log_h.bound(state, learned.about, self._features, model)
 
     def _origins(self, model: Process) -> list[Origin]:
-        """For each of its own ``s``. Stored states serve only a model that can reach them."""
+        """The start at each of its ``s``. Stored states serve only a model that can reach them."""
         identity, sector = self._provenance.identity, sector_of(model)
         can_reach = sector is not None and sector == self._provenance.sector
         if identity and not can_reach and not is_traced(model):
@@ -125,7 +132,7 @@ class Guide:
         return [Origin(x.start, states_of(x)) for x in self._learned]
 
     def _at(self, values: Sequence[float]) -> "Guide":
-        """Only for those of its values of ``s`` that are nearest to these."""
+        """The guide for only those of its values of ``s`` that are nearest to these."""
         places = [self._nearest(x) for x in values]
         learned = [self._learned[k] for k in places]
         return Guide(self.s.ravel()[places], learned, self._provenance, self._features)

@@ -1,4 +1,10 @@
-"""`learn_guide`: train in each phase at each ``s``, and keep the best."""
+"""`learn_guide`: variance minimisation, as in variational Monte Carlo.
+
+The local growth rate (L_s h)(x) / h(x) equals psi in every state x if h is the leading eigenvector
+of the tilted generator L_s. So log h is fitted to minimise the variance of that rate over the
+states that a population visits. Each phase can be a minimum of its own, so each is trained, and the
+best is kept. Where the states are listed, the eigenvector is computed directly.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,7 +27,7 @@ from jaxldf.exact._solved import Solved, solved
 
 #: Training has no tolerance of its own. This one tells which differences in psi count.
 _GOAL = Goal(5e-4, 0.0, purpose=Purpose.GUIDE)
-#: So many states of its phase are kept with a guide, of so many numbers in all.
+#: The most states of its phase that are kept with a guide, and a budget for the numbers in them.
 _KEPT_STATES, _KEPT_NUMBERS = 1024, 2**16
 
 
@@ -73,6 +79,7 @@ def learned_guide(
     hosts: Hosts,
     progress: bool | None,
 ) -> Guide:
+    """`learn_guide`, for arguments that have been checked."""
     ladder = model._ansatzes(options)
     if not ladder:
         raise TypeError(
@@ -98,7 +105,7 @@ def learned_guide(
 
 
 def learned_by(candidate: Candidate, sampler: Sampler) -> LearnedGuide:
-    """Its guide and some of its states. A guide that no file can hold gives way to ``h = 1``."""
+    """A candidate's guide and some of its states. One that no file can hold gives ``h = 1``."""
     phase, simulator, ladder = candidate.phase, sampler.simulator, sampler.ladder
     own = phase.storable()
     flat: Any = Flat(), {}

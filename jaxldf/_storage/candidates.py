@@ -48,6 +48,7 @@ _NAMES_OF_CODES = {code: name for name, code in _CODES.items()}
 
 
 def record_of(own: Candidate) -> dict[str, Any]:
+    """A candidate as nested dicts, lists and arrays. Its trials are kept only if it is paused."""
     phase, run = own.phase, own.run
     kept = chosen(phase.samples, slice(None, None, -(-slots(phase.samples) // _KEPT_SAMPLES)))
     measurement = _MEASUREMENT.of(run) | {
@@ -92,6 +93,7 @@ def read_measurement(saved: dict[str, Any]) -> Measurement:
 def read_candidate(
     saved: Any, sampler: Sampler, own_guide: LogH | None, features: Any
 ) -> Candidate:
+    """The inverse of `record_of`. Paused trials are dropped if their kernel has another clock."""
     simulator, model, guide = sampler.simulator, sampler.simulator.model, saved["guide"] or {}
     samples = Samples(**_SAMPLES.read(saved["samples"]))
     samples = samples._replace(states=read_states(simulator, samples.states))

@@ -33,6 +33,7 @@ def versions() -> dict[str, str]:
 
 
 def write(path: Path, stored: Stored) -> None:
+    """Write a file atomically. Only a checkpoint may replace a checkpoint."""
     if stored.kind not in _CHECKPOINTS and _holds_a_checkpoint(path):
         raise FileExistsError(f"{path} is a checkpoint, which saving would destroy: rename one")
     with replacing(path) as file:
@@ -62,7 +63,7 @@ def _pack(file: IO[bytes], stored: Stored) -> None:
 
 
 def read(path: Path) -> Stored:
-    """In the latest format, whatever version wrote it."""
+    """The content of a file, upgraded to the latest format."""
     path = _resolved(path)
     with open(path, "rb") as file:
         return _unpack(file, path)

@@ -12,11 +12,14 @@ SWEEP_CHECKPOINT, SEARCH_CHECKPOINT = "checkpoint", "checkpoint of estimate or c
 
 
 class Stored(NamedTuple):
+    """The content of a file: its kind, what is stored as JSON, and its arrays by name."""
+
     kind: str
     metadata: dict[str, Any]
     arrays: dict[str, np.ndarray]
 
     def part(self, prefix: str) -> dict[str, np.ndarray]:
+        """The arrays whose names begin with ``prefix``, under the rest of their names."""
         return {k.removeprefix(prefix): x for k, x in self.arrays.items() if k.startswith(prefix)}
 
 

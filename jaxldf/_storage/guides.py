@@ -10,7 +10,7 @@ from jaxldf._storage import files
 from jaxldf._storage.format import GUIDE, Fields, Stored
 from jaxldf._storage.identity import Identity
 
-#: By the tag of each type. An array that is None is left out.
+#: The arrays of each type of ``log h``, by its tag. An array that is None is left out.
 _ARRAYS = {
     "flat": Fields(),
     "table": Fields("values"),
@@ -37,13 +37,13 @@ class LearnedGuide(NamedTuple):
 
 
 class Provenance(NamedTuple):
-    """For what a guide was learned: texts for the model and its states, and how."""
+    """Texts for the model and the states that a guide was learned for, and how it was learned."""
 
     model: str
     states: str
     seed: int
     has_own_features: bool
-    #: If it holds states: what tells whether another model can reach them.
+    #: These tell whether another model can reach the guide's states. None if it holds no states.
     identity: Identity | None = None
     sector: str | None = None
 

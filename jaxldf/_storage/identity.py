@@ -18,10 +18,14 @@ from jaxldf._jax import random
 from jaxldf._jax.function import Function
 from jaxldf._tree import digest, is_traced
 
+#: The arguments at which a function is probed, the sums into which its outputs are binned, and the
+#: relative difference up to which two such sums agree.
 _PROBES, _BINS, _TOLERANCE = 32, 8, 1e-3
 
 
 class Identity:
+    """The hash of a pytree, the version of JAX that traced it, and how its functions behave."""
+
     def __init__(self, hashed: str, version: str, behaviour: Any) -> None:
         """``behaviour`` is a dict, a function that makes it, or None if it was not stored."""
         self.hashed, self.version, self._behaviour = hashed, version, behaviour
@@ -38,7 +42,7 @@ class Identity:
 
     @property
     def behaviour(self) -> dict[str, Any] | None:
-        """Empty where there are no functions, so that the hash holds under any JAX."""
+        """Hashes and probed outputs. It is empty without functions: the hash then always holds."""
         if callable(self._behaviour):
             self._behaviour = self._behaviour()
         return self._behaviour
@@ -51,7 +55,7 @@ class Identity:
         return bool(own and theirs and own["kind"] == theirs["kind"])
 
     def matches(self, other: "Identity", name: str, described_alike: bool) -> bool:
-        """Where it cannot be told, it warns and goes by the descriptions."""
+        """Whether both are the same. If that cannot be told, it warns and goes by descriptions."""
         if self.hashed == other.hashed or self.version == other.version:
             return self.hashed == other.hashed
         own, theirs = self.behaviour, other.behaviour

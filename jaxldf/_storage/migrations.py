@@ -59,7 +59,7 @@ def _guide(stored: Stored) -> Stored:
 
 
 def _sweep_checkpoint(stored: Stored) -> Stored:
-    """An early one has no ``clocks``, and so cannot be read without its model."""
+    """Fill in what early checkpoints lack, except ``clocks``, which only the model can give."""
     metadata, arrays = dict(stored.metadata), stored.arrays
     if metadata["learned_guide"]:
         guide = _guide(Stored(format.GUIDE, metadata["learned_guide"], stored.part("guide.")))
@@ -108,7 +108,10 @@ def _search(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _candidate(track: dict[str, Any], tie: float) -> dict[str, Any]:
-    """``tie`` is by how much the mean observable differed in another phase with the same psi."""
+    """The record of a candidate, from an earlier version's ``track``.
+
+    ``tie`` is by how much the mean observable differed in another phase with the same psi.
+    """
     seen, derivatives = {"order": 2.0, "is_settling": False} | track["seen"], track["derivatives"]
     if derivatives and tie > 5 * derivatives["mean_error"]:
         error = np.hypot(derivatives["mean_error"], tie / 2)
@@ -148,13 +151,13 @@ _UPGRADES = {
 
 
 def scheme_before_version_3(model: Process, stored: Identity) -> str:
-    """Only the hash of the model tells in which scheme a diffusion was run."""
+    """The scheme in which a diffusion was run, which only the hash of the model tells."""
     second_order = Identity.of(build.with_scheme(model, "second-order"))
     return "second-order" if stored.has_the_fields_of(second_order) else "euler"
 
 
 def groups_of_version_1(sweep: Sweep, stored: Stored) -> list[dict[str, Any]]:
-    """It had a group for each run of falling sizes and each sort of kernel, in that order."""
+    """The groups of a version 1 file: one for each run of falling sizes and sort of kernel."""
     sizes, width = sweep.settings.n_clones.ravel(), sweep.settings.n_realizations
     left, sorts = np.argsort(sizes, kind="stable")[::-1].tolist(), sorts_of(sweep.kernels)
     groups: list[dict[str, Any]] = []

@@ -13,6 +13,8 @@ ELSEWHERE = "give this run another path. The file was left as it is"
 
 
 class SavedCall:
+    """The base of both checkpoints: it records the arguments of a call, and refuses other ones."""
+
     #: The kind of file.
     kind: str
 
@@ -44,6 +46,7 @@ class SavedCall:
         return None if self.stored is None else self.stored.metadata.get(name)
 
     def require_same(self, settings: dict[str, Any]) -> None:
+        """Record these settings, and raise if the file has others."""
         self._metadata |= settings
         for name, value in settings.items():
             if self.stored is not None and self.earlier(name) != value:
@@ -69,6 +72,6 @@ class SavedCall:
 
 
 def identity_in(stored: Stored, name: str) -> Identity:
-    """That of a saved call's model, guide or observables."""
+    """The `Identity` of a saved call's model, guide or observables."""
     about = stored.metadata
     return Identity(about[name], about["versions"]["jax"], about[f"{name}_behaviour"])

@@ -24,7 +24,7 @@ from jaxldf._storage.candidates import read_candidate, read_measurement, read_st
 from jaxldf._storage.format import SEARCH_CHECKPOINT, Fields, Stored, with_arrays, without_arrays
 from jaxldf._storage.saved_call import SavedCall
 
-#: Saves are at least so many seconds apart, and take at most this share of the time.
+#: The least seconds between two saves, and the largest share of the time that saving may take.
 _PAUSE, _MOST_SHARE = 1.0, 0.05
 
 _ANSWER = Fields("psi stderr settings p_value")
@@ -33,6 +33,8 @@ _RUNS = Fields("log_z mean variance late_psi roughness effort seconds")
 
 
 class SearchCheckpoint(SavedCall):
+    """The searches and answers of a call. The threads of all searches may add to it at once."""
+
     kind = SEARCH_CHECKPOINT
 
     def __init__(self, path: files.Path) -> None:
@@ -54,6 +56,7 @@ class SearchCheckpoint(SavedCall):
         return list(self._records)
 
     def keep(self, s: float, at_long_times: Search, at_finite_time: Search | None) -> None:
+        """Record where the search at ``s`` stands, and write the file if that is due."""
         record = {"s": s, "long_times": _of_search(at_long_times)}
         record["finite_time"] = at_finite_time and _of_finite_search(at_finite_time)
         with self._lock:
@@ -83,7 +86,7 @@ class SearchCheckpoint(SavedCall):
     def search_at_long_times(
         self, sampler: Sampler, own_guide: LogH | None, features: Any
     ) -> Search:
-        """``own_guide`` and ``features`` are the user's functions, which no file holds."""
+        """The saved search. The user's ``own_guide`` and ``features`` are in no file."""
         with files.reading(self.path):
             saved = self._records[sampler.simulator.s]["long_times"]
             highest, left, *each = [
@@ -127,6 +130,7 @@ class SearchCheckpoint(SavedCall):
 
 
 def _latest(record: dict[str, Any], t: float) -> dict[str, Any]:
+    """The arguments of an `Answer`, from the best measurement of an unfinished search."""
     if saved := record["finite_time"]:
         sizes = Shape(*saved["shape"]).sizes
         (psi, error), *coarser = (size_limit(x["log_z"] / t, sizes) for x in saved["levels"])
@@ -144,7 +148,7 @@ def _latest(record: dict[str, Any], t: float) -> dict[str, Any]:
 
 
 def _of_search(search: Search) -> dict[str, Any]:
-    """What the scouts have found is lost unless it has been run, so they then go out again."""
+    """A search's record. Scouts' finds that have not been run are lost, and are sought again."""
     return _SEARCH.of(search) | {
         "has_scouted": search.has_all_phases,
         "candidates": [record_of(x) for x in standing(search).candidates],

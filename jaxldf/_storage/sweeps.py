@@ -24,10 +24,12 @@ CHOICE = Fields("guided stretch references is_final")
 
 
 class Checkpoint(SavedCall):
+    """The checkpoint of `run`: populations, running sums and any learned guide."""
+
     kind = SWEEP_CHECKPOINT
 
     def scheme_of(self, model: Process) -> str | None:
-        """That in which a diffusion was begun."""
+        """The integration scheme in which a saved diffusion was begun, or None."""
         if self.stored is None or not model._has_step:
             return None
         known = self.earlier("about").get("scheme")
@@ -104,7 +106,7 @@ class Checkpoint(SavedCall):
         self._restore_populations(stored)
 
     def _restore_populations(self, stored: Stored) -> None:
-        """They keep their slots, but may be grouped otherwise here than where they were saved."""
+        """Load the populations. They keep their slots, but may be grouped otherwise than before."""
         sweep, settings = self._sweep, self._sweep.settings
         groups = stored.metadata.get("groups") or migrations.groups_of_version_1(sweep, stored)
         sizes, allocations, rested = settings.n_clones.ravel().tolist(), {}, {}
@@ -127,7 +129,7 @@ class Checkpoint(SavedCall):
 
 
 def _stored_leaves(lagged: Lagged) -> list[np.ndarray]:
-    """In the order of a file. Its count of steps is stored as ``done``."""
+    """The populations' arrays in the order of a file. The count of steps is stored as ``done``."""
     own = lagged.population
     parts = own.clones, own.tally, lagged.last_tally, own.ancestors, lagged.older_tally
     return jax.tree.leaves(parts)
