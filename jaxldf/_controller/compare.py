@@ -24,13 +24,13 @@ def order(difference: float, error: float, slack: float = 0.0) -> Order:
 
 
 def compare(first: Any, second: Any, slack: float = 0.0, caution: float = 1.0) -> Order:
-    """The psi of the first run beside that of the second. ``caution`` widens errors and slack."""
+    """How the first run's psi compares with the second's. ``caution`` widens errors and slack."""
     error = math.hypot(first.stderr, second.stderr)
     return order(first.psi - second.psi, caution * error, caution * slack)
 
 
 def is_higher(first: Any, second: Any, caution: float = 1.0) -> bool:
-    """Whether it leads clearly, and by more than the biases of few clones could explain."""
+    """Whether the first leads clearly, and by more than the bias of few clones could explain."""
     allowance = POLICY.bias_allowance * (first.bias + second.bias)
     return compare(first, second, allowance, caution) is Order.ABOVE
 
@@ -48,7 +48,7 @@ def assured(run: Measurement) -> float:
 
 
 def rank(candidates: Sequence[Candidate], goal: Goal) -> tuple[list[Candidate], float]:
-    """Those that may still be the highest, best first; and the least gap to one that has lost.
+    """The candidates that may still be highest, best first; and the least gap to a loser.
 
     Of two candidates in the same phase only the cheaper is kept.
     """
@@ -95,8 +95,11 @@ def _stands_for(kept: Measurement, dropped: Measurement, goal: Goal) -> bool:
 
 
 def _has_lost(own: Candidate, leader: Measurement) -> bool:
-    """A transient may grow faster than any phase. So a leader wins only if it is steady, and has
-    run for so long that its lead outweighs its start; or else if its guide is exact."""
+    """Whether the candidate is clearly below the leader, and can be dropped.
+
+    A transient may grow faster than any phase. So a leader wins only if it is steady, and has
+    run for so long that its lead outweighs its start; or else if its guide is exact.
+    """
     is_brief = leader.t_max < own.run.t_max and (leader.psi - own.run.psi) * leader.t_max < 1
     can_win = not leader.drifts if leader.is_exact else leader.is_steady and not is_brief
     if not own.is_in_training:
@@ -106,5 +109,6 @@ def _has_lost(own: Candidate, leader: Measurement) -> bool:
 
 
 def _preference(candidate: Candidate) -> tuple[float, str]:
-    """The lower the better. To pass the model's own start takes half its cost."""
-    return candidate.run.cost * (2 if candidate.name else 1), candidate.name
+    """The key by which one of two candidates in the same phase is chosen. The lower wins."""
+    handicap = POLICY.own_start_advantage if candidate.name else 1
+    return candidate.run.cost * handicap, candidate.name

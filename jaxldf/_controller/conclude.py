@@ -24,7 +24,10 @@ class Conclusion(NamedTuple):
 
 
 def conclusion(search: Search, goal: Goal) -> Conclusion | None:
-    """None if nothing has been run yet. A search that has not ended is taken to lack time."""
+    """The best psi of the search so far, with its error and doubts; None if nothing has run.
+
+    A search that has not ended is taken to have run out of time.
+    """
     has_ended, search = search.has_all_phases, standing(search)
     if not search.candidates:
         return None
@@ -61,7 +64,7 @@ def conclusion(search: Search, goal: Goal) -> Conclusion | None:
 
 
 def standing(search: Search) -> Search:
-    """With only the candidates that have been run, each under the guide that it last trusted."""
+    """The search with only the candidates that have run, each under its last trusted guide."""
     each = [(x.incumbent or x)._replace(challenger=None) for x in search.candidates]
     return search._replace(candidates=tuple(x for x in each if x.last is not None))
 
@@ -71,6 +74,7 @@ def best_of(search: Search) -> Candidate | None:
 
 
 def is_rising(search: Search) -> bool:
+    """Whether scouts or guides keep finding a higher psi, so that it may be infinite."""
     return search.is_rising or any(map(diagnostics.runs_away, standing(search).candidates))
 
 
@@ -102,7 +106,7 @@ def _is_safer(highest: Measurement, last: Measurement) -> bool:
 
 
 def _derivatives(best: Candidate, search: Search) -> Derivatives:
-    """Where two phases cannot be told apart by psi, the mean may be that of either."""
+    """The derivatives of the best run, with wider errors if a tied phase has another mean."""
     found = best.run.derivatives or Derivatives()
     apart = max(abs(x.run.mean - best.run.mean) for x in search.candidates)
     if order(apart, found.mean_error) is not Order.ABOVE:

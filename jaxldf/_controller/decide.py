@@ -150,7 +150,7 @@ def _retest(lost: Candidate, search: Search, goal: Goal) -> Measure:
     t_max = min(POLICY.gap_times / fall, max(x.run.t_max for x in search.candidates))
     is_even = not search.n_retests and old.bias < POLICY.even_weights * fall
     shapes = planning.shapes_from(goal, old.shape)
-    wanted = old.shape.n_clones * (1 if is_even else 4)
+    wanted = old.shape.n_clones * (1 if is_even else POLICY.retest_growth)
     shape = next((x for x in shapes if x.n_clones >= wanted), shapes[-1])
     name = f"{lost.name or 'the start'}, again in round {search.n_rounds}"
     plan = Plan(shape, max(t_max, old.t_max), old.step)
@@ -161,8 +161,11 @@ def _retest(lost: Candidate, search: Search, goal: Goal) -> Measure:
 
 
 def _after_retest(search: Search, goal: Goal, action: Measure, outcome: Outcome) -> Search:
-    """If it comes back, its phase is a candidate again. If it does not, and the weights were too
-    even for the size of the population to be the cause, it was noise or a transient."""
+    """The search after an earlier, higher run has been repeated.
+
+    If its psi comes back, its phase is a candidate again. If it does not, and the weights were too
+    even for the size of the population to be the cause, it was noise or a transient.
+    """
     if (run := outcome.measurement) is None:
         return search._replace(n_retests=POLICY.most_retests)
     fall, tested = _fall(action.candidate, search), search._replace(n_retests=search.n_retests + 1)
@@ -182,6 +185,7 @@ def _after_retest(search: Search, goal: Goal, action: Measure, outcome: Outcome)
 
 
 def _fall(lost: Candidate, search: Search) -> float:
+    """How far the best candidate is below the lost one; at least the lost one's error."""
     return max(lost.run.psi - max(x.run.psi for x in search.candidates), lost.run.stderr)
 
 
@@ -211,7 +215,7 @@ def _measured(own: Candidate, outcome: Outcome) -> Candidate:
 
 
 def _with(search: Search, name: str, new: Candidate | None) -> Search:
-    """With ``new`` in the place of the candidate of this name."""
+    """The search with ``new`` in the place of the named candidate. None removes that one."""
     [old] = [x for x in search.candidates if x.name == name]
     if new is not None and diagnostics.has_left_its_phase(old, new):
         search = search._replace(left_behind=old)

@@ -39,14 +39,16 @@ def least_time(run: Measurement, search: Search, goal: Goal) -> tuple[float, Dou
 
 
 def too_wide(psi: float, stderr: float, goal: Goal) -> list[Doubt]:
+    """A doubt if the 95% interval exceeds the tolerance; otherwise none."""
     tolerance = goal.tolerance(psi)
-    width = 1.96 * math.hypot(stderr, POLICY.resolution * tolerance)
+    width = POLICY.confidence * math.hypot(stderr, POLICY.resolution * tolerance)
     return [] if width <= tolerance else [Code.WIDE(width, tolerance)]
 
 
 def is_limited_by_rounding(run: Measurement, goal: Goal) -> bool:
     """Whether rounding alone is too much for the tolerance, and is most of the error."""
-    return 1.96 * run.rounding > goal.tolerance(run.psi) and run.stderr < 2 * run.rounding
+    is_too_much = POLICY.confidence * run.rounding > goal.tolerance(run.psi)
+    return is_too_much and run.stderr < 2 * run.rounding
 
 
 def obstacle(own: Candidate, search: Search, goal: Goal) -> Doubt | None:
@@ -87,6 +89,7 @@ def has_left_its_phase(old: Candidate, new: Candidate) -> bool:
 
 
 def is_above_all(run: Measurement, search: Search, goal: Goal) -> bool:
+    """Whether every candidate is steady, and clearly below this run."""
     later = [x.run for x in search.candidates]
     return all(x.is_steady and compare(run, x, goal.slack(run.psi)) is Order.ABOVE for x in later)
 
@@ -98,14 +101,12 @@ def has_soared(own: Candidate) -> bool:
 
 def runs_away(own: Candidate) -> bool:
     """Whether it has soared, and neither training nor a trial has brought it to a halt."""
-    never_settled = (
-        own.n_rounds >= POLICY.rounds[1] if own.run.is_pilot else own.run.needs_more_clones
-    )
-    return has_soared(own) and never_settled
+    if not has_soared(own):
+        return False
+    return own.n_rounds >= POLICY.rounds[1] if own.run.is_pilot else own.run.needs_more_clones
 
 
 def far_paths(bound: float, psi: float) -> Doubt:
-    """For a lower bound from paths far from the start that is above ``psi``."""
-    return (
-        Code.FAR_PATHS_SOAR(bound) if bound > POLICY.soaring * abs(psi) else Code.FAR_PATHS(bound)
-    )
+    """The doubt to raise when paths far from the start give a lower bound above ``psi``."""
+    soars = bound > POLICY.soaring * abs(psi)
+    return Code.FAR_PATHS_SOAR(bound) if soars else Code.FAR_PATHS(bound)

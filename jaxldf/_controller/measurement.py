@@ -35,7 +35,7 @@ class Shape(NamedTuple):
 
     @property
     def blocks(self) -> np.ndarray:
-        """Of each population of a batch."""
+        """How many blocks each population of a batch fills."""
         return np.tile(SIZES * PER_BATCH // self.per_batch, self.per_batch)
 
     @property
@@ -119,7 +119,7 @@ class Measurement(NamedTuple):
 
     @property
     def bias(self) -> float:
-        """Of the largest population, before extrapolation."""
+        """How far the largest population errs low, before extrapolation."""
         return self.kappa / 2 / self.shape.n_clones
 
     @property

@@ -57,7 +57,7 @@ def plan_trial(
 
 
 def work_needed(goal: Goal, last: Measurement) -> float:
-    """In slots times time, to bring the noise down to its share of the error."""
+    """The work, in slots times time, that brings the noise down to its share of the error."""
     return last.work * (last.noise / _wanted_noise(goal, last)) ** 2
 
 
@@ -80,7 +80,7 @@ def least_work(goal: Goal, last: Measurement, least_time: float) -> float:
 def is_good_enough(goal: Goal, last: Measurement) -> bool:
     """Whether the guide of this run needs no more training."""
     if goal.purpose is Purpose.GUIDE:
-        return last.noise < 3 * last.rounding
+        return last.noise < POLICY.noise_floor * last.rounding
     is_cheap = work_needed(goal, last) * last.effort < POLICY.cheap_effort
     return is_cheap and not last.needs_more_clones
 
@@ -119,7 +119,7 @@ def with_work(goal: Goal, plan: Plan, work: float) -> Plan:
 
 
 def shapes_from(goal: Goal, least: Shape) -> list[Shape]:
-    """By rising N_c, each with the fewest realizations and with twice as many."""
+    """The shapes from ``least`` up by N_c, each with the fewest realizations and twice as many."""
     realizations = POLICY.realizations[goal.t < np.inf]
     widths = [least.width * 4**k for k in range(7) if least.width * 4**k <= _MOST_WIDTH]
     shapes = [
@@ -159,12 +159,11 @@ def _wanted_noise(goal: Goal, last: Measurement) -> float:
 def _next_step(goal: Goal, last: Measurement, step: float) -> float:
     """Shorter until its error is within its share; or twice as long, if that saves much time."""
     wanted = POLICY.systematic_share * goal.tolerance(last.psi) / POLICY.margin
-    # The error is read from the differences between steps, into which noise alone puts this much.
-    from_noise = last.noise / 8
+    from_noise = POLICY.step_noise * last.noise
     if last.step_error - 2 * from_noise > wanted and last.step_error > last.rounding:
         shorter = (wanted / last.step_error) ** (1 / min(last.order, 2))
-        return step * float(np.clip(shorter / POLICY.extension[0], 1 / 8, 0.7))
+        return step * float(np.clip(shorter / POLICY.extension[0], *POLICY.step_shrinkage))
     work = max(work_needed(goal, last), 0 if last.is_steady else POLICY.remedy * last.work)
     is_dear = work * last.effort > POLICY.training_effort[0]
-    # Twice the step has four times the error, and some room must be left.
-    return 2 * step if is_dear and 6 * (last.step_error + from_noise) < wanted else step
+    has_room = POLICY.step_doubling_room * (last.step_error + from_noise) < wanted
+    return 2 * step if is_dear and has_room else step

@@ -11,24 +11,29 @@ from typing import NamedTuple
 class Policy(NamedTuple):
     # Comparing two runs.
 
-    #: A difference is clear from so many standard errors, and suspect from half as many. A search
+    #: A difference is clear from this many standard errors, and suspect from half as many. A search
     #: makes some hundred comparisons, and chance should decide none of them.
     clearly: float = 4.0
     #: Cloning errs low, by kappa / (2 N_c) or a few times that where the law is not yet reached.
-    #: A phase loses only if it is lower by more than so many times that bias.
+    #: A phase loses only if it is lower by more than this many times that bias.
     bias_allowance: float = 4.0
-    #: Until its guide is trained, a phase must be so many times further behind to lose.
+    #: Until its guide is trained, a phase must be this many times further behind to lose.
     training_caution: float = 3.0
     #: Short runs read the mean observable with a bias of about this share, even in the same phase.
     alike_means: float = 0.02
     #: Mean observables that differ by this share belong to two phases, whatever their guides.
     distinct_means: float = 0.25
-    #: A psi or a bound that rises so many times above its first value suggests an infinite psi.
+    #: A psi or a bound that rises this many times above its first value suggests an infinite psi.
     soaring: float = 100.0
+    #: The model's own start is the surest way into its phase. Another candidate in that phase
+    #: replaces it only if it is cheaper by this factor.
+    own_start_advantage: float = 2.0
 
     # The error budget, in shares of the tolerance or of the error that a trial aims at.
 
-    #: A trial aims to put the tolerance at so many standard errors, where 1.96 are needed. With
+    #: The tolerance bounds a 95% interval, which reaches this many standard errors to each side.
+    confidence: float = 1.96
+    #: A trial aims to put the tolerance at this many standard errors, where 1.96 are needed. With
     #: less, it would often just miss; and repeating until it passes would bias the error bar.
     margin: float = 2.4
     #: A flaw below this share of the tolerance widens the error bar, and raises no doubt.
@@ -51,7 +56,7 @@ class Policy(NamedTuple):
     long_enough: float = 0.7
     #: Against a doubt, the run or the populations grow by at least this factor, so that it shows.
     remedy: float = 3.0
-    #: A trial has at most so many times the work of the run on which it is planned.
+    #: A trial has at most this many times the work of the run on which it is planned.
     most_growth: float = 400.0
     #: A trial is extended by at least the first factor, and to at most the second times its planned
     #: length: its chunks must stay long enough to show the slow changes.
@@ -61,6 +66,18 @@ class Policy(NamedTuple):
     #: The fewest realizations at long and at finite times. A finite time has no windows to pool
     #: its variance over, and skewed weights.
     realizations: tuple[int, int] = (12, 48)
+    #: A trial in pieces is complete at this share of its work, since time is rounded to chunks.
+    complete_share: float = 0.95
+
+    # The time step.
+
+    #: Its error is read from differences between steps, into which this share of the noise leaks.
+    step_noise: float = 1 / 8
+    #: A step that is too long shrinks by a factor in this range: enough to show, and not so far
+    #: that one noisy reading makes the next trial unaffordable.
+    step_shrinkage: tuple[float, float] = (1 / 8, 0.7)
+    #: It doubles only if this many times its error would fit: four for h^2, and some room.
+    step_doubling_room: float = 6.0
 
     # Training a guide.
 
@@ -74,22 +91,26 @@ class Policy(NamedTuple):
     rounds: tuple[int, int] = (4, 9)
     #: A fit has stalled if it cuts the variance by less than this factor.
     least_gain: float = 1.3
-    #: kappa is the variance of the local eigenvalue times twice its correlation time. From so many
-    #: tau on, slow changes make the noise, and Galerkin's step does better than a fit.
+    #: kappa is the variance of the local eigenvalue times twice its correlation time. From this
+    #: many tau on, slow changes make the noise, and Galerkin's step does better than a fit.
     slow_noise: float = 8.0
-    #: Galerkin's steps need many samples, so their last rounds have so many batches.
+    #: Galerkin's steps need many samples, so their last rounds have this many batches.
     polishing_batches: int = 4
     #: Pilot runs of one guide differ in cost by up to this factor, by chance.
     cost_noise: float = 1.3
-    #: A guide that costs so many times as much as another is of a different quality. A phase then
+    #: A guide that costs this many times as much as another is of a different quality. A phase then
     #: tries the leader's guide; and at the square of it, a new fit has gone wrong.
     far_dearer: float = 10.0
     #: A guide is polished once, where that pays. Long runs meet states that training did not, so
     #: when kappa has grown by this factor the guide is polished again, and at the square of it,
     #: fitted again.
     stale: float = 3.0
-    #: A guide under which the clones still wander after so many runs loses its unbounded terms.
+    #: A guide under which the clones still wander after this many runs loses its unbounded terms.
     most_wanderings: int = 3
+    #: A new guide that gives a higher psi is run this many more times, in case that is a transient.
+    confirmations: int = 2
+    #: A guide that is learned for its own sake cannot gain once noise is this many times rounding.
+    noise_floor: float = 3.0
 
     # What is worth its time.
 
@@ -110,6 +131,8 @@ class Policy(NamedTuple):
     most_retests: int = 2
     #: If the 1 / N_c bias is below this share of a fall, too few clones did not cause that fall.
     even_weights: float = 0.05
+    #: Otherwise the test has this many times the clones, which is the next size of population.
+    retest_growth: int = 4
 
 
 POLICY = Policy()

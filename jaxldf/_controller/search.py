@@ -107,7 +107,7 @@ class Candidate(NamedTuple):
 
     @property
     def run(self) -> Measurement:
-        """`last`, of a candidate that has been run."""
+        """Its last measurement. The candidate must have been run."""
         assert self.last is not None
         return self.last
 
@@ -123,9 +123,10 @@ class Candidate(NamedTuple):
     @property
     def is_paused(self) -> bool:
         """Whether pieces of its trial are still to come."""
-        return self.plan is not None and self.run.work < 0.95 * self.plan.work
+        return self.plan is not None and self.run.work < POLICY.complete_share * self.plan.work
 
     def after(self, outcome: "Outcome") -> "Candidate":
+        """The candidate with this outcome as its last run."""
         assert outcome.measurement is not None
         wanders = outcome.measurement.wanders and not self.is_in_training
         return self._replace(
@@ -215,7 +216,7 @@ Action = Scout | Train | Measure
 
 
 class Outcome(NamedTuple):
-    """Of an action. It has no measurement if the run failed or was left out."""
+    """What an action gave. It has no measurement if the run failed or was left out."""
 
     phase: Any = None
     measurement: Measurement | None = None

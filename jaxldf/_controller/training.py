@@ -17,9 +17,6 @@ from jaxldf._controller.measurement import Measurement
 from jaxldf._controller.policy import POLICY
 from jaxldf._controller.search import Candidate, Change, Goal, Outcome, Purpose, Stage, Train
 
-#: A new guide that gives a higher psi is run again so often, in case that is a transient.
-_CONFIRMATIONS = 2
-
 
 def next_round(own: Candidate, leader: Candidate, goal: Goal) -> Train | None:
     """The next round of its training, if it is in training or should borrow the leader's guide."""
@@ -34,9 +31,8 @@ def next_round(own: Candidate, leader: Candidate, goal: Goal) -> Train | None:
     if own.stage is Stage.POLISHING:
         has_samples = own.run.shape.n_batches >= POLICY.polishing_batches or not own.run.is_pilot
         change = Change.POLISH if has_samples else Change.KEEP
-        return Train(
-            own, change, _pilot_time(own, goal), POLICY.polishing_batches, is_optional=True
-        )
+        t_max = _pilot_time(own, goal)
+        return Train(own, change, t_max, POLICY.polishing_batches, is_optional=True)
     return None if own.incumbent is None else Train(own, Change.KEEP, 2 * own.run.t_max)
 
 
@@ -94,7 +90,7 @@ def after_round(action: Train, outcome: Outcome, goal: Goal) -> Candidate | None
         new = new._replace(guide=own.guide)
 
     if own.stage is Stage.TRAINED:
-        return _judged(new, goal)
+        return _judge(new, goal)
     if action.change is Change.POLISH and not _polishing_paid(own.run, run):
         return _end_of_stage(own._replace(stage=Stage.POLISHING), goal)
     if own.stage is Stage.POLISHING:
@@ -106,6 +102,7 @@ def after_round(action: Train, outcome: Outcome, goal: Goal) -> Candidate | None
 
 
 def _challenge(own: Candidate, goal: Goal, change: Change, source: object = None) -> Train:
+    """The first round with a changed guide. The candidate as it is becomes the incumbent."""
     trying = own._replace(stage=Stage.FITTING, n_rounds=0, incumbent=own)
     return Train(trying, change, _pilot_time(own, goal), source=source, is_optional=True)
 
@@ -120,7 +117,7 @@ def _pilot_time(own: Candidate, goal: Goal) -> float:
 
 
 def _should_borrow(own: Candidate, leader: Candidate) -> bool:
-    """A far noisier candidate may be the leader's phase, held back by a poor first fit."""
+    """Whether it is far noisier than the leader, whose phase it may be under a poor first fit."""
     if own is leader or own.has_borrowed or own.incumbent or not (own.last and leader.last):
         return False
     is_ready = leader.run.is_exact or not (own.is_in_training or leader.is_in_training)
@@ -163,41 +160,47 @@ def _has_fitted(old: Measurement | None, new: Candidate, goal: Goal) -> bool:
 
 
 def _end_of_stage(own: Candidate, goal: Goal) -> Candidate:
-    """A guide that is to replace another is polished first, as that one may have been."""
+    """Move on from fitting or polishing: to the verdict, if the guide challenges another.
+
+    A challenging guide is polished first, since the incumbent may have been.
+    """
     can_gain = own.guide.can_be_polished and not planning.is_good_enough(goal, own.run)
     if own.stage is Stage.FITTING and own.incumbent is not None and can_gain:
         return own._replace(stage=Stage.POLISHING, n_rounds=0)
     if own.incumbent is not None:
         if own.guide is own.incumbent.guide:  # no change has been kept
             return own.incumbent
-        return _judged(own._replace(stage=Stage.TRAINED, n_rounds=0), goal)
+        return _judge(own._replace(stage=Stage.TRAINED, n_rounds=0), goal)
     return as_trained(own)
 
 
-def _judged(new: Candidate, goal: Goal) -> Candidate:
+def _judge(new: Candidate, goal: Goal) -> Candidate:
     """The verdict on a trained guide: it stays if psi is higher, or the same at a lower cost."""
     if (old := new.incumbent) is None:
         return new
     if is_higher(new.run, old.run):
         # While populations adjust to a new guide, they may grow too fast.
-        is_sure = new.run.is_exact or new.n_rounds >= _CONFIRMATIONS or goal.t < np.inf
-        return _installed(new) if is_sure else new
+        is_sure = new.run.is_exact or new.n_rounds >= POLICY.confirmations or goal.t < np.inf
+        return _install(new) if is_sure else new
     # A guide that cannot reach the 1 / N_c law costs more than its kappa shows.
     handicap = POLICY.remedy if old.run.needs_more_clones and new.guide.variance < np.inf else 1
     if not _cost(new.run, goal) < handicap * _cost(old.run, goal):
         return old
     if not _may_have_fallen(old.run, new.run, goal):
-        return _installed(new)
+        return _install(new)
     is_clear = old.run.is_steady and compare(new.run, old.run) is Order.BELOW
-    return old if is_clear or goal.t < np.inf else old._replace(challenger=_installed(new))
+    return old if is_clear or goal.t < np.inf else old._replace(challenger=_install(new))
 
 
-def _installed(new: Candidate) -> Candidate:
+def _install(new: Candidate) -> Candidate:
     return new._replace(incumbent=None, fitted_at=max(new.fitted_at, new.run.kappa))
 
 
 def _after_repeat(old: Candidate, new: Candidate, outcome: Outcome, goal: Goal) -> Candidate:
-    """The new guide looked worse. That counts only if a fresh run under the old one agrees."""
+    """Choose between two guides, after a fresh run under the old one.
+
+    The new guide looked worse. That counts only if the fresh run agrees.
+    """
     if outcome.measurement is None:
         return new
     if new.stage is Stage.FITTING:
@@ -221,14 +224,16 @@ def _may_have_fallen(old: Measurement, new: Measurement, goal: Goal) -> bool:
 
 
 def _polishing_paid(old: Measurement, new: Measurement) -> bool:
-    """Where moves are not reversible, Galerkin's step can make a guide seem quiet only by keeping
-    the clones from states that count. A lower psi, or a new doubt, is the sign of that."""
+    """Whether Galerkin's step has neither lowered psi nor raised the cost.
+
+    Where moves are not reversible, the step can make a guide seem quiet only by keeping the clones
+    from states that count. A lower psi, or a new doubt, is the sign of that.
+    """
     limit = Order.LEVEL if new.needs_more_clones else Order.MAYBE_BELOW
     has_new_doubt = new.needs_more_clones and not old.needs_more_clones and new.psi < old.psi
     confines = not old.drifts and (compare(new, old) < limit or has_new_doubt)
-    is_dearer = new.cost > POLICY.cost_noise * old.cost and not (
-        old.drifts or old.needs_more_clones
-    )
+    has_known_cost = not (old.drifts or old.needs_more_clones)
+    is_dearer = has_known_cost and new.cost > POLICY.cost_noise * old.cost
     return not (confines or is_dearer)
 
 
@@ -241,6 +246,6 @@ def _is_ruined(old: Measurement, new: Measurement) -> bool:
 
 
 def as_trained(own: Candidate) -> Candidate:
-    """With its present guide taken as final."""
+    """The candidate with its present guide taken as final."""
     fitted_at = 0 if own.guide.is_inherited else own.run.kappa
     return own._replace(stage=Stage.TRAINED, fitted_at=max(own.fitted_at, fitted_at))
