@@ -17,7 +17,6 @@ from jaxldf._analysis import fit, lines
 from jaxldf._analysis.time_step import COARSENING, FACTORS
 from jaxldf._contract import LogH, state_size
 from jaxldf._controller.measurement import N_BLOCKS, Derivatives, Measurement, Shape
-from jaxldf._controller.policy import POLICY
 from jaxldf._controller.search import Change, Goal, GuideReport, Measure, Outcome, Train
 from jaxldf._doubts import Code
 from jaxldf._executor.packed_jobs import PackedJob
@@ -70,6 +69,8 @@ class Ensemble(NamedTuple):
 
 
 class FiniteTimeSampler:
+    """Carries out the controller's actions at one ``s``, for the time ``goal.t``."""
+
     def __init__(self, simulator: Simulator, goal: Goal, guided: Phase | None) -> None:
         """``guided`` is the phase at long times whose guide it may use."""
         self.simulator, self.t, self._guided = simulator, goal.t, guided
@@ -78,22 +79,13 @@ class FiniteTimeSampler:
     def perform(self, action: Train | Measure, number: int) -> Outcome:
         own, old = action.candidate, action.candidate.phase
         if isinstance(action, Measure):
-            fade, step, shape, extends = (
-                old.fade,
-                action.plan.step,
-                action.plan.shape,
-                action.plan.extends,
-            )
+            plan = action.plan
+            fade, step, shape, extends = old.fade, plan.step, plan.shape, plan.extends
         else:
-            fade = {Change.CLIMB: FADES[action.source or 0], Change.DROP: 0.0}.get(
-                action.change, old.fade
-            )
-            kernel = self.simulator.kernel(self._guide(1), self.simulator.first_dt, old.step)
-            step, shape, extends = (
-                old.step,
-                Shape(width_for(kernel), n_batches=_PILOT_BATCHES),
-                False,
-            )
+            fades = {Change.CLIMB: FADES[action.source or 0], Change.DROP: 0.0}
+            fade, step, extends = fades.get(action.change, old.fade), old.step, False
+            kernel = self.simulator.kernel(self._guide(1), self.simulator.first_dt, step)
+            shape = Shape(width_for(kernel), n_batches=_PILOT_BATCHES)
 
         def run(step: float | None) -> Ensemble:
             return self._extended(old if extends else Ensemble(fade, step), shape, number)
@@ -112,9 +104,8 @@ class FiniteTimeSampler:
         kernel = self._schedule(ensemble._replace(fade=0.0), 0)[0][0]
         each = [self._of_one_step(x, shape, kernel) for x in ensemble.levels]
         run = at_step_zero(each, kernel.orders)
-        coarseness = (
-            0 if ensemble.visited is None else self.simulator.model._rounding(ensemble.visited)
-        )
+        visited = ensemble.visited
+        coarseness = 0 if visited is None else self.simulator.model._rounding(visited)
         return run._replace(
             step=ensemble.step,
             rounding=run.rounding + coarseness * abs(run.psi),
@@ -122,7 +113,7 @@ class FiniteTimeSampler:
         )
 
     def _extended(self, old: Ensemble, shape: Shape, number: int) -> Ensemble:
-        """With as many more batches as ``shape`` has beyond its own."""
+        """The ensemble with as many batches as ``shape`` has, and at least one more than before."""
         jobs, n_done = self.simulator.jobs, len(old.levels[0].effort) if old.levels else 0
         # Each thread runs some batches one after another, so that few are in memory at once.
         batches = np.arange(n_done, max(shape.n_batches, n_done + 1))
@@ -148,7 +139,7 @@ class FiniteTimeSampler:
         return old._replace(levels=levels, visited=visited[0])
 
     def _guide(self, strength: float) -> LogH | None:
-        """One that was not fitted here has only its full strength."""
+        """The long-time guide to the power ``strength``. One not fitted here keeps its own."""
         phase = self._guided
         if phase is None or phase.guide is None or phase.ansatz is None or not phase.is_fitted:
             return None if phase is None else phase.guide
@@ -158,9 +149,8 @@ class FiniteTimeSampler:
         """The kernels that follow each other, each with its number of steps."""
         simulator, t, step = self.simulator, self.t, None
         plain = simulator.kernel(self._guide(1), simulator.first_dt, ensemble.step)
-        per_natural_time = (
-            SAMPLES_PER_NATURAL_TIME if plain.samples_b(simulator.model._state) else 2
-        )
+        samples_b = plain.samples_b(simulator.model._state)
+        per_natural_time = SAMPLES_PER_NATURAL_TIME if samples_b else 2
         longest = min(simulator.first_dt, simulator.natural_time / per_natural_time, t / 4)
         n_steps = round(t) if simulator.model.discrete else math.ceil(t / longest - 1e-9)
         if ensemble.step is not None:  # all three time steps must divide t
@@ -183,7 +173,7 @@ class FiniteTimeSampler:
     def _run(
         self, schedule: list[tuple[Kernel, int]], shape: Shape, *purpose: Any
     ) -> tuple[Runs, Any]:
-        """One batch; and its last states."""
+        """Run one batch through the schedule. Returns its results and its last states."""
         simulator, sizes = self.simulator, shape.blocks * shape.width
         random, size = simulator.random("finite time", *purpose), int(sizes.sum())
         key, firsts = key_from(random), np.cumsum(sizes) - sizes
@@ -202,22 +192,20 @@ class FiniteTimeSampler:
             return end
 
         for kernel, n_steps in schedule:
+            # A job of no steps gives the new log h. Its change enters the next weights, once.
             change = advance(kernel, now.following(), 0).log_h - now.log_h
             for steps in np.diff([*range(0, n_steps, _MOST_STEPS), n_steps]).tolist():
-                now, change = (
-                    advance(kernel, now.following()._replace(log_weights=change), steps),
-                    0 * change,
-                )
+                now = advance(kernel, now.following()._replace(log_weights=change), steps)
+                change = 0 * change
                 dt, shift, _ = kernel.clock
                 growth = growth_of([now], shape.blocks)[0] + shift * dt * steps
-                log_z, added = (
-                    log_z + growth,
-                    added[now.ancestors] + now.flux + dt * now.sampled.astype(float),
-                )
+                log_z = log_z + growth
+                added = added[now.ancestors] + now.flux + dt * now.sampled.astype(float)
                 rates += [by_size(growth)[-1].mean() / (dt * steps)] * steps
 
         if not np.isfinite(now.log_h).all():
             raise ValueError("the guide's log_h was NaN or infinite")
+        # The weights 1 / h at the end undo the guide.
         least = np.minimum.reduceat(now.log_h.astype(float), firsts)
         weights = np.exp(np.repeat(least, sizes) - now.log_h)
         total = np.add.reduceat(weights, firsts)
@@ -225,9 +213,8 @@ class FiniteTimeSampler:
         variance = np.add.reduceat(weights * (added - np.repeat(mean, sizes)) ** 2, firsts) / total
         late = np.mean(rates[len(rates) // 2 : 3 * len(rates) // 4 + 1])
         own = np.array([late, totals[0] / len(rates), *totals[1:]])[:, None]
-        return Runs(
-            *map(by_size, (log_z + np.log(total / sizes) - least, mean, variance)), *own
-        ), now.states
+        log_z = log_z + np.log(total / sizes) - least
+        return Runs(*map(by_size, (log_z, mean, variance)), *own), now.states
 
     def _of_one_step(self, runs: Runs, shape: Shape, kernel: Kernel) -> Measurement:
         t, samples, sizes = self.t, runs.log_z / self.t, shape.sizes
@@ -235,7 +222,6 @@ class FiniteTimeSampler:
         rounding = 1e-6 * abs(samples.mean()) + (1e-8 / t if self.simulator.s else 0)
         slack, fall = self.goal.slack(samples.mean()), _fall_of_bias(runs.log_z)
         line = fit.fit_sizes(samples, sizes, max(rounding, slack))
-        bend = POLICY.residual_bias * line.slope.value / sizes[-1]
         # Under the 1 / N_c law, kappa is the same at all sizes. With heavy tails it grows.
         kappas = (samples.var(1, ddof=1) * sizes + rounding**2 * sizes[-1]) * t
         is_heavy = scipy.special.fdtrc(count - 1, count - 1, kappas[-1] / kappas[1] / 1.5) < 0.01
@@ -246,7 +232,7 @@ class FiniteTimeSampler:
             t_max=t,
             psi=float(line.limit.value),
             noise=float(fit.as_normal(line.limit)),
-            size_error=math.hypot(bend, _beyond_the_fit(samples, fall)),
+            size_error=math.hypot(line.residual_bias, _beyond_the_fit(samples, fall)),
             rounding=rounding,
             kappa=samples[-1].var(ddof=1) * sizes[-1] * t,
             effort=runs.effort.sum() / (shape.slots * t),
@@ -274,15 +260,12 @@ class FiniteTimeSampler:
             found += [value, math.hypot(error, _beyond_the_fit(own, fall))]
         mean, mean_error, spread, spread_error = found
         roughness = runs.roughness.mean()
-        of_the_ends = (
-            0 if kernel.counts_steps else kernel.clock.dt * np.sqrt(2 * roughness) / 12 / t
-        )
+        if not kernel.counts_steps:  # sampling b misses a little at the two ends of a path
+            mean_error = math.hypot(mean_error, kernel.clock.dt * np.sqrt(2 * roughness) / 12 / t)
         # A is summed in 32 bits, which scatters it even where all paths have the same.
-        errors = (
-            math.hypot(mean_error, of_the_ends),
-            math.hypot(spread_error, (1e-6 * mean) ** 2 * t),
-        )
-        return for_true_paths(Derivatives(mean, errors[0], spread, errors[1]), kernel, roughness)
+        spread_error = math.hypot(spread_error, (1e-6 * mean) ** 2 * t)
+        derivatives = Derivatives(mean, mean_error, spread, spread_error)
+        return for_true_paths(derivatives, kernel, roughness)
 
 
 def _fall_of_bias(log_z: np.ndarray) -> float:

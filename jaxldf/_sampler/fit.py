@@ -1,4 +1,18 @@
-"""Fit a guide: make the local eigenvalue as even as it can be over sampled states."""
+"""Fit a guide by variance minimisation, as in variational Monte Carlo.
+
+Under a guide ``h``, the tilted generator ``L_s`` gives a clone in the state ``x`` the weight of the
+local eigenvalue
+
+    E(x) = (L_s h)(x) / h(x).
+
+For the leading eigenfunction, which gives the Doob transform, ``E`` is the same in all states. So
+the numbers ``theta`` of an ansatz minimise
+
+    log var(E) + |theta|^2 / (n prior^2)
+
+over sampled states, of which ``n`` count as independent. The method is Gauss-Newton where ``log h``
+is linear in ``theta``, and L-BFGS otherwise. The fit knows only states that the clones have held.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,11 +27,19 @@ from jax import Array, lax
 from jaxldf._contract import Ansatz, FitProblem
 from jaxldf.exact._solved import solved
 
-_MOST_STEPS, _MANY_NUMBERS, _MOST_DENSE = 12, 100, 2000
+#: The most steps of a fit. The next round of training goes on from it, on better samples.
+_MOST_STEPS = 12
+#: An ansatz with more numbers than this does not try subsets smaller than the one it has reached.
+_MANY_NUMBERS = 100
+#: With more numbers than this, conjugate gradients take the place of a dense solve.
+_MOST_DENSE = 2000
 #: A larger subset of an ansatz must leave at most this share of the variance.
 _EARNED = 0.7
 #: So many samples, which are copies and neighbours of each other, count as one.
-_REDUNDANCY, _TETHER = 4, 1.0
+_REDUNDANCY = 4
+#: The penalty on a squared rise of the mean of E, in units of its variance without a guide.
+_TETHER = 1.0
+#: The steps of L-BFGS, and the greatest length of a direction before its line search.
 _NETWORK_STEPS, _NETWORK_STRIDE = 150, 0.3
 
 
@@ -33,7 +55,7 @@ class Fit(NamedTuple):
 def minimise_variance(
     ansatz: Ansatz, problem: FitProblem, theta: np.ndarray, counts: Any, pause: Callable[[], None]
 ) -> Fit:
-    """From ``theta``. ``pause`` is called after each step, and may raise.
+    """The best fit from ``theta`` on. ``pause`` is called after each step, and may raise.
 
     ``counts`` is ``(4, states)``: how often each quarter of the populations held each state. The
     first quarter judges the fit. States that ``problem`` adds count once in each.
@@ -66,6 +88,7 @@ def minimise_variance(
 
 
 def solve_exactly(ansatz: Ansatz, problem: FitProblem, s: float, counts: Any) -> Fit | None:
+    """The leading eigenvector as a fit, if the problem lists its states; otherwise None."""
     if (listed := problem.listed()) is None:
         return None
     found = solved(listed[0], False, s)
@@ -169,8 +192,12 @@ def _gauss_newton(
 def _least_squares(
     slopes: Any, wanted: np.ndarray, counts: np.ndarray, tether: float = 0.0, excess: float = 0.0
 ) -> Callable[[float, np.ndarray, float], Any]:
-    """The step ``d`` that minimises
-    ``var(slopes d - wanted) + tether (excess + mean(slopes d))^2 + ridge |theta + d|^2``."""
+    """A function of ``(ridge, theta, damping)`` that returns the step ``d`` which minimises
+
+        var(slopes d - wanted) + tether (excess + mean(slopes d))^2 + ridge |theta + d|^2.
+
+    Sparse slopes would fill in if they were centred, so their mean enters as a term of rank one.
+    """
     size, shares = slopes.shape[1], counts / counts.sum()
     mean, wanted, surplus = shares @ slopes, wanted - shares @ wanted, tether - 1
     if not scipy.sparse.issparse(slopes):
@@ -190,9 +217,8 @@ def _least_squares(
 
         def times(x: np.ndarray) -> np.ndarray:
             x = scale * x
-            return scale * (
-                (shares * (slopes @ x)) @ slopes + surplus * (mean @ x) * mean + extra * x
-            )
+            product = (shares * (slopes @ x)) @ slopes + surplus * (mean @ x) * mean
+            return scale * (product + extra * x)
 
         operator = scipy.sparse.linalg.LinearOperator((size, size), times, dtype=float)
         return scale * scipy.sparse.linalg.cg(operator, right, rtol=1e-4, maxiter=300)[0]
@@ -202,6 +228,7 @@ def _least_squares(
 
 @jax.jit
 def _descend(local: Any, theta: Array, mask: Array, counts: Array, prior: float) -> Array:
+    """Minimise the loss by L-BFGS, for an ansatz that is not linear in its numbers."""
     import optax  # slow to import, and seldom needed
 
     def loss(theta: Array) -> Array:

@@ -2,7 +2,12 @@
 
 The noise of psi is that variance times its correlation time. For reversible moves this is the
 Dirichlet form of the guide's error, and Galerkin's step minimises it: the step ``d`` after which no
-term of ``log h`` is correlated with the local eigenvalue.
+term of ``log h`` is correlated with the local eigenvalue ``E``. With ``f`` the features of
+``log h``, and ``K`` the Dirichlet form between each two of them, it solves
+
+    (K + ridge) d = cov(f, E).
+
+The ridge is chosen by cross-validation over the four quarters of the samples.
 """
 
 import numpy as np
@@ -10,7 +15,10 @@ import scipy.sparse
 
 from jaxldf._contract import FitProblem
 
-_RIDGES, _MOST_RISE = 10.0 ** np.arange(-5, 1), 2.0
+#: The ridges to try, relative to the diagonal of K.
+_RIDGES = 10.0 ** np.arange(-5, 1)
+#: A step is shortened until it raises the variance and the range of E by at most this factor.
+_MOST_RISE = 2.0
 
 
 def galerkin_step(
@@ -45,8 +53,7 @@ def galerkin_step(
     most = _MOST_RISE * np.cov(local, aweights=shares, ddof=0)
     for share in (1, 0.5, 0.25, 0.1):
         moved = problem.local(theta + share * step)
-        if np.cov(moved, aweights=shares, ddof=0) <= most and np.ptp(moved) <= _MOST_RISE * np.ptp(
-            local
-        ):
+        variance = np.cov(moved, aweights=shares, ddof=0)
+        if variance <= most and np.ptp(moved) <= _MOST_RISE * np.ptp(local):
             return theta + share * step, gain(ridge) * share * (2 - share)
     return theta, 0.0

@@ -1,6 +1,7 @@
 """The changes that the controller can ask of a guide, each made on the states that the clones hold.
 
-Each gives the phase under its new guide, and the factor by which that should cut the variance.
+Each returns the phase under its new guide. `refit`, `polish` and `borrow` also return the *gain*:
+the factor by which the change should cut the variance.
 """
 
 from typing import Any
@@ -27,8 +28,8 @@ _MOST_CLOCKS = 32
 _CONFINED_ROUNDS = 3
 
 
-def fitted(simulator: Simulator, phase: Phase, ansatz: Ansatz, random: Any) -> tuple[Phase, float]:
-    """The member of the ansatz whose local eigenvalue varies least over the phase's samples."""
+def refit(simulator: Simulator, phase: Phase, ansatz: Ansatz, random: Any) -> tuple[Phase, float]:
+    """Take the member of the ansatz whose local eigenvalue varies least over the samples."""
     if phase.earlier is None and phase.guide is None and slots(phase.samples) <= _FEWEST_STATES:
         return phase.with_numbers(ansatz, np.zeros(ansatz.size), 0.0), np.inf
     most = min(_N_STATES * (1 + (ansatz.size > _MANY_NUMBERS)), ansatz.most_samples)
@@ -62,33 +63,31 @@ def fitted(simulator: Simulator, phase: Phase, ansatz: Ansatz, random: Any) -> t
     return new, found.variance_before / max(found.variance, 1e-300)
 
 
-def polished(
+def polish(
     simulator: Simulator, phase: Phase, last: Measurement, random: Any
 ) -> tuple[Phase, float]:
-    """After one of Galerkin's steps."""
+    """Improve the guide by one of Galerkin's steps."""
     ansatz: Any = phase.ansatz
     most = 4 * min(_N_STATES, ansatz.most_samples)  # each of its four quarters must stand alone
     states, _, _, counts = count_states(phase.samples, None, most, random)
     problem = ansatz.problem(simulator.model, simulator.s, states)
     theta, fall = galerkin.galerkin_step(problem, phase.theta, counts)
-    return phase.with_numbers(ansatz, theta, last.psi, is_polished=True), 1 / max(
-        1 - fall / last.kappa, 0.1
-    )
+    gain = 1 / max(1 - fall / last.kappa, 0.1)  # a linear step cannot foretell more than tenfold
+    return phase.with_numbers(ansatz, theta, last.psi, is_polished=True), gain
 
 
-def borrowed(simulator: Simulator, phase: Phase, leader: Phase) -> tuple[Phase, float]:
-    """Under the leader's guide. Its gain is NaN unless both guides are fitted for any state."""
+def borrow(simulator: Simulator, phase: Phase, leader: Phase) -> tuple[Phase, float]:
+    """Take the leader's guide. The gain is NaN unless both guides are fitted for any state."""
     variance, own = (
         np.var(local_eigenvalues(simulator, x, phase.samples.states)) for x in (leader, phase)
     )
     names = "guide", "label", "ansatz", "theta", "is_polished"
     taken: Any = {name: getattr(leader, name) for name in names}
-    return phase._replace(
-        **taken, variance=variance, earlier=None, rounds_to_keep=0
-    ), own / variance
+    new = phase._replace(**taken, variance=variance, earlier=None, rounds_to_keep=0)
+    return new, own / variance
 
 
-def confined(simulator: Simulator, states: Any, ansatz: Ansatz) -> Phase:
+def confine(simulator: Simulator, states: Any, ansatz: Ansatz) -> Phase:
     """A phase under the guide that keeps the clones among these states."""
     ansatz, count = ansatz.adapted(states), slots(states)
     problem = ansatz.problem(simulator.model, simulator.s, states)
@@ -114,8 +113,8 @@ def carried(phase: Phase, last: Measurement, old_s: float, s: float) -> Phase:
     return phase._replace(origin=phase.samples.states, guide=guide, trials=(), rounds_to_keep=kept)
 
 
-def restrained(simulator: Simulator, phase: Phase, numbers: np.ndarray) -> Phase:
-    """Begun anew, in an ansatz without the terms that grow along these numbers of the state."""
+def restrain(simulator: Simulator, phase: Phase, numbers: np.ndarray) -> Phase:
+    """Begin the phase anew, without the terms that grow along these numbers of the state."""
     return Phase.at(simulator, phase.origin, phase.ansatz and phase.ansatz.restrained(numbers))
 
 
@@ -128,8 +127,8 @@ def clocks_in(simulator: Simulator, phase: Phase) -> np.ndarray:
     return is_clock
 
 
-def weakened(phase: Phase, attempt: int) -> Phase:
-    """After a run that failed: shorter steps, and a weaker guide or none."""
+def weaken(phase: Phase, attempt: int) -> Phase:
+    """Shorten the steps, and weaken or drop the guide, after a run that failed."""
     phase = phase._replace(dt=phase.dt / 4, step=phase.step and phase.step / (4 if attempt else 1))
     if phase.ansatz is None or phase.guide is None or not phase.is_fitted:
         return phase._replace(guide=None, label="none", rounds_to_keep=0)
@@ -140,8 +139,11 @@ def weakened(phase: Phase, attempt: int) -> Phase:
 def local_eigenvalues(
     simulator: Simulator, phase: Phase, states: Any, strength: float = 1, of_a_table: bool = False
 ) -> np.ndarray:
-    """At these states, under the phase's guide times ``strength``. NaN if that was not fitted; or
-    if it is a table, which knows only its own states, unless ``of_a_table``."""
+    """The local eigenvalue of each state, under the phase's guide to the power ``strength``.
+
+    It is NaN if the guide was not fitted. It is also NaN if the guide is a table, which knows only
+    its own states, unless ``of_a_table``.
+    """
     if phase.ansatz is None or not phase.is_fitted or phase.variance == np.inf:
         return np.full(slots(states), np.nan)
     problem = phase.ansatz.problem(simulator.model, simulator.s, states)

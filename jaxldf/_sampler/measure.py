@@ -4,7 +4,6 @@ The burn-in removes the ``1 / t`` bias, a fit through the three sizes that of ``
 Richardson extrapolation that of the time step. Errors come from the scatter of the realizations.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from jaxldf._analysis import doubts, extrapolation, lines
 from jaxldf._analysis.doubts import CrossChecks
-from jaxldf._analysis.fit import as_normal, chance_above
+from jaxldf._analysis.fit import as_normal, chance_above, clear_size
 from jaxldf._analysis.record import EPSILON, RunRecord, over_realizations
 from jaxldf._analysis.time_step import without_step
 from jaxldf._controller.measurement import Derivatives, Measurement
@@ -37,14 +36,13 @@ RESAMPLING_EFFORT = 10
 
 
 def measure(trial: Trial, s: float, phase: Phase, goal: Goal, is_pilot: bool) -> Measurement:
-    """Of a trial at one time step."""
+    """The measurement that a trial gives at its own time step."""
     log, record = trial.log, _record_of(trial, s, phase)
     fitted = extrapolation.extrapolate(record, CrossChecks.none(1))
     psi, sizes, samples = fitted.psi[0], record.n_clones, record.samples()[0]
     size_error, slack = POLICY.residual_bias * abs(fitted.slope[0]) / sizes[-1], goal.slack(psi)
-    cuts = itertools.pairwise(record.windows(record.burn_mark, _N_WINDOWS))
-    windows = np.array([record.samples(*ends)[0] for ends in cuts])
-    # From whole runs of the two larger sizes; and from windows, which give it more precisely.
+    windows = record.samples_in_windows(record.burn_mark, _N_WINDOWS)[:, 0]
+    # kappa comes from whole runs of the two larger sizes; and, more precisely, from windows.
     of_runs = (samples.var(-1, ddof=1) * sizes)[1:].mean()
     of_windows = windows[:, -1].var(-1, ddof=1).mean() * sizes[-1] / len(windows)
 
@@ -82,7 +80,10 @@ def measure(trial: Trial, s: float, phase: Phase, goal: Goal, is_pilot: bool) ->
 
 
 def at_step_zero(levels: Sequence[Measurement], orders: Any) -> Measurement:
-    """From the same trial at each time step of `FACTORS`. ``orders`` are as in `Kernel`."""
+    """Richardson extrapolation to a zero time step, from one trial at each step of `FACTORS`.
+
+    ``orders`` are as in `Kernel`. A single level is returned as it is.
+    """
     first = levels[0]
     if len(levels) == 1:
         return first
@@ -92,6 +93,7 @@ def at_step_zero(levels: Sequence[Measurement], orders: Any) -> Measurement:
     each: Any = [x.derivatives for x in levels]
     mean, spread = (without_step(orders, [x[k : k + 2] for x in each]) for k in (0, 2))
     mean_error, spread_error = (math.hypot(x.noise, x.left) for x in (mean, spread))
+    derivatives = Derivatives(mean.value, mean_error, spread.value, spread_error, each[0].is_short)
     return first._replace(
         psi=psi,
         noise=first.noise * noise / values[0][1],
@@ -100,9 +102,7 @@ def at_step_zero(levels: Sequence[Measurement], orders: Any) -> Measurement:
         seconds=sum(x.seconds for x in levels),
         mean=mean.value,
         mean_error=mean_error,
-        derivatives=Derivatives(
-            mean.value, mean_error, spread.value, spread_error, each[0].is_short
-        ),
+        derivatives=derivatives,
     )
 
 
@@ -136,8 +136,7 @@ def settling_rate(log_h: np.ndarray, t_max: float) -> float:
     third = max((len(log_h) - len(log_h) // BURN_IN_PARTS) // 3, 1)
     path = by_size(log_h)[-1, :, -3 * third :]
     change = over_realizations(path[:, -third:].mean(1) - path[:, :third].mean(1))
-    is_clear = chance_above(change._replace(value=abs(change.value))) < _FALSE_ALARMS / 2
-    return float(abs(change.value) * len(log_h) / (2 * third * t_max)) if is_clear else 0.0
+    return float(clear_size(change, _FALSE_ALARMS / 2) * len(log_h) / (2 * third * t_max))
 
 
 def _wandering_rate(trial: Trial) -> float:
@@ -161,10 +160,10 @@ def _remembers(windows: np.ndarray) -> bool:
 
 
 def _along_lines(trial: Trial) -> Derivatives:
+    """The derivatives of psi, from what the ancestral lines have added to ``A``."""
     log, clock = trial.log, trial.kernel.clock
-    found = lines.derivatives(
-        by_size(log.moments), trial.shape.sizes, trial.steps_per_chunk * trial.dt
-    )
+    chunk_time = trial.steps_per_chunk * trial.dt
+    found = lines.derivatives(by_size(log.moments), trial.shape.sizes, chunk_time)
     b, square, roughness = log.sample_moments.mean((0, 2))
     if clock.attempts:
         # Under uniformization the waits between attempts are fixed. In the process they are
@@ -181,12 +180,12 @@ def _along_lines(trial: Trial) -> Derivatives:
 
 
 def _record_of(trial: Trial, s: float, phase: Phase) -> RunRecord:
+    """The trial as a sweep of one ``s``, which is what `_analysis` reads."""
     log, clock, steps = trial.log, trial.kernel.clock, trial.steps_per_chunk
     burn_in = trial.n_chunks // BURN_IN_PARTS
     # The size of the terms that are rounded to 32 bits, among them those that a guide makes cancel.
-    terms = (
-        2 * abs(clock.psi(log.growth.mean()) - clock.shift) + abs(clock.shift) + 2 * phase.spread
-    )
+    beyond_shift = abs(clock.psi(log.growth.mean()) - clock.shift)
+    terms = 2 * beyond_shift + abs(clock.shift) + 2 * phase.spread
     terms += 0 if phase.guide is None else clock.attempts / 32 / clock.dt
     fraction, observable = (
         by_size(x[burn_in:]).mean(-1)[None] for x in (log.sample_fraction, log.observable)

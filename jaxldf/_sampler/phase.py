@@ -57,7 +57,7 @@ class Phase(NamedTuple):
         return self.guide is not None and not is_bounded
 
     def with_numbers(self, ansatz: Ansatz, theta: np.ndarray, psi: float, **more: Any) -> "Phase":
-        """Under this member of an ansatz. Its weights are taken relative to ``psi``."""
+        """The phase under this member of an ansatz, with weights relative to ``psi``."""
         guide = ansatz.guide(theta)._replace(psi=float(psi))
         return self._replace(guide=guide, ansatz=ansatz, theta=theta, rounds_to_keep=0, **more)
 

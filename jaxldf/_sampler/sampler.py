@@ -1,15 +1,14 @@
 """The sampler at long times, which carries out the controller's actions."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxldf._analysis.time_step import FACTORS
-from jaxldf._contract import Ansatz, blank_states, build
+from jaxldf._contract import Ansatz, build
 from jaxldf._controller.compare import assured
-from jaxldf._controller.measurement import N_BLOCKS, Measurement, Shape
+from jaxldf._controller.measurement import Measurement, Shape
 from jaxldf._controller.policy import POLICY
 from jaxldf._controller.search import (
     Action,
@@ -23,14 +22,12 @@ from jaxldf._controller.search import (
     Train,
 )
 from jaxldf._population.kernel import Kernel
-from jaxldf._population.packed import Chunk, packed_setup
 from jaxldf._sampler import guides, measure
 from jaxldf._sampler.phase import Phase
-from jaxldf._sampler.scouts import Scouts
+from jaxldf._sampler.phase_finder import PhaseFinder
 from jaxldf._sampler.simulator import Failure, Simulator, doubt_from, resampled, width_for
-from jaxldf._sampler.tail_bounds import far_bound, tail_bounds_of
+from jaxldf._sampler.tail_bounds import far_bound
 from jaxldf._sampler.trial import BURN_IN_PARTS, Trial, at_each_step, by_size, with_a_stable_step
-from jaxldf._tree import chosen, numbers_of
 
 #: The chunks of a pilot run and of a trial. The longest blocks of ancestral lines need 32 of them.
 _PILOT_CHUNKS, _TRIAL_CHUNKS = 8, 40
@@ -58,120 +55,36 @@ class Sampler:
         ladder: Sequence[Ansatz],
         given: Callable[[], dict[str, Phase]] = dict,
     ) -> None:
-        self.simulator, self.ladder, self._given = simulator, ladder, given
+        self.simulator, self.ladder = simulator, ladder
         self.goal = goal._replace(
             natural_time=simulator.natural_time,
             ladder=tuple(x.is_linear for x in ladder),
             resting_bound=build.resting_bound(simulator.model, simulator.s),
             n_workers=simulator.jobs.n_at_once,
         )
-        #: What the scouts have left: a rough value as in `Scouts`, and some states by name.
-        self.rough: tuple[float, float, Any] = np.nan, np.nan, None
-        self._extremes: dict[str, Any] = {}
-        self._first_ansatz: Ansatz | None = None
-        #: If one of these cannot run, that is an error. Where a scout has gone is not the model's
-        #: fault.
-        self._vital = {""}
+        self._finder = PhaseFinder(simulator, self.goal, ladder, given)
+
+    @property
+    def rough(self) -> tuple[float, float, Any]:
+        """A first psi, its error and some states, for an answer before any candidate has run."""
+        return self._finder.rough
 
     def perform(self, action: Action, number: int) -> Outcome:
-        """``number`` is that of the round, and gives the action its random numbers."""
+        """Carry out the action. ``number`` is that of the round, and seeds its random numbers."""
         if isinstance(action, Scout):
-            return self._scout() if action.leader is None else self._look_again(action.leader)
+            return self._finder.look_again(action.leader) if action.leader else self._finder.scout()
         own = action.candidate
         try:
             if isinstance(action, Measure):
                 return self._measure(action, number)
             return self._train(action, self.simulator.random(own.name, number))
         except ValueError as error:
-            is_fatal = own.last is None and own.name in self._vital
+            is_fatal = own.last is None and own.name in self._finder.vital
             if isinstance(error, Failure) and (is_fatal or isinstance(action, Measure)):
                 error = error.examined()
             if is_fatal:
                 raise error from None
             return Outcome(failure=doubt_from(error))
-
-    def _scout(self) -> Outcome:
-        simulator, model, scouts = self.simulator, self.simulator.model, Scouts(self.simulator)
-
-        def from_own_start() -> Any:
-            own, self.rough = scouts.from_own_start(), scouts.rough
-            return own
-
-        # Each of these compiles a program, so they go side by side.
-        tasks = from_own_start, lambda: self._prepare(scouts.n_slots), lambda: tail_bounds_of(model)
-        own = simulator.jobs.executor.map(lambda task: task(), tasks)[0]
-        starts = build.telling_starts(model, simulator.s)
-        self._extremes = {x.name: chosen(x.state, np.newaxis) for x in starts}
-        survey = scouts.survey(own, list(self._extremes.values()))
-        if survey.greediest is not None:
-            self._extremes["the scouts' best state"] = survey.greediest
-        phases = {
-            name: Phase.at(simulator, x, self._first_ansatz) for name, x in survey.phases.items()
-        }
-        for name, given in self._given().items():
-            self._vital.add(name)
-            phases.setdefault(name, given._replace(ansatz=self._first_ansatz))
-            guide: Any = {
-                x: getattr(given, x) for x in ("guide", "label", "about", "rounds_to_keep")
-            }
-            # Where no guide can be learned, the user's serves every phase.
-            for served in phases if given.guide is not None and not self.ladder else [name]:
-                phases[served] = phases[served]._replace(**guide)
-        return Outcome(
-            found=tuple(Candidate(*x) for x in phases.items()), is_rising=survey.is_rising
-        )
-
-    def _prepare(self, n_slots: int) -> None:
-        """Choose the first ansatz, and compile what its training will need."""
-        if self.ladder:
-            simulator = self.simulator
-            ansatz = self._first_ansatz = self.ladder[0].suited(simulator.own_states(n_slots))
-            guide = ansatz.guide(np.zeros(ansatz.size))._replace(psi=0.0)
-            kernel = simulator.kernel(guide, simulator.first_dt, simulator.step)
-            shape = Shape(width_for(kernel))
-            states = chosen(blank_states(simulator.model), np.zeros(shape.slots, int))
-            simulator.jobs.prepare(packed_setup(kernel, shape.blocks), Chunk.at(states, N_BLOCKS))
-
-    def _look_again(self, leader: Candidate) -> Outcome:
-        """Phases that only selection could hold, so that no race of small populations shows them.
-
-        Over the states of a phase, the mean local eigenvalue under any guide is at least its psi.
-        So a higher phase can lie only where that mean exceeds the leader's psi, with its guide too.
-        """
-        simulator, psi, found = self.simulator, leader.run.psi, dict[str, Phase]()
-        for name, states in () if simulator.model.discrete else self._extremes.items():
-            guided, plain = (
-                guides.local_eigenvalues(simulator, leader.phase, states, x, of_a_table=True) - psi
-                for x in (1, 0)
-            )
-            is_new = all(
-                (numbers_of(states)[0] != numbers_of(x.origin)[0]).any() for x in found.values()
-            )
-            is_explained = guided.mean() < max(
-                self.goal.slack(psi), plain.mean() / POLICY.far_dearer
-            )
-            if plain.mean() > 0 and is_new and not is_explained:
-                found[name] = Phase.at(simulator, states, self._first_ansatz)
-                if len(self._extremes) == 1:  # the model names no extreme states of its own
-                    found |= self._narrow_phase(leader, states)
-        return Outcome(found=tuple(Candidate(*x) for x in found.items()))
-
-    def _narrow_phase(self, leader: Candidate, states: Any) -> dict[str, Phase]:
-        """A phase around these states, if their reward leaves no trace in the leader's phase.
-
-        Unguided clones might all leave them before a guide has been fitted.
-        """
-        simulator, phase = self.simulator, leader.phase
-        reward = guides.local_eigenvalues(simulator, phase, states, 0).max() - leader.run.psi
-        if (
-            phase.ansatz.is_linear
-            and phase.ansatz.subsets()
-            and reward > POLICY.soaring * phase.spread
-        ):
-            with contextlib.suppress(ValueError):  # it cannot run there
-                held = Scouts(simulator).hold(states)
-                return {"a narrow phase": guides.confined(simulator, held, phase.ansatz)}
-        return {}
 
     def _train(self, action: Train, random: np.random.Generator) -> Outcome:
         simulator, own, change = self.simulator, action.candidate, action.change
@@ -184,13 +97,10 @@ class Sampler:
             numbers = guides.clocks_in(simulator, phase)
             is_restart = bool(numbers.any())
         if is_restart:
-            phase = guides.restrained(simulator, phase, numbers)
-        new, gain = self._changed(action, phase, random)
-        if (
-            action.is_optional
-            and change is not Change.KEEP
-            and not self._is_promising(change, phase, new, gain)
-        ):
+            phase = guides.restrain(simulator, phase, numbers)
+        new, gain = self._change_guide(action, phase, random)
+        may_skip = action.is_optional and change is not Change.KEEP
+        if may_skip and not self._is_promising(change, phase, new, gain):
             return Outcome()
 
         for attempt in range(_MOST_WEAKENINGS + 1):
@@ -200,16 +110,17 @@ class Sampler:
             except ValueError:
                 if attempt == _MOST_WEAKENINGS:
                     raise
-                new = guides.weakened(new, attempt)
+                new = guides.weaken(new, attempt)
         outcome = self._outcome(new, [trial], is_pilot=True)
         return outcome._replace(guide=outcome.guide._replace(gain=gain, is_restart=is_restart))
 
-    def _changed(self, action: Train, phase: Phase, random: Any) -> tuple[Phase, float]:
+    def _change_guide(self, action: Train, phase: Phase, random: Any) -> tuple[Phase, float]:
+        """The phase under its new guide, and the factor by which that should cut the variance."""
         simulator, change, ansatz = self.simulator, action.change, phase.ansatz
         if change is Change.DROP:
             return phase.without_guide(), phase.variance / max(phase.spread**2, 1e-300)
         if change is Change.BORROW:
-            return guides.borrowed(simulator, phase, action.source.phase)
+            return guides.borrow(simulator, phase, action.source.phase)
         if change is Change.CLIMB:
             ansatz = self.ladder[action.source]
             ansatz = ansatz if phase.ansatz is None else ansatz.like(phase.ansatz)
@@ -217,24 +128,23 @@ class Sampler:
         if change is Change.KEEP or ansatz is None or is_kept:
             return phase, 1.0
         if change is Change.POLISH:
-            return guides.polished(simulator, phase, action.candidate.run, random)
-        return guides.fitted(simulator, phase, ansatz, random)
+            return guides.polish(simulator, phase, action.candidate.run, random)
+        return guides.refit(simulator, phase, ansatz, random)
 
     def _is_promising(self, change: Change, old: Phase, new: Phase, gain: float) -> bool:
         """Whether a change that should cut the variance by ``gain`` is worth a run."""
         if new.guide is old.guide:
             return False
-        if change in (Change.POLISH, Change.BORROW):
-            return gain > (
-                POLICY.least_gain**0.5 if change is Change.POLISH else POLICY.least_gain**2
-            )
+        if change is Change.POLISH:
+            return gain > POLICY.least_gain**0.5
+        if change is Change.BORROW:
+            return gain > POLICY.least_gain**2
         before, after = (self.simulator.kernel(x.guide, old.dt, old.step) for x in (old, new))
         dearer = after.effort() * max(after.turns, 1) / (before.effort() * max(before.turns, 1))
         if new.ansatz is None:
             return gain >= dearer
-        return gain >= max(
-            dearer / _HIDDEN_GAIN, 0 if new.ansatz.can_be_polished else POLICY.least_gain
-        )
+        least_gain = 0 if new.ansatz.can_be_polished else POLICY.least_gain
+        return gain >= max(dearer / _HIDDEN_GAIN, least_gain)
 
     def _is_explained(self, own: Candidate, leader: Candidate) -> bool:
         """Whether the leader's guide is exact among the states of the other candidate too."""
@@ -254,39 +164,38 @@ class Sampler:
         if phase.is_fitted:
             self._require_few_attempts(kernel, phase)
         shape = Shape(width_for(kernel), n_batches=action.n_batches)
-        trial = Trial.begun(
-            simulator, kernel, phase.step, phase.samples.states, shape, chunk, random
-        )
+        states = phase.samples.states
+        trial = Trial.begin(simulator, kernel, phase.step, states, shape, chunk, random)
         return trial.extended(simulator, _PILOT_CHUNKS)
 
     def _require_few_attempts(self, kernel: Kernel, phase: Phase) -> None:
-        """Uniformization makes attempts at the highest rate of any state. A guide that was fitted
-        on a few states may give others such a rate that its run would never end."""
+        """Raise ValueError if the guide makes moves far faster than they are without it.
+
+        Uniformization makes attempts at the highest rate of any state. A guide that was fitted on
+        a few states may give others such a rate that its run would never end.
+        """
         if attempts := kernel.clock.attempts:
             plain = self.simulator.kernel(None, float(kernel.clock.dt), phase.step).clock.attempts
             if plain and attempts > _MOST_ATTEMPTS * plain:
                 raise ValueError(f"the guide makes moves {attempts / plain:.0f} times as fast")
 
     def _measure(self, action: Measure, number: int) -> Outcome:
+        """Begin the planned trial or extend the last one, at each of its time steps."""
         simulator, (own, plan, _), phase = self.simulator, action, action.candidate.phase
         guide, chunk = phase.guide, plan.t_max / _TRIAL_CHUNKS
-        if plan.work * own.run.effort > 2 * POLICY.training_effort[0] and (
-            lean := phase.storable()
-        ):
+        is_long = plan.work * own.run.effort > 2 * POLICY.training_effort[0]
+        if is_long and (lean := phase.storable()):
             guide = lean[0]  # it has no idle terms, which is worth compiling for a long trial
 
         def begin(step: float | None) -> list[Trial]:
             dt = simulator.whole_dt(min(phase.dt, chunk), step)
 
             def at(level: int) -> Trial:
-                random, h = (
-                    simulator.random(own.name, number, level),
-                    step and step * FACTORS[level],
-                )
-                start = simulator.kernel(guide, dt, h), h, phase.samples.states, plan.shape
-                return Trial.begun(simulator, *start, chunk, random).extended(
-                    simulator, _TRIAL_CHUNKS, True
-                )
+                random = simulator.random(own.name, number, level)
+                h = step and step * FACTORS[level]
+                kernel, states = simulator.kernel(guide, dt, h), phase.samples.states
+                trial = Trial.begin(simulator, kernel, h, states, plan.shape, chunk, random)
+                return trial.extended(simulator, _TRIAL_CHUNKS, reads_lines=True)
 
             return at_each_step(simulator, at, 1 if step is None else len(FACTORS))
 
@@ -303,12 +212,12 @@ class Sampler:
         return self._outcome(phase, with_a_stable_step(begin, plan.step), is_pilot=False)
 
     def _outcome(self, phase: Phase, trials: list[Trial], is_pilot: bool) -> Outcome:
+        """Measure a run, given at each time step, and keep its states in the phase."""
         simulator, trial, ansatz = self.simulator, trials[0], phase.ansatz
         levels = [measure.measure(x, simulator.s, phase, self.goal, is_pilot) for x in trials]
         run = measure.at_step_zero(levels, trial.kernel.orders)
-        of_states = max(abs(run.psi), phase.spread) * simulator.model._rounding(
-            trial.samples.states
-        )
+        coarseness = simulator.model._rounding(trial.samples.states)
+        of_states = max(abs(run.psi), phase.spread) * coarseness
         run = run._replace(rounding=run.rounding + of_states, is_coarse=of_states > run.rounding)
         report = GuideReport(
             variance=phase.variance,

@@ -30,14 +30,17 @@ class CountedStates(NamedTuple):
 def count_states(
     samples: Samples, earlier: Samples | None, most: int, random: np.random.Generator
 ) -> CountedStates:
-    """Of as many samples as hold ``most`` states. Earlier ones make up a quarter at most."""
+    """Count the distinct states among random samples, until ``most`` have been found.
+
+    The ``earlier`` samples make up at most a quarter of those to draw from.
+    """
     n_fresh = slots(samples)
     if earlier is not None:
-        samples = joined(
-            [samples, chosen(earlier, random.permutation(slots(earlier))[: n_fresh // 3])]
-        )
+        some = random.permutation(slots(earlier))[: n_fresh // 3]
+        samples = joined([samples, chosen(earlier, some)])
     order = random.permutation(slots(samples))
     numbers = numbers_of(samples.states)
+    # A random projection tells distinct states apart by one number.
     marks = (numbers * random.normal(size=numbers.shape[1])).sum(1)[order]
     firsts = np.sort(np.unique(marks, return_index=True)[1])
     taken = len(order) if len(firsts) <= most else firsts[most]
@@ -47,6 +50,5 @@ def count_states(
     counts = np.bincount(quarter * size + which, None, 4 * size).reshape(4, size)
     fresh = np.bincount(which, is_fresh, size)
     log_h = np.bincount(which, np.where(is_fresh, samples.log_h[order], 0), size)
-    return CountedStates(
-        chosen(samples.states, order[first]), log_h / np.maximum(fresh, 1), fresh, counts
-    )
+    states = chosen(samples.states, order[first])
+    return CountedStates(states, log_h / np.maximum(fresh, 1), fresh, counts)

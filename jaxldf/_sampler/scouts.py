@@ -62,6 +62,8 @@ class Survey(NamedTuple):
 
 
 class Scouts:
+    """Sends out scouts at one ``s``, and races the populations that start from them."""
+
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.kernel = simulator, simulator.scouting_kernel(is_heated=False)
         self.n_slots = N_BLOCKS * width_for(self.kernel)
@@ -91,7 +93,8 @@ class Scouts:
                 greediest, copies = greedy, np.zeros(4 * slots(greedy), int)
                 both = joined([*(chosen(x, copies) for x in extremes), starts[1]])
                 starts[1] = chosen(both, slice(self.n_slots))
-            race = joined([*[own][climb:], self._race(starts, climb, _MOST_DOUBLINGS)])
+            race = self._race(starts, climb, _MOST_DOUBLINGS)
+            race = joined([race] if climb else [own, race])
             found: list[Racers] = []
             for racer in (chosen(race, k) for k in np.argsort(-race.psi) if race.psi[k] < np.inf):
                 may_be_highest = len(found) < 2 and not is_higher(best._replace(bias=0), racer)
@@ -109,10 +112,8 @@ class Scouts:
         """Many states around the greediest of these, where sharp selection has kept them."""
         simulator, random = self.simulator, self.simulator.random("held")
         dt = min(simulator.first_dt, simulator.natural_time / _HOLDING_STEPS)
-        kernel, start = (
-            simulator.scouting_kernel(False, dt),
-            resampled(states, self.n_slots, random),
-        )
+        kernel = simulator.scouting_kernel(False, dt)
+        start = resampled(states, self.n_slots, random)
         [chunks] = self._run(kernel, _SHARPNESS.max(), [start], _HOLDING_STEPS // 4, random)
         return chunks[-1].states
 
@@ -127,19 +128,17 @@ class Scouts:
         return self.simulator.jobs.run(jobs)[0]
 
     def _send_out(self, origin: Any, climb: int) -> tuple[list[Any], Any]:
-        """Two batches to race, and the greediest states. Each population of a batch is copies of
-        one
-        scout: at the end in the first batch, and at a random earlier time in the second."""
+        """Run heated scouts. Returns two batches to race, and the greediest states.
+
+        Each population of a batch is copies of one scout: at the end in the first batch, and at a
+        random earlier time in the second.
+        """
         random, size = self.simulator.random("scouts", climb), self.n_slots
-        kernel, start = (
-            self.simulator.scouting_kernel(is_heated=True),
-            resampled(origin, size, random),
-        )
+        kernel = self.simulator.scouting_kernel(is_heated=True)
+        start = resampled(origin, size, random)
         [chunks] = self._run(kernel, _SHARPNESS, [start], _SCOUTING_STEPS // _N_CHUNKS, random)
-        seen, count = (
-            joined([x.states for x in chunks if x.states is not None]),
-            size // _N_POPULATIONS,
-        )
+        seen = joined([x.states for x in chunks if x.states is not None])
+        count = size // _N_POPULATIONS
         firsts, last = np.arange(_N_POPULATIONS) * count, slots(seen) // size - 1
         times = last, random.integers(last, size=_N_POPULATIONS)
         starts = [chosen(seen, np.repeat(x * size + firsts + count // 2, count)) for x in times]
@@ -150,10 +149,10 @@ class Scouts:
         return starts, chosen(chunks[-1].states, greediest + np.arange(count))
 
     def _race(self, starts: list[Any], purpose: Any, n_doublings: int) -> Racers:
+        """Run the batches under the true dynamics, for longer while the leaders still fall back."""
         kernel, random = self.kernel, self.simulator.random("race", purpose)
-        steps = max(
-            round(_RACE_TIME * self.simulator.natural_time / kernel.clock.dt / _N_CHUNKS), 1
-        )
+        duration = _RACE_TIME * self.simulator.natural_time
+        steps = max(round(duration / kernel.clock.dt / _N_CHUNKS), 1)
         for _ in range(1 + n_doublings):
             runs = self._run(kernel, np.nan, starts, steps, random)
             race = joined([_racers(kernel.clock, chunks, steps) for chunks in runs])

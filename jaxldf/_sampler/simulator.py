@@ -37,9 +37,8 @@ class Simulator:
         self.step = None if scales.quantum is None else float(scales.quantum)
         #: A cloning interval for runs that have nothing to go by.
         self.first_dt = float(build.default_dt(self.model, self.s, 20 * self.natural_time))
-        if not self.first_dt > max(
-            _SHORTEST_SHARE * scales.natural_time, self.natural_time / _MOST_STEPS
-        ):
+        shortest = max(_SHORTEST_SHARE * scales.natural_time, self.natural_time / _MOST_STEPS)
+        if not self.first_dt > shortest:
             raise ValueError(
                 f"s = {self.s:g} is too large for this model: its weights change too fast for any "
                 "cloning step to follow"
@@ -65,15 +64,13 @@ class Simulator:
 
     def own_states(self, count: int, *purpose: Any) -> Any:
         """Draws from the model's own start."""
-        kernel, random = (
-            Case(self.model, self.s).kernel(self.first_dt),
-            self.random("start", *purpose),
-        )
+        kernel = Case(self.model, self.s).kernel(self.first_dt)
+        random = self.random("start", *purpose)
         return jax.tree.map(np.asarray, _starter(count)(kernel, key_from(random)))
 
 
 class Failure(SimulationError):
-    """Of a packed job. The program that finds its cause is compiled only if that is to be shown."""
+    """A packed job has failed. `examined` finds the exact cause, which takes a compilation."""
 
     def __init__(self, simulator: Simulator, job: PackedJob, fault: int) -> None:
         super().__init__(f"at s = {simulator.s:g}, {cause_of(fault)}")

@@ -69,7 +69,7 @@ class Trial(NamedTuple):
     seconds: float = 0.0
 
     @classmethod
-    def begun(
+    def begin(
         cls,
         simulator: Simulator,
         kernel: Kernel,
@@ -79,7 +79,7 @@ class Trial(NamedTuple):
         chunk: float,
         random: np.random.Generator,
     ) -> "Trial":
-        """Among these states, before its first step. Its chunks last about the time ``chunk``."""
+        """Place clones on these states, ready to run in chunks of about the time ``chunk``."""
         require_room(simulator, kernel, shape)
         batches = range(shape.n_batches)
         ends = [resampled(states, shape.slots // shape.n_batches, random) for _ in batches]
@@ -99,7 +99,7 @@ class Trial(NamedTuple):
         return self.n_chunks * self.steps_per_chunk * self.dt
 
     def extended(self, simulator: Simulator, n_chunks: int, reads_lines: bool = False) -> "Trial":
-        """After so many more chunks. The derivatives of psi need ``reads_lines``.
+        """The trial after ``n_chunks`` more chunks. The derivatives of psi need ``reads_lines``.
 
         Raises:
             Failure: if a population fails.
@@ -174,7 +174,10 @@ def growth_of(chunks: list[Chunk], blocks: Any) -> np.ndarray:
 
 
 def added_to_a(clock: Clock, growth: Any, chunk: Chunk) -> np.ndarray:
-    """For each line. A step of a fixed number of attempts stands for a time other than ``dt``."""
+    """What each line has added to ``A`` in the chunk.
+
+    A step of a fixed number of attempts stands for a time other than ``dt``.
+    """
     return (chunk.flux.astype(float) * clock.steps_per_time(growth) + chunk.sampled) * clock.dt
 
 
@@ -192,17 +195,15 @@ def _digest(trial: Trial, n_unread: int, chunks: list[Chunk]) -> Any:
 
     added = np.array([added_to_a(clock, growth.mean(), x) for x in chunks])
     ancestors, travel = np.array([x.ancestors for x in chunks]), _travel(chunks)
-    turns, sample_moments = (
-        np.array([x.sums.extras[0] for x in chunks], float),
-        [x.sums.extras[1] for x in chunks],
-    )
+    turns = np.array([x.sums.extras[0] for x in chunks], float)
+    sample_moments = np.array([x.sums.extras[1] for x in chunks], float)
+    fractions = np.array([x.sums.sample_fraction[last_blocks] for x in chunks], float)
     log = TrialLog(
         growth=growth,
-        sample_fraction=np.array([x.sums.sample_fraction[last_blocks] for x in chunks], float)
-        / steps,
+        sample_fraction=fractions / steps,
         observable=means(lines.weighed(ancestors, added)) / (steps * clock.dt),
         turns=np.outer(turns / steps, np.ones(len(sizes))),
-        sample_moments=np.array(sample_moments, float)[..., None] / steps,
+        sample_moments=sample_moments[..., None] / steps,
         log_h=means([x.log_h for x in chunks]),
         moments=lines.moments(ancestors[n_unread:], added[n_unread:], firsts),
         travel=means(travel),
@@ -210,10 +211,8 @@ def _digest(trial: Trial, n_unread: int, chunks: list[Chunk]) -> Any:
 
     # Samples come from the largest populations, at the ends of the last three quarters.
     realization, size = np.divmod(np.repeat(np.arange(len(sizes)), sizes), len(SIZES))
-    largest, whole = (
-        np.flatnonzero(size == len(SIZES) - 1),
-        [x for x in chunks if x.states is not None][-3:],
-    )
+    largest = np.flatnonzero(size == len(SIZES) - 1)
+    whole = [x for x in chunks if x.states is not None][-3:]
     most = np.clip(_KEPT_NUMBERS // travel.shape[1], *_KEPT_STATES)
     kept = largest[:: max(3 * len(largest) * shape.n_batches // most, 1)]
     samples = [Samples(chosen(x.states, kept), x.log_h[kept], realization[kept]) for x in whole]

@@ -26,10 +26,9 @@ def run_search(
     is_late = False
     while not is_late and (actions := decide.next_actions(search, sampler.goal, seconds())):
         results: list[tuple[Action, Outcome]] = []
+        task = functools.partial(perform, search.n_rounds, results)
         try:
-            sampler.simulator.jobs.executor.map(
-                functools.partial(perform, search.n_rounds, results), actions
-            )
+            sampler.simulator.jobs.executor.map(task, actions)
         except TimeoutError:
             is_late = True
         in_order = [x for action in actions for x in results if x[0] is action]
