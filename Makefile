@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+# Two workers keep the cores busy, so threads of NumPy's own would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo picture test quick long stored validate lint wheel examples notebooks benchmark
+.PHONY: demo picture test newest long stored validate lint wheel examples notebooks benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -14,8 +15,10 @@ picture: $(VENV)/.demo
 test: $(VENV)/.dev
 	$(PYTEST) -m "not study and not stored and not long"
 
-quick: $(VENV)/.dev
-	$(PYTEST) -m "not study and not stored and not long and not slow"
+# What another JAX could break: the rewrites of jaxprs, each kernel, each kind, and stored files.
+newest: $(VENV)/.dev
+	$(PYTEST) -m "not study and not long" tests/_jax tests/population/test_kernels.py \
+		tests/contract/test_contract.py tests/storage
 
 long: $(VENV)/.dev
 	$(PYTEST) -m "long and not study"

@@ -1,6 +1,7 @@
 """What it means for a simulation to agree with an oracle."""
 
 import numpy as np
+import pytest
 import scipy.stats
 
 
@@ -46,3 +47,9 @@ def assert_derivatives(found, psi, most_errors, step=1e-3):
     ):
         error = np.hypot(getattr(found, f"{name}_stderr"), 1e-4 * value)  # of the differences
         assert_within(getattr(found, name), error, value, most * abs(value))
+
+
+def in_ci(cases, *chosen):
+    """Parameters of a test. All but the chosen ones repeat it, and are left to `make validate`."""
+    assert set(chosen) <= set(cases)
+    return [pytest.param(x, marks=() if x in chosen else pytest.mark.study) for x in cases]

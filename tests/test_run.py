@@ -73,7 +73,6 @@ def test_every_triple_has_its_own_stream_whatever_its_neighbours():
     np.testing.assert_allclose(alone.samples, sweep.samples[2, 1, :16], rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_t_max():
     def peak(t_max):
         tracemalloc.start()
@@ -105,7 +104,6 @@ def test_64_bits_and_strict_broadcasting(model, exact, x64):
         assert_psi(plain.run(model, 0.1, 1024, 100, 8), exact)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_built_in_64_bits", [True, False])
 def test_a_diffusion_in_64_bits(x64, is_built_in_64_bits):
     with jax.enable_x64(is_built_in_64_bits):

@@ -43,9 +43,10 @@ def better_guide(own: Candidate, goal: Goal, least_time: float, seconds: float) 
         fresh = Candidate(own.name, own.phase, rung=own.rung)
         return Train(fresh, Change.RESTRAIN, _pilot_time(fresh, goal))
     if is_limited_by_rounding(last, goal) and not (last.is_pilot or own.has_dropped_guide):
-        # At a tiny s the terms of a guide nearly cancel, so plain cloning may round less.
-        action = _challenge(own._replace(has_dropped_guide=True), goal, Change.DROP)
-        return action._replace(is_optional=False)
+        # At a tiny s the terms of a guide nearly cancel, so plain cloning may round less. No
+        # other guide is tried afterwards, since it would round as much.
+        last_try = own._replace(has_dropped_guide=True, rung=len(ladder), fitted_at=np.inf)
+        return _challenge(last_try, goal, Change.DROP)._replace(is_optional=False)
     if goal.purpose is Purpose.GUIDE or goal.t < np.inf:
         # Neither can tell from its own runs what a guide would be worth, so they try them all.
         rung = max(own.rung, 1)
@@ -207,7 +208,7 @@ def _after_repeat(old: Candidate, new: Candidate, outcome: Outcome, goal: Goal) 
         if not _is_ruined(outcome.measurement, new.run):
             return new
         old = old.after(outcome)._replace(n_rounds=new.n_rounds)
-        return _end_of_stage(old, goal) if old.n_rounds >= POLICY.rounds[1] else old
+        return _end_of_stage(old, goal) if old.n_rounds >= POLICY.rounds[0] else old
     return old if _may_have_fallen(outcome.measurement, new.run, goal) else new
 
 

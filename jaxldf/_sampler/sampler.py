@@ -102,6 +102,10 @@ class Sampler:
         may_skip = action.is_optional and change is not Change.KEEP
         if may_skip and not self._is_promising(change, phase, new, gain):
             return Outcome()
+        if change is Change.CLIMB:  # the controller chose the length for the old, cheaper guide
+            affordable = action.t_max / self._effort_ratio(phase, new)
+            least = POLICY.longest_pilot[0] * simulator.natural_time
+            action = action._replace(t_max=min(action.t_max, max(affordable, least)))
 
         for attempt in range(_MOST_WEAKENINGS + 1):
             try:
@@ -139,12 +143,16 @@ class Sampler:
             return gain > POLICY.least_gain**0.5
         if change is Change.BORROW:
             return gain > POLICY.least_gain**2
-        before, after = (self.simulator.kernel(x.guide, old.dt, old.step) for x in (old, new))
-        dearer = after.effort() * max(after.turns, 1) / (before.effort() * max(before.turns, 1))
+        dearer = self._effort_ratio(old, new)
         if new.ansatz is None:
             return gain >= dearer
         least_gain = 0 if new.ansatz.can_be_polished else POLICY.least_gain
         return gain >= max(dearer / _HIDDEN_GAIN, least_gain)
+
+    def _effort_ratio(self, old: Phase, new: Phase) -> float:
+        """How many times dearer a cloning step is under the new guide."""
+        before, after = (self.simulator.kernel(x.guide, old.dt, old.step) for x in (old, new))
+        return after.effort() * max(after.turns, 1) / (before.effort() * max(before.turns, 1))
 
     def _is_explained(self, own: Candidate, leader: Candidate) -> bool:
         """Whether the leader's guide is exact among the states of the other candidate too."""

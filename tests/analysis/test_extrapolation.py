@@ -22,7 +22,7 @@ def quietly(function, *args, **options):
         return function(*args, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "s", "sizes", "t_max", "exact"),
     [
@@ -57,7 +57,7 @@ def test_a_psi_that_is_just_infinite_is_doubted_and_a_finite_one_is_not():
     assert finite >= 36
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_plain_cloning_that_misses_the_inactive_phase_is_not_converged():
     result = quietly(plain.run, ldf.models.east(50, 0.5), [0.01, 0.1], [512, 1024], 200, 8)
     with pytest.warns(ldf.ConvergenceWarning, match="guide"):

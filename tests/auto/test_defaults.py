@@ -9,6 +9,7 @@ import numpy as np
 import oracles
 import plain
 import pytest
+import scipy.sparse.linalg
 from agreement import assert_mean, assert_observable, assert_psi, slope
 
 import jaxldf as ldf
@@ -29,11 +30,11 @@ def glass_psi(s):
     ("model", "s"),
     [
         pytest.param(models.two_state(0.3, 0.7), [-1, 0, 0.5], id="chain"),
-        pytest.param(models.ssep(12, 6), [-0.5, 0.05], id="lattice", marks=pytest.mark.slow),
-        pytest.param(models.ising(ldf.Grid((3, 3)), 0.15), -0.2, id="sites", marks=long),
+        pytest.param(models.ssep(12, 6), [-0.5, 0.05], id="lattice"),
+        pytest.param(models.ising(ldf.Grid((3, 3)), 0.15), -0.2, id="sites", marks=study),
         pytest.param(BIRTHS, [-0.3, 0.25], id="jump", marks=long),
         pytest.param(models.ring_diffusion(), -0.5, id="diffusion", marks=long),
-        pytest.param(models.tent_map(0.3), [-1, 0.5], id="discrete", marks=long),
+        pytest.param(models.tent_map(0.3), [-1, 0.5], id="discrete", marks=study),
     ],
 )
 def test_a_sound_run_is_the_plain_one_for_one_more_compilation(model, s, compilations):
@@ -65,9 +66,11 @@ def test_a_sweep_is_guided_only_where_it_must_be(tmp_path):
 @long
 def test_paths_and_scgf_are_in_the_highest_phase():
     paths = ldf.trajectories(GLASS, 0.1)
-    matrix = oracles.lattice_matrix("fa", 12, c=0.5)(0.1).toarray()
+    matrix = oracles.lattice_matrix("fa", 12, c=0.5)(0.1)
+    # At c = 1/2 the generator is symmetric.
+    vector = scipy.sparse.linalg.eigsh(matrix, 1, which="LA", v0=np.ones(2**12 - 1))[1][:, 0]
     up = np.array([k.bit_count() for k in range(1, 2**12)])
-    exact = np.linalg.eigh(matrix)[1][:, -1] ** 2 @ up  # at c = 1/2 the generator is symmetric
+    exact = vector**2 @ up
     assert paths.states.sum(-1).mean() == pytest.approx(exact, rel=0.3)
 
     both = jax.value_and_grad(lambda s, key: ldf.scgf(GLASS, s, key))
@@ -118,7 +121,7 @@ def test_extrapolate_removes_the_error_of_the_step():
     assert_psi(result.extrapolate(), exact, 0.04)
 
 
-@long
+@pytest.mark.study
 def test_extrapolate_where_a_longer_step_is_unstable():
     model, s, psi = hard_models.a_stiff_pair()
     assert_psi(plain.run(model, s, [256, 512, 1024]).extrapolate(), psi, 0.01)

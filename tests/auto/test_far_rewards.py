@@ -10,7 +10,7 @@ import numpy as np
 import oracles
 import plain
 import pytest
-from agreement import assert_psi
+from agreement import assert_psi, in_ci
 
 import jaxldf as ldf
 
@@ -50,7 +50,7 @@ def under_jit(model, s):
     return jax.jit(lambda s: ldf.scgf(model, s, jax.random.key(0)))(s)
 
 
-@pytest.mark.parametrize("make", [a_diffusion, a_jump_process])
+@pytest.mark.parametrize("make", in_ci([a_diffusion, a_jump_process], a_diffusion))
 def test_run_finds_the_window_and_jit_gives_nan(make):
     model, s, psi = make()
     assert plain.run(model, s).psi < psi / 100
@@ -67,6 +67,7 @@ def test_estimate_keeps_the_window_at_any_seed(seed):
     assert_psi(ldf.estimate(model, s, 5e-3, max_seconds=3600, seed=seed), psi, 5e-3)
 
 
+@pytest.mark.study
 def test_a_map_cannot_be_guided_there_so_each_call_declines():
     model, s, psi = a_map()
     assert psi > 0.4
@@ -77,6 +78,7 @@ def test_a_map_cannot_be_guided_there_so_each_call_declines():
     assert np.isnan(under_jit(model, s))
 
 
+@pytest.mark.study
 def test_a_window_that_a_map_reaches_is_not_declined():
     model, s, psi = a_map(1.0, -3.0)
     assert_psi(ldf.estimate(model, s, 1e-2, max_seconds=3600), psi, 0.01)

@@ -142,7 +142,7 @@ def test_a_geometry_is_a_shape_or_a_file_of_edges(jaxldf, words, text):
     assert psi == pytest.approx(site_oracles.psi(moves, [1] * 4, 0.2), 1e-9)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_check_finds_this_device_sound(jaxldf):
     shown = jaxldf("check").out
     assert f"jax {jax.__version__}" in shown

@@ -53,6 +53,7 @@ def test_a_pickle_that_would_give_another_model_is_refused(monkeypatch):
         pickle.loads(pickled)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("check", ["jax_debug_nans", "jax_debug_infs"])
 def test_jaxs_own_checks_do_not_stop_a_sound_run(check):
     model, exact = (
@@ -112,9 +113,8 @@ OF_EVERY_KIND = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(x, marks=long if x == "lattice" else study) for x in OF_EVERY_KIND]
-)
+@pytest.mark.study
+@pytest.mark.parametrize("kind", OF_EVERY_KIND)
 def test_a_model_and_its_guide_serve_with_and_without_64_bits(kind):
     build, s, exact = OF_EVERY_KIND[kind]
     model, guide = build(), None

@@ -4,7 +4,7 @@ import pytest
 
 from jaxldf._controller import diagnostics, planning, training
 from jaxldf._controller.measurement import Derivatives, Measurement, Shape
-from jaxldf._controller.search import Candidate, Goal, Search, Stage
+from jaxldf._controller.search import Candidate, Change, Goal, Search, Stage
 from jaxldf._doubts import Code
 
 GOAL, AMPLE = Goal(rtol=1e-3, atol=0, ladder=(True, True, False)), 1e6
@@ -48,6 +48,13 @@ def test_one_batch_is_planned_for_one_worker():
     plan = planning.plan_trial(GOAL._replace(n_workers=2), RUN._replace(noise=4e-3), 1e4, 3)
     assert plan.shape.n_batches == 1
     assert plan.work * RUN.seconds < 3
+
+
+def test_no_guide_follows_one_that_was_dropped_for_its_rounding():
+    action = training.better_guide(candidate(rounding=1e-3), GOAL, 40, AMPLE)
+    assert action.change is Change.DROP
+    noisy = action.candidate._replace(last=RUN._replace(noise=0.1, kappa=100), incumbent=None)
+    assert training.better_guide(noisy, GOAL, 40, AMPLE) is None
 
 
 def test_a_near_miss_only_goes_on():

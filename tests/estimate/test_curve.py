@@ -94,18 +94,19 @@ def test_bad_ends(ends, message):
 
 
 @pytest.mark.parametrize(
-    ("n_sites", "end"),
+    ("n_sites", "end", "rtol"),
     [
-        pytest.param(10, 0.15, marks=pytest.mark.long),
-        pytest.param(14, 0.1, marks=pytest.mark.study),
+        pytest.param(10, 0.15, 5e-3, marks=pytest.mark.long),
+        pytest.param(10, 0.15, 1e-3, marks=pytest.mark.study),
+        pytest.param(14, 0.1, 1e-3, marks=pytest.mark.study),
     ],
 )
-def test_a_lattice_through_its_transition(n_sites, end):
+def test_a_lattice_through_its_transition(n_sites, end, rtol):
     matrix = oracles.lattice_matrix("fa", n_sites, c=0.5)
     psi = np.vectorize(lambda s: oracles._leading(matrix(s)))
-    found = ldf.curve(ldf.models.fa(n_sites, 0.5), -end, end, max_seconds=AMPLE)
+    found = ldf.curve(ldf.models.fa(n_sites, 0.5), -end, end, rtol, max_seconds=AMPLE)
     assert found.converged.all()
-    assert_psi(found, psi(found.s) * (found.s != 0), 1e-3)
+    assert_psi(found, psi(found.s) * (found.s != 0), rtol)
     assert_derivatives(found, psi, (0.03, 0.5), 1e-4)
     assert [x.s for x in found.transitions] == pytest.approx([peak_of(psi, 0, end)], 0.05)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from agreement import assert_derivatives, assert_within
+from agreement import assert_derivatives, assert_within, in_ci
 
 import jaxldf as ldf
 
@@ -38,9 +38,9 @@ def a_diffusion():
     return model, functools.partial(oracles.ou_psi, gamma=1, sigma=1, power=2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
-    "make", [a_lattice, *(pytest.param(x, marks=long) for x in (magnetised, a_diffusion, a_map))]
+    "make", in_ci([a_lattice, magnetised, a_diffusion, a_map], a_lattice, a_diffusion)
 )
 def test_they_agree_with_exact_values(make):
     model, psi = make()

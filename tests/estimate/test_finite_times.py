@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pytest
 import scipy.sparse
-from agreement import assert_derivatives, assert_psi
+from agreement import assert_derivatives, assert_psi, in_ci
 
 import jaxldf as ldf
 
@@ -43,7 +43,7 @@ def test_a_chain_in_discrete_time():
         ldf.estimate(chain, 1, t=2.5)
 
 
-@long
+@pytest.mark.study
 def test_a_chain_too_large_for_products():
     state = np.arange(600)
     ends = np.tile(state, 2), np.r_[np.roll(state, 1), np.roll(state, -1)]
@@ -57,8 +57,7 @@ def test_a_chain_too_large_for_products():
     assert_agrees(ldf.FiniteChain(rates, b=b, start=0), 0.5, 2, psi)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("t", [pytest.param(0.5, marks=long), 20])
+@pytest.mark.parametrize("t", in_ci([0.5, 20], 20))
 def test_a_lattice(t):
     matrix = oracles.lattice_matrix("fa", 8, c=0.3)
     ones = np.array([k.bit_count() for k in range(1, 256)])
@@ -71,6 +70,7 @@ def test_a_lattice(t):
     assert_agrees(ldf.models.fa(8, 0.3), 0.3, t, psi)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("t", "log_z"),
     [pytest.param(1, -0.609932, marks=long), pytest.param(10, -5.814790, marks=pytest.mark.study)],
@@ -107,7 +107,7 @@ def test_a_finite_time_is_doubted_where_long_times_diverge():
     assert_psi(found, oracles.ou_finite_time_psi(-0.6, 0.7), 1e-3)
 
 
-@long
+@pytest.mark.study
 def test_jumps_and_maps():
     """Particles that arrive at rate 2 and leave at 1 each; and sums of an autoregression."""
     counts = ldf.JumpProcess(

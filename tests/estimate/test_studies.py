@@ -7,18 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from agreement import assert_psi
+from agreement import assert_psi, in_ci
 from hard_models import CASES
 
 import jaxldf as ldf
 
-pytestmark = pytest.mark.study
 AMPLE = 3600
 #: These get a minute, in which a right answer and a refusal will both do.
 MAY_DECLINE = {"a_narrow_bump_far_out", "a_faint_slow_coordinate"}
+IN_CI = (
+    "an_inactive_glass",
+    "a_queue_that_the_bias_overloads",
+    "a_map_with_two_basins",
+    "a_narrow_bump_far_out",
+)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
+@pytest.mark.parametrize("name", in_ci(CASES, *IN_CI))
 def test_it_is_not_fooled(name):
     model, s, psi = CASES[name]()
     with warnings.catch_warnings():
@@ -30,6 +36,7 @@ def test_it_is_not_fooled(name):
         assert name in MAY_DECLINE, found.reason
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("s", "rtol", "psi"), [(-0.1, 3e-6, 1.4291649), (0.01, 1e-3, -0.057160)])
 def test_the_east_model_agrees_with_dmrg(s, rtol, psi):
     """From the data of arXiv:2209.14089."""
@@ -38,6 +45,7 @@ def test_the_east_model_agrees_with_dmrg(s, rtol, psi):
     assert_psi(found, psi, rtol)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", range(8))
 def test_an_infinite_psi_is_never_called_converged(seed):
     with pytest.warns(ldf.ConvergenceWarning, match="infinite"):
@@ -96,6 +104,7 @@ def a_lattice():
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("make", [a_diffusion, a_jump_process, a_map, a_lattice])
 def test_the_interval_covers_over_100_seeds(make):
     model, s, psi, rtol = make()
@@ -117,3 +126,15 @@ def test_the_interval_covers_over_100_seeds(make):
     assert 90 <= covered["psi"] <= 99
     assert 90 <= covered["mean"] <= 99
     assert covered["susceptibility"] >= 90
+
+
+@pytest.mark.long
+def test_the_interval_covers_over_30_seeds():
+    """Of 30 true intervals, fewer than 24 cover once in 1,700 times. The last line would notice
+    error bars that are three times too wide."""
+    model, s, psi, rtol = a_lattice()
+    found = [ldf.estimate(model, s, rtol, max_seconds=AMPLE, seed=k) for k in range(30)]
+    assert all(x.converged for x in found)
+    deviations = np.array([x.psi - psi(s) for x in found]) / [x.stderr for x in found]
+    assert (abs(deviations) < 1.96).sum() >= 24
+    assert np.sqrt(np.mean(deviations**2)) > 0.45

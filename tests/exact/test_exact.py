@@ -154,6 +154,7 @@ def test_gallavotti_cohen_symmetry():
 # Derivatives
 
 
+@pytest.mark.long
 def test_cumulants_to_fourth_order_with_a_degenerate_spectrum():
     def raised(function):
         def both(s):

@@ -11,7 +11,7 @@ import numpy as np
 import oracles
 import plain
 import pytest
-from agreement import assert_psi
+from agreement import assert_psi, in_ci
 from jax.extend import core
 
 import jaxldf as ldf
@@ -112,7 +112,9 @@ def test_a_sweep_never_waits(name, accelerated):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "map"])
+@pytest.mark.parametrize(
+    "name", in_ci([x for x in MODELS if x != "map"], "lattice", "sites", "diffusion")
+)
 def test_a_learned_guide_never_waits(name, accelerated):
     model = require_known(MODELS[name](0.3))
     model = model._with_step(None, "second-order") if name == "particles" else model
@@ -173,14 +175,13 @@ def test_a_users_own_precision_stands():
     assert "HIGHEST" not in jax.jit(function.__call__).lower(np.ones(3, np.float32)).as_text()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
         ("reactions", {"dt": 5}),
-        ("chain", {"method": "birth-death"}),
-        ("inactive sites", {}),
-        ("jumps", {}),
+        pytest.param("chain", {"method": "birth-death"}, marks=pytest.mark.study),
+        pytest.param("inactive sites", {}, marks=pytest.mark.study),
+        pytest.param("jumps", {}, marks=pytest.mark.study),
         ("lattice", {}),
     ],
 )
@@ -211,7 +212,6 @@ def test_estimate_and_trajectories_in_fixed_loops(accelerated, monkeypatch):
     assert len(plain.trajectories(model, -0.4, 64, 10, n_frames=5).times) == 6
 
 
-@pytest.mark.slow
 def test_a_tile_fits_and_its_memory_is_reused(accelerated, monkeypatch):
     monkeypatch.setattr(tiles, "device_memory", lambda device: 4e9)
     group = group_of(models.east(200, 0.3), None, 16384, 64, {"n": lambda x: x})
@@ -244,7 +244,6 @@ print(result.psi, result.stderr)
 """
 
 
-@pytest.mark.slow
 def test_coarse_logarithms_do_not_reach_psi():
     psi, stderr = map(float, subprocess.check_output([sys.executable, "-c", COARSE]).split())
     assert abs(psi + 0.107738371067) < 4 * stderr < 1e-5

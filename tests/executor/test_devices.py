@@ -123,7 +123,7 @@ assert used == {jax.devices()[0]}, used
 """
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_training_obeys_devices_and_64_bits_stay_on_the_host():
     """The second CPU device stands for an accelerator."""
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}

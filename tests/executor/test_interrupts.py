@@ -78,7 +78,6 @@ def test_a_stopped_curve_keeps_its_points(ctrl_c, tmp_path):
         np.testing.assert_allclose(found.psi, psi(found.s), atol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_stopped_search_keeps_its_last_measurement(ctrl_c):
     ctrl_c(Candidate, "after", 2)
     with pytest.raises(KeyboardInterrupt) as stop:

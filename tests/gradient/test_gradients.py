@@ -212,7 +212,7 @@ def test_the_memory_of_a_gradient_is_flat_in_time():
     assert needed(10_000) <= 1.05 * needed(100)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_diagnostics_are_those_of_a_run():
     model, options = ldf.models.fa(8, 0.3), {"dt": 1, "lag": 10, "burn_in": 0}
 
@@ -229,7 +229,6 @@ def test_diagnostics_are_those_of_a_run():
     assert np.isclose(found["drift"], 1.5 * (early - whole), 1e-2, 1e-5).mean() > 0.9
 
 
-@pytest.mark.slow
 def test_a_population_does_not_feel_a_busier_one_in_its_batch():
     model, key = ldf.models.fa(8, 0.3), jax.random.key(0)
     psi = jax.jit(jax.vmap(lambda s: plain.scgf(model, s, key, 64, 10, dt=1)))

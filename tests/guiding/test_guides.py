@@ -49,7 +49,6 @@ def test_a_bad_guide_on_a_chain():
     assert np.all(result.stderr > plain.run(CHAIN, s, 10**5, 400).stderr)
 
 
-@pytest.mark.slow
 def test_a_bad_guide_on_a_lattice():
     def psi(s):
         return oracles.lattice_psi("fa", s, n_sites=7, c=0.3)
@@ -78,7 +77,6 @@ def test_a_bad_guide_on_a_jump_process():
     assert_slope(result, lambda s: -2 * s / (1 + s))
 
 
-@pytest.mark.slow
 def test_a_guide_steers_the_selection_of_a_map():
     result = plain.run(ldf.models.tent_map(0.3), 2, 16384, 100, burn_in=40, guide=lambda x, s: x)
     assert_psi(result, np.log(0.3**3 + 0.7**3), 0.005)
@@ -104,7 +102,6 @@ def test_the_quick_ratios_of_windows_and_pairs_are_those_of_log_h(rows, pairs, s
     np.testing.assert_allclose(quick, slow, atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parameters", "rows", "pairs"),
     [("ssep", {"n_particles": 6}, 1, (1, 7)), ("open_asep", ENDS, 12, None)],

@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import plain
 import pytest
-from agreement import assert_observable, assert_psi, assert_within, slope
+from agreement import assert_observable, assert_psi, assert_within, in_ci, slope
 
 import jaxldf as ldf
 from jaxldf._contract import require_known
@@ -32,7 +32,7 @@ def run(model, s, t_max=100, **options):
     return plain.run(model, s, 2048, t_max, **({"n_realizations": 12} | options))
 
 
-@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("name", in_ci(SMALL, "asep", "open_asep", "fa"))
 def test_every_model_on_seven_sites(name):
     result = run(getattr(ldf.models, name)(7, **SMALL[name]), S, 300, burn_in=60, lag=60)
     assert_psi(result, oracles.lattice_psi(name, S, n_sites=7, **SMALL[name]), 0.004)
@@ -48,15 +48,14 @@ def test_a_lag_shorter_than_the_relaxation_is_noted_and_widens_the_error():
     assert_observable(result, mean, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("selection", ["rounding", "multinomial"])
 def test_other_selection_schemes(selection):
     result = run(ldf.models.fa(7, 0.3), S, 200, selection=selection)
     assert_psi(result, oracles.lattice_psi("fa", S, n_sites=7, c=0.3), 0.005)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("n_sites", [32, 33, 50, 100])
+@pytest.mark.parametrize("n_sites", in_ci([32, 33, 50, 100], 33, 100))
 def test_glauber_across_word_boundaries(n_sites):
     s = np.array([-0.5, 0.5]) / np.sqrt(n_sites)
     result = run(ldf.models.glauber(n_sites, 0.6), s, 25, burn_in=15, n_realizations=8)
@@ -68,7 +67,6 @@ def test_tasep_hops_across_word_boundaries():
     assert_psi(result, oracles.tasep_psi(33, 16, -0.05), 0.001)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("n_sites", [pytest.param(170, marks=pytest.mark.study), 300])
 def test_mean_activity_of_ssep(n_sites):
     n = n_sites // 3
@@ -111,7 +109,6 @@ def test_rules_too_wide_for_the_fast_path():
     assert_psi(plain.run(lattice, S, 1024, 60, 8), oracles.chain_psi(rates, b, a, S), 0.01)
 
 
-@pytest.mark.slow
 def test_a_rate_of_1e_minus_10_does_not_fire_too_often():
     # 23 random bits would give about twenty such moves here, where 0.02 are due.
     rules = [("10", "01", 1.0), ("01", "10", 1.0), ("00", "10", 1e-10, 1)]
@@ -119,7 +116,7 @@ def test_a_rate_of_1e_minus_10_does_not_fire_too_often():
     assert result.mean_observable * 2048 * 800 * 4 < 3
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_gallavotti_cohen_symmetry():
     result = run(ldf.models.asep(7, 3, 1.0, 0.3), [-0.1, np.log(1 / 0.3) + 0.1], 200)
     assert_within(result.psi[0], np.hypot(*result.stderr), result.psi[1], 0.002)

@@ -26,7 +26,7 @@ def queue(**changes):
 
 
 @pytest.mark.parametrize(
-    "selection", ["systematic", pytest.param("rounding", marks=pytest.mark.slow)]
+    "selection", ["systematic", pytest.param("rounding", marks=pytest.mark.study)]
 )
 def test_a_jump_process_with_unbounded_rates(selection):
     s = np.array([-0.15, 0.5])
@@ -52,8 +52,7 @@ def test_zero_range():
     assert_psi(result, oracles.zero_range_psi(s, 3, **rates), 0.01)
 
 
-@pytest.mark.slow
-@pytest.mark.long
+@pytest.mark.study
 def test_exclusion_as_a_plain_jump_process():
     def rates(n):
         return jnp.concatenate([n * (1 - jnp.roll(n, -1)), jnp.roll(n, -1) * (1 - n)])
@@ -75,7 +74,7 @@ def test_ornstein_uhlenbeck_with_its_time_step(power):
     assert_psi(result, oracles.ou_euler_psi(s, 1.2, 0.9, power, 0.05), 0.02)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_the_current_of_a_ring_diffusion_and_its_symmetry():
     s = np.array([-0.5, 0.5, 2.5])
     result = plain.run(ldf.models.ring_diffusion(1, 1, 1, step=0.002), s, 1024, 50, dt=0.1)
@@ -83,21 +82,20 @@ def test_the_current_of_a_ring_diffusion_and_its_symmetry():
     assert_within(result.psi[0], np.hypot(*result.stderr[::2]), result.psi[2], 0.005)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_uncoupled_rotors_add_up():
     model = ldf.models.active_rotors(2, 1, 1, coupling=0, step=0.004)
     result = plain.run(model, S, 1024, 40, 8, dt=0.1, burn_in=8)
     assert_psi(result, 2 * oracles.ring_diffusion_psi(S, 1, 1, 1), 0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_coupled_rotors_without_a_potential_conserve_their_total_force():
     result = plain.run(ldf.models.active_rotors(2, 1, 0, 2, step=0.004), S, 1024, 4, 8, dt=0.1)
     np.testing.assert_allclose(result.psi, 2 * (S**2 / 2 - S), rtol=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_a_vector_diffusion_with_mixed_noise():
     drift, noise = np.array([[-1, 0.5], [-0.3, -0.8]]), np.array([[1, 0.4, 0], [0.2, 0.5, 0.6]])
     model = ldf.Diffusion(lambda key: jnp.zeros(2), lambda x: drift @ x, noise, 0.1, b=jnp.sum)
@@ -105,7 +103,7 @@ def test_a_vector_diffusion_with_mixed_noise():
     assert_psi(plain.run(model, S, 4096, 100, 8), S**2 * (response @ response) / 2, 0.02)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_noise_that_depends_on_the_state_is_read_as_ito_does():
     # A Cox-Ingersoll-Ross process. Read as Stratonovich does, psi would be 6% larger in size.
     def noise(x):
@@ -122,7 +120,6 @@ def test_lyapunov_weighted_dynamics_of_the_tent_map():
     assert_psi(result, np.log(0.3 ** (1 + s) + 0.7 ** (1 + s)), 0.003)
 
 
-@pytest.mark.slow
 def test_a_renewal_process_with_memory():
     waits = np.array([0.1, 0.0, 0.2, 0.7])  # the chances of waiting 1, 2, 3 and 4 steps
     hazard = jnp.asarray(waits / waits[::-1].cumsum()[::-1])
@@ -143,7 +140,6 @@ def test_a_renewal_process_with_memory():
     assert_observable(result, mean, 1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_an_infinite_psi_is_not_called_converged():
     result = plain.run(ldf.models.ornstein_uhlenbeck(power=2), [-0.6, 0.5], [128, 1024])

@@ -37,7 +37,6 @@ SPINS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", SPINS)
 def test_paths_are_in_exact_time(kind):
     """Under the bias s = -1, each spin flips at the rate e."""

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 import site_models
 import site_oracles
-from agreement import assert_mean, assert_observable, assert_psi, slope
+from agreement import assert_mean, assert_observable, assert_psi, in_ci, slope
 from site_models import CASES
 
 import jaxldf as ldf
@@ -29,7 +29,7 @@ def with_attempts(model, s, dt, guide):
     return attempts.SiteAttempts(model, s, dt, cells_of(model), shift)
 
 
-LAYOUTS = {"attempts": with_attempts, "everywhere": SiteJumps, "local": LocalJumps}
+KERNELS = {"attempts": with_attempts, "everywhere": SiteJumps, "local": LocalJumps}
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def use(monkeypatch):
         monkeypatch.setattr(
             ldf.SiteProcess,
             "_kernel",
-            lambda model, s, dt, guide, _: LAYOUTS[name](model, s, dt, guide),
+            lambda model, s, dt, guide, _: KERNELS[name](model, s, dt, guide),
         )
 
     return choose
@@ -51,21 +51,26 @@ def check(name, **options):
     assert_observable(result, -slope(psi, S), 0.03 * max(abs(slope(psi, S)), 1))
 
 
-def _is_in_turn(name, kernel):
-    return list(CASES).index(name) % 3 == list(LAYOUTS).index(kernel)
-
-
-def cases(*quick):
-    """All pairs of a model and a kernel. Each model has one that is not a study."""
-    pairs = [(x, y) for x in CASES for y in LAYOUTS if (x, y) != ("counts", "attempts")]
+def cases(*chosen):
+    """All pairs of a model and a kernel. All but the chosen ones are studies."""
+    pairs = [(x, y) for x in CASES for y in KERNELS if (x, y) != ("counts", "attempts")]
     pairs.remove(("three-values", "attempts"))  # its windows have too many codes
-    return [
-        pytest.param(*x, marks=() if x in quick else pytest.mark.long if _is_in_turn(*x) else study)
-        for x in pairs
-    ]
+    return [pytest.param(*x, marks=pytest.mark.long if x in chosen else study) for x in pairs]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    in_ci(
+        CASES,
+        "east-open",
+        "ssep-cube",
+        "asep",
+        "energy-graph",
+        "three-values",
+        "disorder",
+        "counts",
+    ),
+)
 def test_the_listed_states_give_psi(name):
     make, psi = CASES[name]
     matrix = require_known(make())._graph(2**12)
@@ -122,6 +127,7 @@ def test_a_hub_is_refreshed_over_several_pages(use, monkeypatch):
     check("fa-star")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "rung", "kernel"),
     [
@@ -137,12 +143,11 @@ def test_a_hub_is_refreshed_over_several_pages(use, monkeypatch):
         ),
     ],
 )
-@pytest.mark.long
 def test_any_guide_leaves_psi_as_it_is(name, rung, kernel, use, monkeypatch):
     use(kernel)
     ansatz = require_known(CASES[name][0]())._ansatzes(AnsatzOptions())[rung]
-    form = ansatz.guide(np.random.default_rng(0).normal(0, 0.03, ansatz.size))._replace(psi=1.0)
-    monkeypatch.setattr("jaxldf._auto.job.log_h_at", lambda *_: [form])
+    guide = ansatz.guide(np.random.default_rng(0).normal(0, 0.03, ansatz.size))._replace(psi=1.0)
+    monkeypatch.setattr("jaxldf._auto.job.log_h_at", lambda *_: [guide])
     check(name)
 
 
@@ -153,15 +158,15 @@ def test_a_fit_sees_the_local_eigenvalue_of_its_guide(name):
     model, random = require_known(CASES[name][0]()), np.random.default_rng(0)
     ansatz, states = model._ansatzes(AnsatzOptions())[-1], walks.typical(model).states[:3]
     theta, problem = random.normal(0, 0.1, ansatz.size), ansatz.problem(model, S, states)
-    form, change = ansatz.guide(theta), 1e-6 * random.normal(size=ansatz.size)
+    guide, change = ansatz.guide(theta), 1e-6 * random.normal(size=ansatz.size)
 
     def log_h(x):
-        y = x.clip(max=form.levels - 1)
-        slopes = 0 if form.slopes is None else form.slopes[0] @ x + form.slopes[1] @ np.log1p(x)
+        y = x.clip(max=guide.levels - 1)
+        slopes = 0 if guide.slopes is None else guide.slopes[0] @ x + guide.slopes[1] @ np.log1p(x)
         return (
-            form.table[form.entries(np.append(x, 0)[:, None])].sum()
+            guide.table[guide.entries(np.append(x, 0)[:, None])].sum()
             + slopes
-            + y @ form.pairs @ y / 2
+            + y @ guide.pairs @ y / 2
         )
 
     local = np.zeros(len(states))
@@ -185,6 +190,7 @@ def test_a_guide_of_the_users():
     check("fa-open", guide=lambda x, s: 0.1 * x[0].sum() - s * x[1, 1] * x[2, 2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "method"),
     [("counts", "birth-death"), pytest.param("three-values", "continuous-time", marks=study)],
@@ -200,7 +206,9 @@ def test_other_selections(selection):
     check("ssep-periodic", selection=selection)
 
 
-@pytest.mark.parametrize("name", ["east", "fa", "contact", "ssep", "glauber", "open_asep"])
+@pytest.mark.parametrize(
+    "name", in_ci(["east", "fa", "contact", "ssep", "glauber", "open_asep"], "fa", "open_asep")
+)
 def test_a_grid_of_one_axis_is_the_lattice(name):
     rates = {
         "contact": (1.2, 0.1),
@@ -216,6 +224,7 @@ def test_a_grid_of_one_axis_is_the_lattice(name):
     assert spectra[0].sum() == pytest.approx(spectra[1].sum(), 1e-5)
 
 
+@pytest.mark.long
 def test_exact_derivatives_in_the_rates():
     def oracle(c):
         return site_oracles.psi(site_oracles.fa(site_models.EDGES, c), [1] * 8, S)

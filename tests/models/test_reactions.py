@@ -80,7 +80,7 @@ def test_grad_reaches_the_constants():
     assert jax.grad(psi)(1e-3) == pytest.approx((above - below) / 2e-6, 1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_mean_counts_and_their_names():
     model, rates = reactions(DIMERS, {"P": 100}), dimers()
     steady = scipy.linalg.null_space((rates - np.diag(rates.sum(1))).T)[:, 0]

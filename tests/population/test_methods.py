@@ -20,14 +20,12 @@ def test_five_clones_give_the_biased_value_of_the_theory():
     assert PSI - result.psi > 20 * result.stderr
 
 
-@pytest.mark.slow
 def test_the_variance_is_kappa_over_clones_and_time():
     result = plain.run(TWO, 0.5, 100, 110, 2048, method="birth-death", burn_in=10)
     variance = result.samples.var(ddof=1) * 100 * 100
     assert_within(variance, variance * np.sqrt(2 / 2047), KAPPA, 0.04 * KAPPA)
 
 
-@pytest.mark.slow
 def test_three_states_at_both_signs_of_s():
     chain = ldf.FiniteChain(RATES, B)
     result = plain.run(chain, [-0.5, 0.8], 10, 1000, 128, method="birth-death", burn_in=20)
@@ -35,6 +33,7 @@ def test_three_states_at_both_signs_of_s():
     assert_psi(result, expected, 0.002)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxldf.ConvergenceWarning")  # the value is what counts here
 def test_continuous_time_converges_on_a_chain_with_many_offspring():
     s = np.array([-1.3, 0.8])  # at the first, a jump leaves up to four offspring

@@ -42,7 +42,7 @@ def test_a_start_in_the_inactive_phase_leads_only_past_the_transition(s, is_led)
     assert jax.jit(verdict_for)(race, s).is_led == is_led
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_lengths_follow_traced_rates():
     found = traced(lambda c: models.two_state(c, 7 * c / 3), 0.003, 0.005, 64)
     assert_mean(found, exact(two_state_psi, 0.003, 0.005, 1e-6))
@@ -54,7 +54,7 @@ def test_past_a_transition_it_gives_nan():
     assert np.isnan(traced(lambda c: models.east(12, c), 0.3, 0.03, 4)).all()
 
 
-@long
+@pytest.mark.study
 def test_a_guide_keeps_its_phase_at_other_numbers():
     """In the inactive phase psi does not depend on the length."""
     guide = ldf.learn_guide(models.east(40, 0.4), 0.2)

@@ -209,8 +209,9 @@ def test_the_bound_is_that_of_resting_in_the_best_state():
     assert floor_of(model, -0.01) == pytest.approx(0.01 * 1000**2 - 1000, rel=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["a squared count", pytest.param("a fourth power", marks=long)])
+@pytest.mark.parametrize(
+    "name", ["a squared count", pytest.param("a fourth power", marks=pytest.mark.study)]
+)
 def test_results_name_the_bound(name):
     model, s = INFINITE[name]()[0], -0.005
     with pytest.warns(ldf.ConvergenceWarning, match="(?s)far from the start.*infinite"):
@@ -228,7 +229,7 @@ def test_a_sweep_names_the_bound_and_stores_it(tmp_path):
         assert not result.extrapolate().converged[0]
 
 
-@long
+@pytest.mark.study
 def test_a_finite_time_names_the_bound():
     with pytest.warns(ldf.ConvergenceWarning, match="far from the start"):
         found = ldf.estimate(INFINITE["a fourth power"]()[0], -0.01, 1e-2, max_seconds=3600, t=0.7)

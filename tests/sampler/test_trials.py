@@ -31,7 +31,6 @@ def after(sampler, own, change, t_max=16, source=None):
     return own.after(sampler.perform(Train(own, change, t_max, source=source), own.n_doublings))
 
 
-@pytest.mark.slow
 def test_a_stack_gives_what_single_batches_do(monkeypatch):
     def measured():
         def one(sampler):
@@ -50,7 +49,6 @@ def test_a_stack_gives_what_single_batches_do(monkeypatch):
         assert stacked.psi == pytest.approx(alone.psi, 1e-5)
 
 
-@pytest.mark.slow
 def test_a_phase_borrows_a_guide_and_stays_where_it_is():
     model, s, _ = hard_models.two_wells()
     with samplers(model, [s]) as [sampler]:

@@ -61,9 +61,7 @@ def assert_same_bits(first, second):
         assert np.array_equal(getattr(first, name), getattr(second, name)), name
 
 
-@pytest.mark.parametrize(
-    "kills", [pytest.param(2, marks=pytest.mark.slow), pytest.param(20, marks=pytest.mark.study)]
-)
+@pytest.mark.parametrize("kills", [pytest.param(2), pytest.param(20, marks=pytest.mark.study)])
 def test_killed_runs_resume_to_the_same_bits(tmp_path, kills):
     path, progress, inside_a_save = tmp_path / "run.npz", [], 0
     for delay in [0, *np.random.default_rng(0).uniform(0, 0.6, kills - 1)]:

@@ -54,6 +54,7 @@ def test_numpy_alone_opens_it(result, tmp_path):
     assert settings["versions"]["jaxldf"] == ldf.__version__
 
 
+@pytest.mark.stored
 @pytest.mark.parametrize("folder", sorted(STORED.glob("version-*")), ids=lambda path: path.name)
 class TestEveryFormatVersion:
     """These files are never made again: a new format adds a folder."""

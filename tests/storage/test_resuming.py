@@ -10,7 +10,7 @@ import numpy as np
 import oracles
 import plain
 import pytest
-from agreement import assert_psi
+from agreement import assert_psi, in_ci
 from stored import searches
 
 import jaxldf as ldf
@@ -93,7 +93,7 @@ def test_a_search_in_any_state_opens_and_goes_on(stored, tmp_path, work):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("t", [None, 2])
+@pytest.mark.parametrize("t", in_ci([None, 2], None))
 def test_a_long_measurement_goes_on_where_it_stopped(tmp_path, work, monkeypatch, t):
     monkeypatch.setattr(study, "_SAVED_EFFORT", 2e8)
     monkeypatch.setattr("jaxldf._storage.searches._PAUSE", 0)
