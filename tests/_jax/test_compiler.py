@@ -23,6 +23,15 @@ UNKNOWN = {"xla_cpu_no_such_option": True}
 MERGES_LOOPS = jax.__version_info__ >= (0, 11)
 
 
+@pytest.fixture(autouse=True)
+def nothing_is_cached():
+    """A program that is read from the disk is not compiled, and so dumps no code."""
+    before = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", np.inf)
+    yield
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+
+
 def compiled(function, options, *args):
     """The fresh lambda keeps JAX from reusing a trace made in another context."""
     program = jax.jit(lambda *args: function(*args), compiler_options=options)

@@ -21,7 +21,7 @@ from jaxldf._kinds.lattice import kernels as lattice_kernels
 from jaxldf._kinds.sites import kernels as site_kernels
 from jaxldf._population.poisson import in_exact_time
 
-S, DT, N_CLONES, L = 0.3, 0.5, 2**13, 14
+S, DT, L = 0.3, 0.5, 14
 #: Before, after, rate and a, on two neighbours of a ring. Each one counts 0.4 towards b.
 RULES = [("10", "11", 0.4, 1), ("11", "10", 0.7, 0), ("10", "01", 1.0, -1), ("01", "10", 0.5, 0.5)]
 START = np.array([1, 1, 0, 1, 0, 0, 0, 1, 0, 1, 1, 1, 0, 0], np.int32)
@@ -125,13 +125,13 @@ KERNELS = {
 }
 
 
-def stepped(kernel, state):
+def stepped(kernel, state, n_clones=2**13):
     """The states after one step from this one, and their weights with the guide undone."""
 
     @jax.jit
     def step(kernel):
-        clones = kernel.clones_of(jnp.broadcast_to(state, (N_CLONES, *np.shape(state))))
-        new = kernel.mutate(np.array([1, 2], np.uint32), clones, jnp.int32(N_CLONES), jnp.int32(1))
+        clones = kernel.clones_of(jnp.broadcast_to(state, (n_clones, *np.shape(state))))
+        new = kernel.mutate(np.array([1, 2], np.uint32), clones, jnp.int32(n_clones), jnp.int32(1))
         undone = kernel.log_preference(clones) - kernel.log_preference(new.clones)
         return kernel.states(new.clones), new.log_weights + undone, new.fault
 
@@ -201,6 +201,6 @@ def test_a_step_of_a_diffusion(scheme, is_guided):
     up, down = (0.32 / h**2 + sign * (x - x**3) / (2 * h) for sign in (1, -1))
     diagonals = [down[1:], -up - down - S * x**2, up[:-1]]
     matrix = scipy.sparse.diags_array(diagonals, offsets=[-1, 0, 1], format="csr")
-    states, weights = stepped(kernel, np.float32(0.5))
+    states, weights = stepped(kernel, np.float32(0.5), 2**15)
     exact = propagated(matrix, x[:, None] ** np.arange(3), kernel.clock)[175]
     assert_mean(weights[:, None] * states[:, None] ** np.arange(3), exact, 0.01)

@@ -29,15 +29,15 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_a_call_goes_through_the_step(call, monkeypatch):
+@pytest.mark.parametrize(("n_sites", "call"), [*enumerate(CALLS.values(), 71)], ids=CALLS)
+def test_a_call_goes_through_the_step(n_sites, call, monkeypatch):
     def refuse(*_):
         raise Stepped
 
     monkeypatch.setattr(step, "step", refuse)
     # No other test has this model, so no program for it is compiled yet.
     with pytest.raises(Stepped):
-        call(ldf.Lattice(23, [("10", "01", 1.0, 1)]))
+        call(ldf.Lattice(n_sites, [("10", "01", 1.0, 1)]))
 
 
 def test_nothing_else_moves_or_resamples_clones():
