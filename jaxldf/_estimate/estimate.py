@@ -38,7 +38,7 @@ def estimate(
         model: a process, such as one from `jaxldf.models`.
         s: a number or an array.
         rtol, atol: the tolerance. Give ``atol`` where ``psi`` may be near zero.
-        max_seconds: the time for all of ``s``. Only the first compilation may overstep it.
+        max_seconds: the time for all of ``s``. A limit below 15 s waits for the first compilation.
         seed: the same call gives the same result, unless the time limit changes its plans.
         starts: further states to try. They count as reachable, so the highest phase wins.
         guide: a `Guide`, or a function ``log_h(state, s)``, to begin from.

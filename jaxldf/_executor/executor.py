@@ -25,6 +25,8 @@ _POLL_SECONDS = 0.05
 #: However short the time limit, the first program may run for this long once it is compiled. That
 #: leaves a rough value for a small model.
 _LEAST_SECONDS = 0.5
+#: But a large model may compile for minutes, so a shorter limit is stretched only up to this.
+_MOST_WAIT_SECONDS = 15
 _MOST_THREADS = 32
 
 
@@ -38,7 +40,8 @@ class Executor:
         self, hosts: Hosts, max_seconds: float = np.inf, progress: bool | None = False
     ) -> None:
         self.hosts, self.max_seconds, self._progress = hosts, max_seconds, progress
-        self._began, self._earliest_end = time.monotonic(), np.inf
+        self._began = time.monotonic()
+        self._earliest_end = self._began + _MOST_WAIT_SECONDS
         self.is_stopped = False
         self.n_workers = max(platform.cores(), len(hosts.devices))
         #: What the progress bar shows.
