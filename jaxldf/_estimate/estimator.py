@@ -96,12 +96,12 @@ class Estimator:
         if self.t < np.inf:
             return self._at_finite_time()
         if (found := conclude.conclusion(self.at_long_times, self.sampler.goal)) is None:
-            (psi, stderr, _), simulator = self.sampler.rough, self.simulator
+            (psi, stderr), simulator = self.sampler.rough, self.simulator
             if np.isnan(psi):
                 return Answer.unknown(Code.OUT_OF_TIME())
             t_max, doubts = 10 * simulator.natural_time, (Code.PILOT(), Code.OUT_OF_TIME())
             settings = settings_of(simulator.model, [16], t_max, simulator.first_dt)
-            # It claims nothing, so its states are not worth compiling the check for mistakes.
+            # No visited states go with it: checking the model on them would compile past the limit.
             return Answer(psi, stderr, doubts, settings)
         best = found.best
         answer = self._answer(found, guide=best.phase.label, start=best.name)

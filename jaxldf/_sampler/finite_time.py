@@ -82,8 +82,11 @@ class FiniteTimeSampler:
             plan = action.plan
             fade, step, shape, extends = old.fade, plan.step, plan.shape, plan.extends
         else:
-            fades = {Change.CLIMB: FADES[action.source or 0], Change.DROP: 0.0}
-            fade, step, extends = fades.get(action.change, old.fade), old.step, False
+            fade, step, extends = old.fade, old.step, False
+            if action.change is Change.CLIMB:
+                fade = FADES[action.source]
+            elif action.change is Change.DROP:
+                fade = 0.0
             kernel = self.simulator.kernel(self._guide(1), self.simulator.first_dt, step)
             shape = Shape(width_for(kernel), n_batches=_PILOT_BATCHES)
 

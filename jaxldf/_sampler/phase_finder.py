@@ -36,7 +36,7 @@ class PhaseFinder:
     ) -> None:
         self.simulator, self.goal, self.ladder, self._given = simulator, goal, ladder, given
         #: As in `Scouts`, once they have run from the model's own start.
-        self.rough: tuple[float, float, Any] = np.nan, np.nan, None
+        self.rough: tuple[float, float] = np.nan, np.nan
         #: The phases whose failure to run is an error. Where a scout has gone is not one of them.
         self.vital = {""}
         self._extremes: dict[str, Any] = {}

@@ -65,8 +65,8 @@ class Sampler:
         self._finder = PhaseFinder(simulator, self.goal, ladder, given)
 
     @property
-    def rough(self) -> tuple[float, float, Any]:
-        """A first psi, its error and some states, for an answer before any candidate has run."""
+    def rough(self) -> tuple[float, float]:
+        """A first psi and its error, for an answer before any candidate has run."""
         return self._finder.rough
 
     def perform(self, action: Action, number: int) -> Outcome:

@@ -67,22 +67,23 @@ class Scouts:
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.kernel = simulator, simulator.scouting_kernel(is_heated=False)
         self.n_slots = N_BLOCKS * width_for(self.kernel)
-        #: A first psi with its error, from the model's own start; and the states that it reached.
-        self.rough: tuple[float, float, Any] = np.nan, np.nan, None
+        #: From the model's own start: a first psi with its error, and the states that it reached.
+        self.rough: tuple[float, float] = np.nan, np.nan
+        self._home: Any = None
 
     def from_own_start(self) -> Racers:
         states = self.simulator.own_states(self.n_slots)
         own = self._race([states], "own", n_doublings=0)
-        self.rough = np.nan, np.nan, states
+        self._home = states
         if (alive := np.isfinite(own.psi)).any():
             noise = own.psi[alive].std() / np.sqrt(alive.sum())
-            ends = jax.tree.map(lambda x: np.concatenate(x[alive]), own.states)
-            self.rough = own.psi[alive].mean(), np.hypot(noise, np.median(own.bias[alive])), ends
+            self._home = jax.tree.map(lambda x: np.concatenate(x[alive]), own.states)
+            self.rough = own.psi[alive].mean(), np.hypot(noise, np.median(own.bias[alive]))
         return own
 
     def survey(self, own: Racers, extremes: Sequence[Any] = ()) -> Survey:
         """The phases that might be the highest, of those to which scouts or ``extremes`` lead."""
-        origin = home = self.rough[2]
+        origin = home = self._home
         if np.isnan(own.psi).all():
             return Survey({"": home})
         best = chosen(own, np.argsort(own.psi)[np.isfinite(own.psi).sum() // 2])
