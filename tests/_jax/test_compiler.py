@@ -122,8 +122,10 @@ def test_a_light_program_takes_the_older_emitters(tmp_path):
 
 
 def test_the_draws_of_a_start_are_not_unrolled(tmp_path):
+    """LLVM unrolls a loop over four vectors, so which length shows it depends on the CPU."""
+
     def draws(x):
-        return random.bits(jnp.uint32(x[:2]), random.lanes(32), 0)[0]
+        return [random.bits(jnp.uint32(x[:2]), random.lanes(n), n)[0] for n in (16, 32, 64)]
 
     usual = llvm_code(draws, cpu_options(Tuning()), tmp_path / "usual")
     start = llvm_code(draws, cpu_options(Tuning(is_start=True)), tmp_path / "start")
