@@ -54,8 +54,7 @@ _MOST_PLAIN_STRETCH = 16
 _RTOL, _SECONDS, _SECONDS_EACH = 5e-3, 110, 10
 #: Its absolute tolerance is that of a psi which is this share of `scale_of`.
 _OF_THE_SCALE = 0.2
-#: A chain of up to this many states is held against its leading eigenvalue, which is quicker than
-#: screening.
+#: Up to this many states, solving a chain for its leading eigenvalue is quicker than screening it.
 _MOST_SOLVED_STATES = 64
 #: A sweep of this many times the usual work at each s is tried at the usual size first.
 _LARGE = 25

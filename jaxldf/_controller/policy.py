@@ -81,8 +81,7 @@ class Policy(NamedTuple):
 
     # Training a guide.
 
-    #: The first pilot run lasts so long, and each later one twice as long, so that slow modes
-    #: settle.
+    #: The length of the first pilot run. Each later one is twice as long, so slow modes settle.
     first_pilot: float = 2.0
     #: They grow within this range, as far as that effort allows.
     longest_pilot: tuple[float, float] = (16.0, 400.0)

@@ -98,9 +98,9 @@ class Candidate(NamedTuple):
     #: For how many runs in a row its clones have wandered.
     n_wanderings: int = 0
 
-    #: The whole of a trial that is made in pieces, and the work up to which a trial may be
-    #: extended.
+    #: The whole of a trial that is made in pieces.
     plan: Plan | None = None
+    #: The work up to which its last trial may be extended.
     most_work: float = 0.0
     #: Why it cannot be run any further.
     failure: Doubt | None = None

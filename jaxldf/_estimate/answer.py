@@ -36,6 +36,10 @@ class Answer(NamedTuple):
     def unknown(cls, why: Doubt) -> "Answer":
         return cls(np.nan, np.nan, (why,), {})
 
+    def doubted(self, why: Doubt) -> "Answer":
+        """The same answer, with this doubt ahead of its others."""
+        return self._replace(doubts=(why, *self.doubts))
+
     @property
     def reason(self) -> str:
         return in_words(self.doubts)
@@ -114,8 +118,7 @@ def estimate_from(
         mistakes = model._mistakes(joined(visited))
         warn_of(mistakes, stacklevel=4)
         if refusal := refusal_for(mistakes):
-            doubts = (Code.TEXT(refusal),)
-            answers = {value: x._replace(doubts=doubts) for value, x in answers.items()}
+            answers = {value: x.doubted(Code.TEXT(refusal)) for value, x in answers.items()}
     return tabulated(s, answers, model=model._description(), **more)
 
 

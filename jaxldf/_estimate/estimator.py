@@ -22,6 +22,12 @@ from jaxldf._sampler.sampler import Sampler
 from jaxldf._sampler.simulator import Simulator
 from jaxldf._sampler.turns import run_search
 
+#: So many of the best phases at a neighbouring ``s`` compete here: both sides of a transition.
+_N_CARRIED = 2
+#: Such a phase has a guide that is nearly right, and clones that are nearly at rest. So it begins
+#: as if its pilot runs had doubled so often, and it had been trained for so many rounds.
+_CARRIED_DOUBLINGS, _CARRIED_ROUNDS = 3, 2
+
 
 class Estimator:
     """The searches at one value of ``s``, which can be paused between rounds."""
@@ -48,11 +54,13 @@ class Estimator:
         carried = []
         for other in neighbours:
             old_s = other.simulator.s
-            for k, own in enumerate(conclude.standing(other.at_long_times).candidates[:2]):
+            best = conclude.standing(other.at_long_times).candidates[:_N_CARRIED]
+            for k, own in enumerate(best):
                 name = f"the phase at s = {old_s:g}" + (" (2)" if k else "")
                 phase = guides.carried(own.phase, own.run, old_s, self.simulator.s)
-                # Its guide is nearly right, and its clones are nearly at rest.
-                carried.append(Candidate(name, phase, n_doublings=3, n_rounds=2))
+                carried.append(
+                    Candidate(name, phase, n_doublings=_CARRIED_DOUBLINGS, n_rounds=_CARRIED_ROUNDS)
+                )
         scouting = Scouting.DUE if scouts else Scouting.IF_ALL_FAIL
         self.at_long_times = Search(tuple(carried), scouting)
 
@@ -96,13 +104,11 @@ class Estimator:
         if self.t < np.inf:
             return self._at_finite_time()
         if (found := conclude.conclusion(self.at_long_times, self.sampler.goal)) is None:
-            (psi, stderr), simulator = self.sampler.rough, self.simulator
-            if np.isnan(psi):
+            if (rough := self.sampler.rough) is None:
                 return Answer.unknown(Code.OUT_OF_TIME())
-            t_max, doubts = 10 * simulator.natural_time, (Code.PILOT(), Code.OUT_OF_TIME())
-            settings = settings_of(simulator.model, [16], t_max, simulator.first_dt)
+            settings = settings_of(self.simulator.model, [rough.n_clones], rough.t_max, rough.dt)
             # No visited states go with it: checking the model on them would compile past the limit.
-            return Answer(psi, stderr, doubts, settings)
+            return Answer(rough.psi, rough.stderr, (Code.PILOT(), Code.OUT_OF_TIME()), settings)
         best = found.best
         answer = self._answer(found, guide=best.phase.label, start=best.name)
         guide = learned_by(best, self.sampler)

@@ -42,6 +42,11 @@ from jaxldf._tree import chosen, digest
 _SAVED_EFFORT = 1.5e10
 #: The longest finite time ``t`` that is accepted, in natural times of the model.
 _LONGEST_TIME = 1e8
+#: At s = 0 only the derivatives are sought, so psi gets an absolute tolerance, per natural time,
+#: that any run meets.
+_TOLERANCE_AT_ZERO = 1e-3
+#: Clones under a user's guide that names no start begin from so many of the model's first states.
+_N_FIRST_STATES = 16
 
 
 class Call(NamedTuple):
@@ -181,7 +186,7 @@ class Study:
         for pair in neighbours.clashes(points):
             for own, other in (pair, pair[::-1]):
                 if own:
-                    answers[own] = answers[own]._replace(doubts=(Code.CLASH(other),))
+                    answers[own] = answers[own].doubted(Code.CLASH(other))
         for value, sharper in neighbours.sharpened(points).items():
             if not answers[value].doubts:
                 answers[value] = answers[value]._replace(derivatives=sharper)
@@ -208,12 +213,13 @@ class Study:
             if not is_saved:
                 self.executor.check()
             estimator = self._new_estimator(s)
-            estimator.begin_beside(self._usable_estimators(beside) if s else [], scouts)
             if self.saved is not None and is_saved:
                 guide, features = self._own_guide(s), self.call.features
                 saved, sampler = self.saved, estimator.sampler
                 estimator.at_long_times = saved.search_at_long_times(sampler, guide, features)
                 estimator.at_finite_time = saved.search_at_finite_time(estimator.finite_sampler())
+            else:
+                estimator.begin_beside(self._usable_estimators(beside) if s else [], scouts)
         self._advance(estimator, self.patience * max(self.executor.seconds_left(), 1))
         self._estimators[s] = estimator
         return estimator.answer()
@@ -254,8 +260,8 @@ class Study:
             raise ValueError(
                 f"t = {goal.t:g} is over {_LONGEST_TIME:.0e} natural times: leave it out"
             )
-        if not s:  # psi is known, and any run meets a tolerance
-            goal = goal._replace(rtol=0, atol=1e-3 / simulator.natural_time)
+        if not s:
+            goal = goal._replace(rtol=0, atol=_TOLERANCE_AT_ZERO / simulator.natural_time)
             return Estimator(simulator, goal, [])
         return Estimator(simulator, goal, self._ladder, functools.partial(self._given, simulator))
 
@@ -276,8 +282,8 @@ class Study:
             return phases
         states = first_states_of(guide, model, s)
         is_alike = isinstance(guide, Guide) and guide._features is self.call.features
-        phase = Phase.at(simulator, simulator.own_states(16) if states is None else states)
-        guided = phase._replace(
+        first = simulator.own_states(_N_FIRST_STATES) if states is None else states
+        guided = Phase.at(simulator, first)._replace(
             guide=self._own_guide(s),
             label=describe(guide),
             about=guide._learned[guide._nearest(s)].about if is_alike else None,

@@ -78,8 +78,7 @@ class EveryStep(NamedTuple):
 class Sums(NamedTuple):
     """A log of sums over the steps, and of the first fault."""
 
-    #: The two numbers of Kahan's summation, since a long run's terms are far smaller than their
-    #: sum.
+    #: The two numbers of Kahan's summation: a long run's terms are far smaller than their sum.
     growth: Any
     sample_fraction: Any
     fault: Any

@@ -253,8 +253,8 @@ class FiniteTimeSampler:
         self, runs: Runs, sizes: np.ndarray, kernel: Kernel, fall: float
     ) -> Derivatives:
         # The moments of A lean on the rarest paths more than Z does, and obey the 1 / N_c law
-        # later. Until the smallest populations are narrow too, their bias is taken to fall as its
-        # root.
+        # later. Until the weights of the smallest populations are narrow too, the bias of the
+        # moments is taken to fall only as 1 / sqrt(N_c).
         fall = fall if runs.log_z[0].var(ddof=1) < _NARROW else max(fall, 1 / 2)
         count, t, found = runs.mean.shape[1], self.t, []
         between = (runs.mean - runs.mean.mean(1, keepdims=True)) ** 2 * count / (count - 1)

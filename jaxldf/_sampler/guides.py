@@ -17,9 +17,10 @@ from jaxldf._sampler.samples import count_states
 from jaxldf._sampler.simulator import Simulator
 from jaxldf._tree import chosen
 
-#: The distinct states on which a guide is fitted; twice as many if it has more than so many
-#: numbers.
-_N_STATES, _MANY_NUMBERS = 4096, 200
+#: A guide is fitted on so many distinct states.
+_N_STATES = 4096
+#: One with more free numbers than this gets twice as many states.
+_MANY_NUMBERS = 200
 #: So few states are copies of a start, and no sample of a phase.
 _FEWEST_STATES = 1000
 #: So many numbers of a state are examined for being clocks.

@@ -18,7 +18,7 @@ from jaxldf._controller.search import Candidate, Goal, Outcome
 from jaxldf._population.packed import Chunk, packed_setup
 from jaxldf._sampler import guides
 from jaxldf._sampler.phase import Phase
-from jaxldf._sampler.scouts import Scouts
+from jaxldf._sampler.scouts import RoughValue, Scouts
 from jaxldf._sampler.simulator import Simulator, width_for
 from jaxldf._sampler.tail_bounds import tail_bounds_of
 from jaxldf._tree import chosen, numbers_of
@@ -36,7 +36,7 @@ class PhaseFinder:
     ) -> None:
         self.simulator, self.goal, self.ladder, self._given = simulator, goal, ladder, given
         #: As in `Scouts`, once they have run from the model's own start.
-        self.rough: tuple[float, float] = np.nan, np.nan
+        self.rough: RoughValue | None = None
         #: The phases whose failure to run is an error. Where a scout has gone is not one of them.
         self.vital = {""}
         self._extremes: dict[str, Any] = {}

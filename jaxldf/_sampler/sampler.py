@@ -25,6 +25,7 @@ from jaxldf._population.kernel import Kernel
 from jaxldf._sampler import guides, measure
 from jaxldf._sampler.phase import Phase
 from jaxldf._sampler.phase_finder import PhaseFinder
+from jaxldf._sampler.scouts import RoughValue
 from jaxldf._sampler.simulator import Failure, Simulator, doubt_from, resampled, width_for
 from jaxldf._sampler.tail_bounds import far_bound
 from jaxldf._sampler.trial import BURN_IN_PARTS, Trial, at_each_step, by_size, with_a_stable_step
@@ -65,8 +66,8 @@ class Sampler:
         self._finder = PhaseFinder(simulator, self.goal, ladder, given)
 
     @property
-    def rough(self) -> tuple[float, float]:
-        """A first psi and its error, for an answer before any candidate has run."""
+    def rough(self) -> RoughValue | None:
+        """A first psi, for an answer before any candidate has run."""
         return self._finder.rough
 
     def perform(self, action: Action, number: int) -> Outcome:

@@ -61,14 +61,24 @@ class Survey(NamedTuple):
     greediest: Any = None
 
 
+class RoughValue(NamedTuple):
+    """A first psi, from the race at the model's own start, and the settings of that race."""
+
+    psi: float
+    stderr: float
+    n_clones: int
+    t_max: float
+    dt: float
+
+
 class Scouts:
     """Sends out scouts at one ``s``, and races the populations that start from them."""
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.kernel = simulator, simulator.scouting_kernel(is_heated=False)
         self.n_slots = N_BLOCKS * width_for(self.kernel)
-        #: From the model's own start: a first psi with its error, and the states that it reached.
-        self.rough: tuple[float, float] = np.nan, np.nan
+        self.rough: RoughValue | None = None
+        #: The states that the clones reached from the model's own start.
         self._home: Any = None
 
     def from_own_start(self) -> Racers:
@@ -78,7 +88,13 @@ class Scouts:
         if (alive := np.isfinite(own.psi)).any():
             noise = own.psi[alive].std() / np.sqrt(alive.sum())
             self._home = jax.tree.map(lambda x: np.concatenate(x[alive]), own.states)
-            self.rough = own.psi[alive].mean(), np.hypot(noise, np.median(own.bias[alive]))
+            self.rough = RoughValue(
+                psi=own.psi[alive].mean(),
+                stderr=np.hypot(noise, np.median(own.bias[alive])),
+                n_clones=self.n_slots // _N_POPULATIONS,
+                t_max=_RACE_TIME * self.simulator.natural_time,
+                dt=float(self.kernel.clock.dt),
+            )
         return own
 
     def survey(self, own: Racers, extremes: Sequence[Any] = ()) -> Survey:

@@ -53,8 +53,6 @@ class Scoring(Kernel):
 class Scored(Scoring, Stacked):
     """A `Scoring` kernel whose clones are stacked states."""
 
-    pass
-
 
 class FunctionScore(Score):
     """The `Score` of a process that is given by the user's functions."""

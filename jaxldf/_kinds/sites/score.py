@@ -55,8 +55,6 @@ class ScoredSiteJumps(Scoring, SiteJumps):
 class ScoredLocalJumps(ScoredSiteJumps, LocalJumps):
     """`LocalJumps` with the same scores."""
 
-    pass
-
 
 class SiteScore(Score):
     def objection(self, model: Sites, name: str, numbers: set[int]) -> str:
