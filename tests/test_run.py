@@ -49,6 +49,7 @@ def test_new_numbers_compile_nothing_and_the_same_call_gives_the_same_bits(
     assert not np.isin(other.samples, first.samples).any()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxldf.ConvergenceWarning")  # the value is what counts here
 def test_sizes_of_a_small_sweep_share_a_program_and_keep_their_own_variance(compilations):
     result = plain.run(ldf.models.ssep(8, 4), -0.1, [40, 100, 160], 50, 1000)
@@ -59,12 +60,14 @@ def test_sizes_of_a_small_sweep_share_a_program_and_keep_their_own_variance(comp
     assert_psi(result.extrapolate(), exact, 1e-3)
 
 
+@pytest.mark.long
 def test_a_constant_start_compiles_each_program_once(compilations):
     plain.run(ldf.models.zero_range(2), 0.1, 16, 5, 2)
     names = [details["fun_name"] for details in compilations]
     assert names.count("jit(run_chunk)") == 1
 
 
+@pytest.mark.long
 def test_every_triple_has_its_own_stream_whatever_its_neighbours():
     sweep = plain.run(TWO, [0.5, 0.5, 1], [50, 60], 50, 2000)
     correlations = np.corrcoef(sweep.samples.reshape(6, -1))[np.triu_indices(6, 1)]
@@ -91,6 +94,7 @@ def test_a_long_run_keeps_64_bit_sums():
     assert plain.run(chain, 0.1, 100, 30_000, 2, dt=0.3).psi == pytest.approx(-0.1, rel=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "exact"),
     [
@@ -104,6 +108,7 @@ def test_64_bits_and_strict_broadcasting(model, exact, x64):
         assert_psi(plain.run(model, 0.1, 1024, 100, 8), exact)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_built_in_64_bits", [True, False])
 def test_a_diffusion_in_64_bits(x64, is_built_in_64_bits):
     with jax.enable_x64(is_built_in_64_bits):

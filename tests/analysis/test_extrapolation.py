@@ -81,6 +81,7 @@ def test_a_hundred_sites_after_extrapolation(model, s, t_max, exact):
     assert_psi(result.extrapolate(), exact, 0.002)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "reason"),
     [

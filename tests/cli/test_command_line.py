@@ -125,6 +125,7 @@ def test_help_does_not_load_jax():
     assert "numpy" not in shown.stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("words", "text"),
     [

@@ -147,6 +147,7 @@ def test_a_key_in_a_state_is_refused(held):
             ldf.run(model, 1.0)
 
 
+@pytest.mark.long
 def test_quenched_disorder_from_a_fixed_key_is_not():
     def height(x):
         return jax.random.normal(jax.random.fold_in(jax.random.PRNGKey(0), x[0]))

@@ -62,6 +62,7 @@ def test_run_and_estimate_give_its_psi():
     assert_psi(found, psi(0.5), 0.002)
 
 
+@pytest.mark.long
 def test_it_has_a_derivative_in_s_for_free():
     slopes = jax.vmap(jax.grad(lambda s, key: ldf.scgf(COIN, s, key)), (None, 0))
     assert_mean(slopes(0.5, jax.random.split(jax.random.key(0), 16)), slope(psi, 0.5))

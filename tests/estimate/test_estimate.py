@@ -94,6 +94,7 @@ def test_bad_tolerances(options, message):
         ldf.estimate(TWO, 0.5, **options)
 
 
+@pytest.mark.long
 def test_a_strong_tilt_is_followed_and_a_hopeless_one_refused():
     fa = ldf.models.fa(14, 0.3)
     found = ldf.estimate(fa, -12, max_seconds=AMPLE)

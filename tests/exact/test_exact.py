@@ -123,6 +123,7 @@ def test_generator_of_a_chain(discrete):
     assert_allclose(found, np.reshape(wanted, (2, 2, 3, 3)), atol=1e-14)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "s", "psi"),
     [
@@ -196,6 +197,7 @@ def test_gradient_in_every_number_of_a_chain_under_jit_and_vmap():
             assert_allclose(found[k][:, *index], slope(psi, 0), atol=1e-6)
 
 
+@pytest.mark.long
 def test_second_derivative_through_a_loop_of_the_caller():
     def total(s):
         return jax.lax.map(lambda s: scgf(chain(True), s), s).sum()
@@ -264,6 +266,7 @@ def test_rate_function_at_and_beyond_the_ends_of_the_range():
     assert_allclose(found, [np.inf, -np.log(0.5), -np.log(0.2), np.inf], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_gradient_of_the_rate_function_in_32_bits():
     def cost(c, value):
         return rate_function(ldf.models.two_state(c, 0.7), value)

@@ -212,6 +212,7 @@ def test_estimate_and_trajectories_in_fixed_loops(accelerated, monkeypatch):
     assert len(plain.trajectories(model, -0.4, 64, 10, n_frames=5).times) == 6
 
 
+@pytest.mark.long
 def test_a_tile_fits_and_its_memory_is_reused(accelerated, monkeypatch):
     monkeypatch.setattr(tiles, "device_memory", lambda device: 4e9)
     group = group_of(models.east(200, 0.3), None, 16384, 64, {"n": lambda x: x})
@@ -244,6 +245,7 @@ print(result.psi, result.stderr)
 """
 
 
+@pytest.mark.long
 def test_coarse_logarithms_do_not_reach_psi():
     psi, stderr = map(float, subprocess.check_output([sys.executable, "-c", COARSE]).split())
     assert abs(psi + 0.107738371067) < 4 * stderr < 1e-5

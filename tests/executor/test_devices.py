@@ -31,7 +31,8 @@ jax.distributed.initialize(
 two = ldf.models.two_state(0.3, 0.7)
 guide = ldf.learn_guide(two, 0.5 + rank, devices=1)
 np.save(f"guided-{{rank}}.npy", ldf.run(two, 0.5, 100, guide=guide).samples)
-np.save(f"auto-{{rank}}.npy", ldf.run(ldf.models.fa(20, 0.5), 0.3, 128, 50, 6).samples)
+trap = ldf.FiniteChain([[0, 1e-7], [1, 0]], b=[1, 0], start=0)  # plain cloning gives -s
+np.save(f"auto-{{rank}}.npy", ldf.run(trap, 3.0, 100).samples)
 
 hosts._MOST_BYTES, sweep._FIRST_SAVE_SECONDS = 2**18, 0.01
 save, held = sweeps.Checkpoint.save, []
@@ -86,7 +87,7 @@ def test_hosts_give_the_same_bits_and_share_a_guide_and_one_saves(tmp_path, on_o
         assert np.load(tmp_path / f"guided-{rank}.npy") == pytest.approx(-0.107738371, abs=1e-6)
     chosen = [np.load(tmp_path / f"auto-{rank}.npy") for rank in "012"]
     assert np.ptp(chosen, axis=0).max() == 0
-    assert chosen[0] == pytest.approx(oracles.lattice_psi("fa", 0.3, n_sites=12, c=0.5), 0.01)
+    assert chosen[0] == pytest.approx(oracles.chain_psi([[0, 1e-7], [1, 0]], [1, 0], None, 3), 0.01)
     eval(CALL, {"ldf": ldf, "options": {"checkpoint": tmp_path / "alone.npz"}})
     together, alone = (np.load(tmp_path / name) for name in ("run.npz", "alone.npz"))
     assert np.array_equal(together["population.0.0"], alone["population.0.0"])

@@ -39,7 +39,11 @@ def chain_psi(x, s):
     return oracles.chain_psi(np.where(RATES == 1, x, RATES), B, 0.5, s)
 
 
-@pytest.mark.parametrize("guide", [None, lambda state, s: -0.3 * state], ids=["plain", "guided"])
+@pytest.mark.parametrize(
+    "guide",
+    [None, pytest.param(lambda state, s: -0.3 * state, marks=pytest.mark.long)],
+    ids=["plain", "guided"],
+)
 def test_a_chain(guide):
     assert_gradient(chain, chain_psi, 1.0, 0.4, guide=guide)
 
@@ -116,6 +120,7 @@ def test_ornstein_uhlenbeck():
     assert_gradient(build, exact, 1.2, 0.5, 4096, scheme="euler")
 
 
+@pytest.mark.long
 def test_a_black_box_has_a_derivative_in_s_alone():
     model = ldf.models.tent_map(0.3)
     slopes = jax.vmap(jax.grad(lambda s, key: plain.scgf(model, s, key)), (None, 0))
@@ -229,6 +234,7 @@ def test_diagnostics_are_those_of_a_run():
     assert np.isclose(found["drift"], 1.5 * (early - whole), 1e-2, 1e-5).mean() > 0.9
 
 
+@pytest.mark.long
 def test_a_population_does_not_feel_a_busier_one_in_its_batch():
     model, key = ldf.models.fa(8, 0.3), jax.random.key(0)
     psi = jax.jit(jax.vmap(lambda s: plain.scgf(model, s, key, 64, 10, dt=1)))

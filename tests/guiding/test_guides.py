@@ -49,6 +49,7 @@ def test_a_bad_guide_on_a_chain():
     assert np.all(result.stderr > plain.run(CHAIN, s, 10**5, 400).stderr)
 
 
+@pytest.mark.study
 def test_a_bad_guide_on_a_lattice():
     def psi(s):
         return oracles.lattice_psi("fa", s, n_sites=7, c=0.3)
@@ -60,7 +61,7 @@ def test_a_bad_guide_on_a_lattice():
     assert_slope(result, psi, 0.02)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_a_bad_guide_on_a_diffusion():
     model = ldf.models.ornstein_uhlenbeck(power=2, step=0.05)
     result = plain.run(
@@ -70,13 +71,14 @@ def test_a_bad_guide_on_a_diffusion():
     assert_slope(result, lambda s: oracles.ou_euler_psi(s, 1, 1, 2, 0.05))
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_a_bad_guide_on_a_jump_process():
     result = plain.run(QUEUE, 0.5, 4096, 60, 8, guide=lambda n, s: 0.2 * jnp.cos(n))
     assert_psi(result, -2 / 3)
     assert_slope(result, lambda s: -2 * s / (1 + s))
 
 
+@pytest.mark.long
 def test_a_guide_steers_the_selection_of_a_map():
     result = plain.run(ldf.models.tent_map(0.3), 2, 16384, 100, burn_in=40, guide=lambda x, s: x)
     assert_psi(result, np.log(0.3**3 + 0.7**3), 0.005)
@@ -102,6 +104,7 @@ def test_the_quick_ratios_of_windows_and_pairs_are_those_of_log_h(rows, pairs, s
     np.testing.assert_allclose(quick, slow, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "parameters", "rows", "pairs"),
     [("ssep", {"n_particles": 6}, 1, (1, 7)), ("open_asep", ENDS, 12, None)],
@@ -113,6 +116,7 @@ def test_any_windows_and_pairs(name, parameters, rows, pairs):
     assert_psi(result, oracles.lattice_psi(name, -0.1, n_sites=12, **parameters), 0.04)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_sites", [50, pytest.param(290, marks=pytest.mark.study)])
 def test_any_windows_across_word_boundaries(n_sites):
     model, s = ldf.models.glauber(n_sites, 0.6), -0.03

@@ -61,6 +61,7 @@ def test_a_chain_with_more_states_than_occupation_numbers_suit():
     assert_psi(result, oracles.chain_psi(rates, b, 0.2, S), 1e-3)
 
 
+@pytest.mark.long
 def test_a_sparse_chain_too_large_for_a_dense_matrix():
     # A walk on a ring of 300,000 states, whose rates repeat: it lumps into a chain of three.
     state = np.arange(300_000)

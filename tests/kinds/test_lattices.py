@@ -32,7 +32,7 @@ def run(model, s, t_max=100, **options):
     return plain.run(model, s, 2048, t_max, **({"n_realizations": 12} | options))
 
 
-@pytest.mark.parametrize("name", in_ci(SMALL, "asep", "open_asep", "fa"))
+@pytest.mark.parametrize("name", in_ci(SMALL, "asep", "open_asep"))
 def test_every_model_on_seven_sites(name):
     result = run(getattr(ldf.models, name)(7, **SMALL[name]), S, 300, burn_in=60, lag=60)
     assert_psi(result, oracles.lattice_psi(name, S, n_sites=7, **SMALL[name]), 0.004)
@@ -55,6 +55,7 @@ def test_other_selection_schemes(selection):
     assert_psi(result, oracles.lattice_psi("fa", S, n_sites=7, c=0.3), 0.005)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_sites", in_ci([32, 33, 50, 100], 33, 100))
 def test_glauber_across_word_boundaries(n_sites):
     s = np.array([-0.5, 0.5]) / np.sqrt(n_sites)
@@ -67,6 +68,7 @@ def test_tasep_hops_across_word_boundaries():
     assert_psi(result, oracles.tasep_psi(33, 16, -0.05), 0.001)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n_sites", [pytest.param(170, marks=pytest.mark.study), 300])
 def test_mean_activity_of_ssep(n_sites):
     n = n_sites // 3
@@ -109,6 +111,7 @@ def test_rules_too_wide_for_the_fast_path():
     assert_psi(plain.run(lattice, S, 1024, 60, 8), oracles.chain_psi(rates, b, a, S), 0.01)
 
 
+@pytest.mark.long
 def test_a_rate_of_1e_minus_10_does_not_fire_too_often():
     # 23 random bits would give about twenty such moves here, where 0.02 are due.
     rules = [("10", "01", 1.0), ("01", "10", 1.0), ("00", "10", 1e-10, 1)]

@@ -65,6 +65,7 @@ def test_what_is_meant_raises_no_alarm(b):
     assert counts(b=b)._mistakes(STATES) == []
 
 
+@pytest.mark.long
 def test_a_run_warns_of_what_its_clones_meet_and_goes_on():
     with pytest.warns(UserWarning, match="function b uses an index"):
         assert np.isfinite(plain.run(counts(b=lambda n: TABLE[n]), 0.1, 64, 10).psi)

@@ -44,7 +44,7 @@ def test_a_tiny_s_keeps_its_digits():
     assert plain.run(poisson, 1e-6, 16, 5, 2).psi == pytest.approx(np.expm1(-1e-6), rel=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.study
 def test_zero_range():
     rates = {"p": 1.0, "q": 0.5, "alpha": 0.6, "beta": 1.0, "gamma": 0.4, "delta": 0.2}
     s = np.array([-0.3, 0.2])
@@ -114,12 +114,14 @@ def test_noise_that_depends_on_the_state_is_read_as_ito_does():
     assert_psi(plain.run(model, S, 4096, 40, 8), exact, 0.005)
 
 
+@pytest.mark.study
 def test_lyapunov_weighted_dynamics_of_the_tent_map():
     result = plain.run(ldf.models.tent_map(0.3), [-2, 2], 16384, 100, dt=1, burn_in=40)
     s = result.s
     assert_psi(result, np.log(0.3 ** (1 + s) + 0.7 ** (1 + s)), 0.003)
 
 
+@pytest.mark.long
 def test_a_renewal_process_with_memory():
     waits = np.array([0.1, 0.0, 0.2, 0.7])  # the chances of waiting 1, 2, 3 and 4 steps
     hazard = jnp.asarray(waits / waits[::-1].cumsum()[::-1])
@@ -152,6 +154,7 @@ def past(limit, value):
     return lambda x: jnp.where(x["n"] > limit, value, 1.0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -166,6 +169,7 @@ def test_a_failing_jump_process_names_its_cause(changes, cause):
         plain.run(queue(**changes), 0.1, 16, 5, 2, dt=1)
 
 
+@pytest.mark.long
 def test_a_failing_drift_is_named():
     model = ldf.Diffusion(lambda key: 0.0, lambda x: jnp.log(1 - x), 2.0, 0.1, b=lambda x: x)
     with pytest.raises(ldf.SimulationError, match="function drift"):

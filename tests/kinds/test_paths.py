@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.stats
-from agreement import assert_mean
+from agreement import assert_mean, in_ci
 
 import jaxldf as ldf
 from jaxldf import models
@@ -37,7 +37,8 @@ SPINS = {
 }
 
 
-@pytest.mark.parametrize("kind", SPINS)
+@pytest.mark.long
+@pytest.mark.parametrize("kind", in_ci(SPINS, "lattice", "sites", "chain"))
 def test_paths_are_in_exact_time(kind):
     """Under the bias s = -1, each spin flips at the rate e."""
     paths = ldf.trajectories(SPINS[kind](), -1.0, 16, 200, 16, n_frames=1000, dt=0.2, guide=None)

@@ -19,6 +19,7 @@ def run(model, s, **options):
     return plain.run(model, s, 2048, 60, 16, scheme="second-order", **options)
 
 
+@pytest.mark.long
 def test_ito_noise_that_depends_on_the_state():
     def noise(x):
         return (0.3 + 0.3 * x**2) ** 0.5
@@ -70,6 +71,7 @@ def test_its_gradient():
     assert_mean(slopes, slope(lambda gamma: oracles.ou_psi(1, gamma, 1, 2), 1), 0.02)
 
 
+@pytest.mark.long
 def test_a_state_far_from_the_origin_keeps_its_increments():
     model = ldf.Diffusion(lambda key: 1e6, lambda x: 1.0, 0.1, 0.01, a=lambda x: 1.0)
     assert_psi(plain.run(model, 1.0, 256, 20), -1 + 0.1**2 / 2, 2e-3)

@@ -106,6 +106,7 @@ def test_outside_reads_zero_and_is_never_written():
     assert ldf.exact.scgf(model, 0.3) == pytest.approx(np.expm1(-0.3), 1e-5)
 
 
+@pytest.mark.long
 def test_faults_of_counts_are_named_when_a_run_meets_them():
     def model(factor, top):
         grow = ldf.Move([0], lambda v: jnp.sign(top - v[0]) * 5, lambda v: jnp.int32(factor * v))

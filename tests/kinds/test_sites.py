@@ -58,6 +58,7 @@ def cases(*chosen):
     return [pytest.param(*x, marks=pytest.mark.long if x in chosen else study) for x in pairs]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     in_ci(
@@ -233,6 +234,7 @@ def test_exact_derivatives_in_the_rates():
     assert found == pytest.approx(slope(oracle, 0.3), 1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
 def test_the_exact_derivative_in_a_rate_of_zero(transform):
     def psi(rate):

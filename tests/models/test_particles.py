@@ -45,6 +45,7 @@ def wca_forces(position, side):
     return ((48 * r**-14 - 24 * r**-8) * (r < 2 ** (1 / 6)) * apart).sum(-2), r.min()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("n", in_ci([1, 2, 4, 7, 10, 23, 100], 1, 7, 100))
 def test_particles_start_apart_and_feel_the_wca_force(n):
     model, side = active_particles(n), np.sqrt(n * np.pi / 2.6)
@@ -72,6 +73,7 @@ def test_bad_input(build, message):
         build()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("make", [pytest.param(active_particles, marks=pytest.mark.study), trapped])
 def test_the_guide_is_symmetric_and_has_the_derivatives_of_autodiff(make):
     model, random = make(5), np.random.default_rng(0)
@@ -231,6 +233,7 @@ def test_active_particles_agree_with_the_published_value():
     assert_within(found.psi, np.hypot(found.stderr, 0.005), 1.479, 0.01)
 
 
+@pytest.mark.long
 def test_euler_steps_of_particles_with_an_odd_number_of_noises():
     model = ldf.Diffusion(
         lambda key: jnp.zeros((3, 1)), lambda x: -x, 1.0, 0.1, lambda x: x.sum(), particles=True

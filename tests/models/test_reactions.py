@@ -72,6 +72,7 @@ def test_propensities_do_not_overflow():
     np.testing.assert_allclose(rates_at(model, A=10**9), [1e18, 1e7 / 6, 1e4], 1e-5)
 
 
+@pytest.mark.long
 def test_grad_reaches_the_constants():
     def psi(c):
         return ldf.exact.scgf(reactions({"2 P <-> P2": (c, 1e-2)}, {"P": 100}), 0.5)

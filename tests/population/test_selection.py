@@ -49,6 +49,7 @@ def test_any_weights_leave_exactly_n_clones(scheme, others, seed):
     assert_sound(scheme, log_weights, len(others) + 1, seed)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_million_weights_nearly_equal_or_mostly_zero(scheme):
     noise = np.random.default_rng(0).normal(size=10**6).astype(np.float32)

@@ -209,6 +209,7 @@ def test_the_bound_is_that_of_resting_in_the_best_state():
     assert floor_of(model, -0.01) == pytest.approx(0.01 * 1000**2 - 1000, rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["a squared count", pytest.param("a fourth power", marks=pytest.mark.study)]
 )

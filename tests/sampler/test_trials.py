@@ -31,6 +31,7 @@ def after(sampler, own, change, t_max=16, source=None):
     return own.after(sampler.perform(Train(own, change, t_max, source=source), own.n_doublings))
 
 
+@pytest.mark.long
 def test_a_stack_gives_what_single_batches_do(monkeypatch):
     def measured():
         def one(sampler):

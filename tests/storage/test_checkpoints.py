@@ -22,12 +22,10 @@ OPTIONS = {"s": [-0.2, 0.1], "n_clones": 64, "n_realizations": 4, "dt": 0.5, "la
 # It saves often and slowly, so that many kills land inside a save.
 JOB = """
 import os, signal, sys, time
-import jax, jaxldf as ldf
+import jaxldf as ldf
 from jaxldf._sweep import sweep
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
-jax.config.update("jax_compilation_cache_dir", "compiled")
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 sync, often = os.fsync, sys.argv[2] == "often"
 
 def slow_sync(file):

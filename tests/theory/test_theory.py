@@ -151,6 +151,7 @@ def test_coefficients_are_the_limits_of_the_process(x64, chain, parts, s, sizes)
         close(coefficient(chain, s), limit, 1e-2)
 
 
+@pytest.mark.long
 def test_coefficients_can_be_differentiated(x64):
     def bias(scale, s):
         return bias_coefficient(ldf.FiniteChain(scale * W, B, A), s).sum()
