@@ -31,8 +31,12 @@ class Well(NamedTuple):
     kappas: tuple[float, ...] = (0.05, 0.01)
     excess: float = 0.0
     relaxation: float = 1.0
-    #: Populations below this size slide into the first well, once they have been here so long.
+    #: The guide of each rung makes that so many times faster.
+    speed_up: float = 1.0
+    #: Populations below this size, or with a guide below this rung, slide into the first well once
+    #: they have been here so long.
     fewest_clones: int = 0
+    lowest_rung: int = 0
     lifetime: float = 0.0
     #: The guide of this rung throws the clones into the first well.
     fatal_rung: int | None = None
@@ -88,23 +92,25 @@ class SyntheticSampler:
     def _run(self, clones, shape, t_max, extends, derivatives):
         age, done, increments = clones.trial if extends else (clones.age, 0.0, 0.0)
         well, work = self.wells[clones.well], shape.slots * t_max
-        if shape.n_clones < well.fewest_clones and age + t_max > well.lifetime:
+        is_held = shape.n_clones >= well.fewest_clones and clones.rung >= well.lowest_rung
+        if not is_held and age + t_max > well.lifetime:
             slid = Clones(0, self.wells[0].kappas[clones.rung], clones.rung)
             derivatives = derivatives and derivatives._replace(mean=self.wells[0].mean)
             return self._run(slid, shape, t_max, False, derivatives)
         self.seconds += (work - done) * SECONDS_PER_WORK
         increments += np.sqrt(work - done) * self.random.normal()
         noise, bias = np.sqrt(2 * clones.kappa / work), clones.kappa / 2 / shape.n_clones
+        relaxation = well.relaxation / well.speed_up**clones.rung
 
         def excess(first, last):
             """Its mean between two shares of the run."""
-            decay = np.exp(-(age + t_max * np.array([first, last])) / well.relaxation)
-            return well.excess * well.relaxation * (decay[0] - decay[1]) / (t_max * (last - first))
+            decay = np.exp(-(age + t_max * np.array([first, last])) / relaxation)
+            return well.excess * relaxation * (decay[0] - decay[1]) / (t_max * (last - first))
 
-        drift = excess(0.2, 0.47) - excess(0.47, 1) + 2 * noise * self.random.normal()
+        drift = excess(0.47, 1) - excess(0.2, 0.47) + 2 * noise * self.random.normal()
         doubts = [Code.DRIFT(drift)] * bool(abs(drift) > 3 * 2 * noise)
         # Windows that are shorter than the relaxation are correlated, which mostly shows.
-        if 1 / 3 < t_max / well.relaxation < 5 and t_max > 10 and self.random.random() < 0.8:
+        if 1 / 3 < t_max / relaxation < 5 and t_max > 10 and self.random.random() < 0.8:
             doubts.append(Code.MEMORY())
         run = Measurement(
             shape,

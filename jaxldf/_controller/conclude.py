@@ -32,7 +32,7 @@ def conclusion(search: Search, goal: Goal) -> Conclusion | None:
     if not search.candidates:
         return None
     contenders = [x for x in search.candidates if not is_tied(x, search.candidates, goal)]
-    leader = best = max(contenders, key=lambda x: x.run.psi - x.run.stderr)
+    leader = best = max(contenders, key=_merit)
     doubts = diagnostics.doubts_about(leader, search, goal)
     rivals = [
         x for x in contenders if x is not leader and diagnostics.doubts_about(x, search, goal)
@@ -70,7 +70,7 @@ def standing(search: Search) -> Search:
 
 
 def best_of(search: Search) -> Candidate | None:
-    return max(standing(search).candidates, key=lambda x: x.run.psi - x.run.stderr, default=None)
+    return max(standing(search).candidates, key=_merit, default=None)
 
 
 def is_rising(search: Search) -> bool:
@@ -98,6 +98,11 @@ def missed_by_finite_time(run: Measurement, at_long_times: Search, goal: Goal) -
     if is_rising(at_long_times) or (has_soared and not (best.run.is_exact or best.name)):
         return [Code.UNBOUNDED()]
     return [Code.UNREACHED_PHASE(best.run.psi)] if best.name else []
+
+
+def _merit(own: Candidate) -> tuple[bool, float]:
+    """The key by which the best is chosen. One that is coming to rest is too high as yet."""
+    return not own.is_coming_to_rest, own.run.psi - own.run.stderr
 
 
 def _is_safer(highest: Measurement, last: Measurement) -> bool:

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxldf._controller import diagnostics, planning, training
-from jaxldf._controller.compare import assured, is_tied, means_differ, rank
+from jaxldf._controller.compare import Order, assured, compare, is_tied, means_differ, rank
 from jaxldf._controller.measurement import Plan
 from jaxldf._controller.policy import POLICY
 from jaxldf._controller.search import (
@@ -67,18 +67,28 @@ def updated(search: Search, goal: Goal, results: Sequence[tuple[Action, Outcome]
             search = _after_retest(search, goal, action, outcome)
         else:
             search = _with(search, action.candidate.name, _measured(action.candidate, outcome))
-    search = search._replace(n_rounds=search.n_rounds + 1)
+    highest = _highest(search, results) if goal.t == np.inf else None
+    search = search._replace(n_rounds=search.n_rounds + 1, highest=highest)
     if any(x.last is None or x.incumbent or x.challenger for x in search.candidates):
         return search  # they are ranked once each has a run that stands
     candidates, gap = rank(search.candidates, goal)
-    steady = [x for x in search.candidates if x.has_settled]
+    return search._replace(candidates=tuple(candidates), gap=min(search.gap, gap))
+
+
+def _highest(search: Search, results: Sequence[tuple[Action, Outcome]]) -> Candidate | None:
+    """The steady run that is sure to reach the highest psi, of this round and the earlier ones.
+
+    A run under a guide that is only being tried counts too, if the incumbent has not come to rest.
+    It may be the only sign of a phase that the incumbent will lose.
+    """
+    each = [x for x in search.candidates if x.incumbent is None]
+    for action, outcome in results:
+        old = action.candidate.incumbent if isinstance(action, Train) else None
+        if isinstance(action, Train) and old and outcome.measurement and not old.run.is_steady:
+            each.append(action.candidate.after(outcome))
+    steady = [x._replace(incumbent=None, challenger=None) for x in each if x.has_settled]
     earlier = [] if search.highest is None else [search.highest]
-    highest = max(earlier + steady, key=lambda x: assured(x.run), default=None)
-    return search._replace(
-        candidates=tuple(candidates),
-        gap=min(search.gap, gap),
-        highest=highest if goal.t == np.inf else None,
-    )
+    return max(earlier + steady, key=lambda x: assured(x.run), default=None)
 
 
 def is_hopeless(search: Search) -> bool:
@@ -105,7 +115,7 @@ def _for_psi(search: Search, goal: Goal, seconds: float) -> Sequence[Action]:
             plan = own.plan._replace(step=last.step, extends=True)
         elif own.name not in doubted_names:
             plan = _for_derivatives(own, bool(ties), least_time, seconds)
-        elif len(search.candidates) - len(ties) > 1 and last.is_pilot:
+        elif len(search.candidates) - len(ties) > 1 and (last.is_pilot or own.is_coming_to_rest):
             # A rough trial that is long enough may settle the contest, before any better guide.
             rough = for_each._replace(atol=max(goal.atol, last.stderr))
             plan = planning.plan_trial(rough, last, least_time, seconds)
@@ -173,7 +183,7 @@ def _after_retest(search: Search, goal: Goal, action: Measure, outcome: Outcome)
     old = action.candidate.run
     if means_differ(old, run, POLICY.distinct_means) and run.shape.n_clones <= old.shape.n_clones:
         is_decisive = False  # its even weights are those of another phase
-    has_stayed = run.is_steady and diagnostics.is_a_new_phase(run, search)
+    has_stayed = run.is_steady and diagnostics.is_a_new_phase(run, search.candidates)
     if not (has_stayed or diagnostics.is_above_all(run, search, goal)):
         return search._replace(highest=None, left_behind=None) if is_decisive else tested
     again = action.candidate.after(outcome)
@@ -199,7 +209,10 @@ def _after_scouting(search: Search, action: Scout, outcome: Outcome) -> Search:
 
 
 def _after_training(search: Search, goal: Goal, action: Train, outcome: Outcome) -> Search:
-    name, new = action.candidate.name, training.after_round(action, outcome, goal)
+    own = action.candidate
+    if own.challenger and training.is_undecided(own, outcome, goal):
+        return _undecided(search, own, own.challenger, outcome)
+    name, new = own.name, training.after_round(action, outcome, goal)
     if action.change is Change.RESTRAIN:
         [old] = [x for x in search.candidates if x.name == name]
         new = new or old._replace(failure=outcome.failure, n_wanderings=0)
@@ -208,10 +221,30 @@ def _after_training(search: Search, goal: Goal, action: Train, outcome: Outcome)
     return _with(search, name, new)
 
 
+def _undecided(search: Search, own: Candidate, challenger: Candidate, repeat: Outcome) -> Search:
+    """The search after a challenger has ended below an incumbent whose estimate still falls.
+
+    In a phase that no other candidate holds, the challenger becomes a candidate too. Otherwise it
+    is given up, and the incumbent tries further guides only if it may be in a phase of its own.
+    """
+    others = [x.incumbent or x for x in search.candidates if x.name != own.name and x.last]
+    own = own._replace(challenger=None)
+    resting = own.after(repeat)._replace(is_coming_to_rest=True)
+    if not diagnostics.is_a_new_phase(challenger.run, others):
+        has_own_phase = diagnostics.is_a_new_phase(resting.run, others)
+        return _with(search, own.name, own if has_own_phase else resting)
+    name = f"{own.name or 'the start'}, guided anew in round {search.n_rounds}"
+    search = _with(search, own.name, resting)
+    return search._replace(candidates=(*search.candidates, challenger._replace(name=name)))
+
+
 def _measured(own: Candidate, outcome: Outcome) -> Candidate:
-    if outcome.measurement is None:
+    if (run := outcome.measurement) is None:
         return own._replace(failure=outcome.failure, plan=None)
-    return own.after(outcome)
+    if own.is_coming_to_rest and run.is_steady and compare(run, own.run) < Order.LEVEL:
+        # The tail of a slow fall may show only from one run to the next.
+        run = run._replace(doubts=(Code.DRIFT(run.psi - own.run.psi), *run.doubts))
+    return own.after(outcome._replace(measurement=run))
 
 
 def _with(search: Search, name: str, new: Candidate | None) -> Search:

@@ -5,6 +5,7 @@ Those that need a run's own records, such as a drift, are made by the sampler an
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -71,14 +72,14 @@ def lost_phase(search: Search, goal: Goal) -> Candidate | None:
     have been higher, and its clones left their phase before that could be settled."""
     if has_slid(search, goal):
         return search.highest
-    if (old := search.left_behind) is None or not is_a_new_phase(old.run, search):
+    if (old := search.left_behind) is None or not is_a_new_phase(old.run, search.candidates):
         return None
     has_lost = any(compare(old.run, x.run) is Order.BELOW for x in search.candidates)
     return None if has_lost else old
 
 
-def is_a_new_phase(run: Measurement, search: Search) -> bool:
-    return all(means_differ(run, x.run, POLICY.distinct_means) for x in search.candidates)
+def is_a_new_phase(run: Measurement, known: Sequence[Candidate]) -> bool:
+    return all(means_differ(run, x.run, POLICY.distinct_means) for x in known)
 
 
 def has_left_its_phase(old: Candidate, new: Candidate) -> bool:

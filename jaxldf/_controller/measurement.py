@@ -145,6 +145,11 @@ class Measurement(NamedTuple):
         return has_any(self.doubts, Code.DRIFT, Code.MEMORY, Code.FEW_STEPS)
 
     @property
+    def falls(self) -> bool:
+        """Whether its estimate clearly drifts down, so that the psi of its phase is lower still."""
+        return any(x.code is Code.DRIFT and x.details[0] < 0 for x in self.doubts)
+
+    @property
     def wanders(self) -> bool:
         return has_any(self.doubts, Code.WANDERING)
 

@@ -95,6 +95,8 @@ class Candidate(NamedTuple):
     polished_at: float = 0.0
     has_borrowed: bool = False
     has_dropped_guide: bool = False
+    #: Whether it tries no other guide until a run of it is steady.
+    is_coming_to_rest: bool = False
     #: For how many runs in a row its clones have wandered.
     n_wanderings: int = 0
 
@@ -136,6 +138,7 @@ class Candidate(NamedTuple):
             history=(*self.history, outcome.measurement.psi),
             n_doublings=self.n_doublings + 1,
             n_wanderings=self.n_wanderings + 1 if wanders else 0,
+            is_coming_to_rest=self.is_coming_to_rest and not outcome.measurement.is_steady,
         )
 
 

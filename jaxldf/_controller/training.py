@@ -6,6 +6,10 @@ run under it. Rounds go on until psi has settled, and the guide is good enough o
 A trained candidate may later try another guide. It then remembers itself as the *incumbent*, and
 returns to that unless the new guide is better. Any guide has the same psi, but a poor one can throw
 a finite population out of its phase. So a new guide must never lower psi.
+
+Against an incumbent whose estimate still falls, a lower psi shows nothing. The new guide may have
+thrown the clones out; or it may have brought them to rest in a phase that the old guide will lose.
+Then both go on, as two candidates.
 """
 
 import numpy as np
@@ -102,6 +106,16 @@ def after_round(action: Train, outcome: Outcome, goal: Goal) -> Candidate | None
     return _end_of_stage(new, goal) if _has_fitted(own.last, new, goal) else new
 
 
+def is_undecided(own: Candidate, repeat: Outcome, goal: Goal) -> bool:
+    """Whether its trained challenger is below a fresh run under its own guide, while its estimate
+    still falls."""
+    new, run = own.challenger, repeat.measurement
+    if new is None or run is None or new.stage is not Stage.TRAINED:
+        return False
+    is_falling = own.run.falls or run.falls
+    return goal.purpose is Purpose.PSI and is_falling and _may_have_fallen(run, new.run, goal)
+
+
 def _challenge(own: Candidate, goal: Goal, change: Change, source: object = None) -> Train:
     """The first round with a changed guide. The candidate as it is becomes the incumbent."""
     trying = own._replace(stage=Stage.FITTING, n_rounds=0, incumbent=own)
@@ -183,14 +197,18 @@ def _judge(new: Candidate, goal: Goal) -> Candidate:
         # While populations adjust to a new guide, they may grow too fast.
         is_sure = new.run.is_exact or new.n_rounds >= POLICY.confirmations or goal.t < np.inf
         return _install(new) if is_sure else new
+    if not _may_have_fallen(old.run, new.run, goal):
+        return _install(new) if _is_cheaper(new, old, goal) else old
+    is_clear = old.run.is_steady and compare(new.run, old.run) is Order.BELOW
+    # Neither the psi nor the kappa of a run that still falls is that of its phase.
+    is_open = old.run.falls or (_is_cheaper(new, old, goal) and not is_clear)
+    return old._replace(challenger=_install(new)) if is_open and goal.t == np.inf else old
+
+
+def _is_cheaper(new: Candidate, old: Candidate, goal: Goal) -> bool:
     # A guide that cannot reach the 1 / N_c law costs more than its kappa shows.
     handicap = POLICY.remedy if old.run.needs_more_clones and new.guide.variance < np.inf else 1
-    if not _cost(new.run, goal) < handicap * _cost(old.run, goal):
-        return old
-    if not _may_have_fallen(old.run, new.run, goal):
-        return _install(new)
-    is_clear = old.run.is_steady and compare(new.run, old.run) is Order.BELOW
-    return old if is_clear or goal.t < np.inf else old._replace(challenger=_install(new))
+    return _cost(new.run, goal) < handicap * _cost(old.run, goal)
 
 
 def _install(new: Candidate) -> Candidate:
@@ -209,7 +227,8 @@ def _after_repeat(old: Candidate, new: Candidate, outcome: Outcome, goal: Goal) 
             return new
         old = old.after(outcome)._replace(n_rounds=new.n_rounds)
         return _end_of_stage(old, goal) if old.n_rounds >= POLICY.rounds[0] else old
-    return old if _may_have_fallen(outcome.measurement, new.run, goal) else new
+    has_fallen = _may_have_fallen(outcome.measurement, new.run, goal)
+    return new if _is_cheaper(new, old, goal) and not has_fallen else old
 
 
 def _cost(run: Measurement, goal: Goal) -> float:

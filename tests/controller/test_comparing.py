@@ -3,10 +3,20 @@
 import numpy as np
 import pytest
 
-from jaxldf._controller import training
+from jaxldf._controller import decide, training
 from jaxldf._controller.compare import rank
 from jaxldf._controller.measurement import Measurement, Shape
-from jaxldf._controller.search import Candidate, Change, Goal, GuideReport, Outcome, Stage, Train
+from jaxldf._controller.search import (
+    Candidate,
+    Change,
+    Goal,
+    GuideReport,
+    Outcome,
+    Scouting,
+    Search,
+    Stage,
+    Train,
+)
 from jaxldf._doubts import Code
 
 GOAL = Goal(1e-3, 0)
@@ -75,3 +85,40 @@ def test_where_the_old_run_is_too_rough_to_tell_it_is_repeated(repeat, kept):
     action = training.next_round(own, own, GOAL)
     assert (action.change, action.candidate.phase) == (Change.KEEP, "old")
     assert training.after_round(action, Outcome("old", repeat), GOAL).phase == kept
+
+
+#: From a nearly empty ring: on its way down, under a poor guide; and at rest, under a good one.
+FALLING = run(-0.031, 2e-4, 6.5, 0.1, 0.03)._replace(doubts=(Code.DRIFT(-3e-3),))
+AT_REST = run(-0.0469, 4e-5, 2.2, 0.1, 0.05)
+
+
+def after_one_round(own, new_run):
+    """The search after a pilot run of ``own``, which competes with the active phase."""
+    search = Search((Candidate("", None, ACTIVE, stage=Stage.TRAINED), own), Scouting.DONE)
+    outcome = Outcome(own.phase, new_run, GuideReport(variance=1e-3))
+    return decide.updated(search, GOAL, [(Train(own, Change.KEEP, 600), outcome)])
+
+
+def test_a_steady_run_under_a_guide_on_trial_is_remembered():
+    old = Candidate("rival", "old", FALLING, stage=Stage.TRAINED, n_doublings=5)
+    trying = old._replace(phase="new", stage=Stage.FITTING, incumbent=old)
+    highest = after_one_round(trying, AT_REST).highest
+    assert (highest.phase, highest.run, highest.incumbent) == ("new", AT_REST, None)
+
+
+@pytest.mark.parametrize(
+    ("new_run", "repeat", "phases", "tries_guides"),
+    [
+        pytest.param(AT_REST, FALLING, {"old", "new"}, False, id="into a phase of its own"),
+        pytest.param(ACTIVE, FALLING, {"old"}, True, id="into the known phase"),
+        pytest.param(
+            ACTIVE, FALLING._replace(mean=11.8), {"old"}, False, id="where the incumbent is too"
+        ),
+    ],
+)
+def test_a_guide_leads_below_a_run_that_still_falls(new_run, repeat, phases, tries_guides):
+    old = Candidate("rival", "old", FALLING, stage=Stage.TRAINED)
+    challenged = old._replace(challenger=old._replace(phase="new", last=new_run))
+    by_phase = {x.phase: x for x in after_one_round(challenged, repeat).candidates}
+    assert set(by_phase) - {None} == phases
+    assert by_phase["old"].is_coming_to_rest != tries_guides

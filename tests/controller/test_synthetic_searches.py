@@ -47,6 +47,18 @@ def test_a_start_that_is_forgotten_slowly_is_waited_for():
     assert (deviations < 1.96).sum() >= 170
 
 
+@pytest.mark.parametrize("lowest_rung", [0, 1])
+def test_a_guide_is_not_judged_against_a_run_that_still_falls(lowest_rung):
+    """The clones enter the higher phase from far above, and a richer guide brings them to rest.
+    Under the first guide they get there slowly, or slide out on the way."""
+    slow = Well(-1, 4, (3e-4, 1e-5), excess=0.6, relaxation=600, speed_up=200, lifetime=2500)
+    wells = [Well(-1.02, 12, (2e-7, 1e-7)), slow._replace(lowest_rung=lowest_rung)]
+    found = [searched(wells, seed, GOAL._replace(rtol=1e-5))[0] for seed in range(100)]
+    deviations = np.array([abs(x.psi - slow.psi) / x.stderr for x in found if not x.doubts])
+    assert deviations.max() < 4.5
+    assert (deviations < 1.96).sum() >= 85
+
+
 def test_a_phase_that_no_population_holds_is_reported():
     wells = [LOWER._replace(psi=-1.3), Well(-1, 4, (60, 60), fewest_clones=10**9, lifetime=200)]
     for seed in range(50):
