@@ -92,7 +92,10 @@ def _free_programs_at(second: int, most: int) -> None:
 def mappings() -> int:
     """How many mappings of memory this process has; or 0, on a system other than Linux."""
     listing = pathlib.Path("/proc/self/maps")
-    return listing.read_bytes().count(b"\n") if listing.exists() else 0
+    if not listing.exists():
+        return 0
+    with listing.open("rb") as lines:  # the whole listing can take megabytes
+        return sum(1 for _ in lines)
 
 
 def in_batches(program: Callable[..., Any], *args: Any, states: Any, size: int = BATCH) -> Any:
