@@ -101,7 +101,7 @@ def missed_by_finite_time(run: Measurement, at_long_times: Search, goal: Goal) -
 
 
 def _merit(own: Candidate) -> tuple[bool, float]:
-    """The key by which the best is chosen. One that is coming to rest is too high as yet."""
+    """The key by which the best is chosen. An estimate that still falls overstates its psi."""
     return not own.is_coming_to_rest, own.run.psi - own.run.stderr
 
 

@@ -83,8 +83,10 @@ def _highest(search: Search, results: Sequence[tuple[Action, Outcome]]) -> Candi
     """
     each = [x for x in search.candidates if x.incumbent is None]
     for action, outcome in results:
-        old = action.candidate.incumbent if isinstance(action, Train) else None
-        if isinstance(action, Train) and old and outcome.measurement and not old.run.is_steady:
+        if not isinstance(action, Train) or outcome.measurement is None:
+            continue
+        incumbent = action.candidate.incumbent
+        if incumbent is not None and not incumbent.run.is_steady:
             each.append(action.candidate.after(outcome))
     steady = [x._replace(incumbent=None, challenger=None) for x in each if x.has_settled]
     earlier = [] if search.highest is None else [search.highest]
@@ -211,7 +213,7 @@ def _after_scouting(search: Search, action: Scout, outcome: Outcome) -> Search:
 def _after_training(search: Search, goal: Goal, action: Train, outcome: Outcome) -> Search:
     own = action.candidate
     if own.challenger and training.is_undecided(own, outcome, goal):
-        return _undecided(search, own, own.challenger, outcome)
+        return _after_no_verdict(search, own, own.challenger, outcome)
     name, new = own.name, training.after_round(action, outcome, goal)
     if action.change is Change.RESTRAIN:
         [old] = [x for x in search.candidates if x.name == name]
@@ -221,7 +223,9 @@ def _after_training(search: Search, goal: Goal, action: Train, outcome: Outcome)
     return _with(search, name, new)
 
 
-def _undecided(search: Search, own: Candidate, challenger: Candidate, repeat: Outcome) -> Search:
+def _after_no_verdict(
+    search: Search, own: Candidate, challenger: Candidate, repeat: Outcome
+) -> Search:
     """The search after a challenger has ended below an incumbent whose estimate still falls.
 
     In a phase that no other candidate holds, the challenger becomes a candidate too. Otherwise it
