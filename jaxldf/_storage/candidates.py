@@ -22,7 +22,9 @@ from jaxldf._tree import chosen
 #: The samples of a phase are thinned to at most this number, which keeps the file small.
 _KEPT_SAMPLES = 4096
 
-_CANDIDATE = Fields("name n_doublings n_rounds rung has_borrowed has_dropped_guide n_wanderings")
+_CANDIDATE = Fields(
+    "name n_doublings n_rounds rung has_borrowed has_dropped_guide n_wanderings is_coming_to_rest"
+)
 _MEASUREMENT = Fields(
     "t_max psi noise size_error step_error rounding kappa effort seconds mean mean_error dt step",
     "order p_value is_coarse",
@@ -113,7 +115,7 @@ def read_candidate(
         guide=GuideReport(variance=phase.variance, is_partial=is_partial),
         history=tuple(saved["history"]),
         stage=Stage.TRAINED if saved["is_trained"] else Stage.FITTING,
-        **_CANDIDATE.read(saved),
+        **_CANDIDATE.read({"is_coming_to_rest": False} | saved),  # earlier files lack it
     )
     trials = []
     for paused in saved["paused"]:

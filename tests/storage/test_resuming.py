@@ -16,6 +16,7 @@ from stored import searches
 import jaxldf as ldf
 from jaxldf._estimate import study
 from jaxldf._executor.packed_jobs import PackedJobs
+from jaxldf._storage import candidates
 from jaxldf._storage.searches import SearchCheckpoint
 
 AMPLE, STORED = 3600, pathlib.Path(__file__).parents[1] / "stored"
@@ -60,6 +61,23 @@ def test_a_stored_search_opens_whole(stored, tmp_path, work):
     assert not work["done"]
     assert found.converged
     assert_psi(found, PSI, 1e-3)
+
+
+@pytest.mark.stored
+def test_a_resumed_candidate_keeps_what_guards_its_answer(tmp_path, monkeypatch):
+    samplers, read = [], candidates.read_candidate
+
+    def watched(saved, sampler, *rest):
+        samplers.append((sampler, read(saved, sampler, *rest)))
+        return samplers[-1][1]
+
+    monkeypatch.setattr("jaxldf._storage.searches.read_candidate", watched)
+    ldf.estimate(FA, S, checkpoint=shutil.copy(STORED / "version-2" / "search.npz", tmp_path))
+    sampler, own = samplers[0]
+    assert not own.is_coming_to_rest
+    guards = {"is_coming_to_rest": True, "n_wanderings": 2, "history": (1.3, 1.2)}
+    again = read(candidates.record_of(own._replace(**guards)), sampler, None, None)
+    assert {name: getattr(again, name) for name in guards} == guards
 
 
 #: psi for the stored searches, each from an oracle of its own.
