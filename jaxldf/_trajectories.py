@@ -175,8 +175,7 @@ def _history(kernel: Kernel, settings: Settings, stops: list[int]) -> list[tuple
     [tile] = group.tiles(np.ones(group.width, bool))
 
     def run() -> list[tuple[Any, Any]]:
-        block = int(np.median(np.diff([0, *stops])))
-        chunks = programs.load_tile(executor, group, tile, tiles.make_keys(settings), block)
+        chunks = programs.load_tile(executor, group, tile, tiles.make_keys(settings))
         founders, done, frames = np.array(chunks.state.population.ancestors), 0, []
         for stop in stops:
             ancestors = put(founders.copy(), hosts.devices)

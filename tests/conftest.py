@@ -39,8 +39,14 @@ def x64():
 
 @pytest.fixture
 def accelerated(monkeypatch):
-    """The CPU runs the programs that an accelerator would."""
+    """The CPU runs the programs that an accelerator would.
+
+    JAX keeps separate traces for each default device, so naming one keeps the CPU's own apart.
+    """
     monkeypatch.setattr(platform, "is_accelerated", lambda: True)
+    jax.config.update("jax_default_device", jax.devices()[0])
+    yield
+    jax.config.update("jax_default_device", None)
 
 
 @pytest.fixture

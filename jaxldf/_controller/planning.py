@@ -48,7 +48,8 @@ def plan_trial(
         if POLICY.extension[0] ** 0.5 * last.work < reach <= most_work:
             return with_work(goal, Plan(last.shape, 0, step, extends=True), reach)
 
-    shape = _shape_for(goal, last.shape, least_clones, least_time, work, affordable(np.inf))
+    least = _widened(goal, last, least_time, min(work, affordable(np.inf)))
+    shape = _shape_for(goal, least, least_clones, least_time, work, affordable(np.inf))
     is_unlike = last.is_pilot or step != last.step or shape.n_clones > last.shape.n_clones
     if affordable(shape.n_batches) < last.work * (1 if is_unlike else POLICY.extension[0]):
         return None
@@ -132,6 +133,16 @@ def shapes_from(goal: Goal, least: Shape) -> list[Shape]:
     return [shape for shape in shapes if shape.n_clones >= least.n_clones]
 
 
+def _widened(goal: Goal, last: Measurement, least_time: float, work: float) -> Shape:
+    """The last shape; or for a long trial on an accelerator, the widest one that its work fills."""
+    if work * last.effort < POLICY.widening_effort:
+        return last.shape
+    n_batches = POLICY.realizations[goal.t < np.inf] // PER_BATCH
+    wider = [Shape(last.shape.width * 4**k, PER_BATCH, n_batches) for k in range(1, 7)]
+    free = [x for x in wider if x.slots <= min(goal.free_slots, work / least_time)]
+    return max([last.shape, *free], key=lambda x: x.n_clones)
+
+
 def _shape_for(
     goal: Goal, old: Shape, least_clones: float, least_time: float, work: float, affordable: float
 ) -> Shape:
@@ -143,7 +154,7 @@ def _shape_for(
     every = shapes_from(goal, old)
     shapes = [x for x in every if x.slots * least_time <= affordable] or every[:1]
     needed = next((x for x in shapes if x.n_clones >= least_clones), shapes[-1])
-    room = min(work, affordable) / (2 * least_time)
+    room = min(min(work, affordable) / (2 * least_time), goal.free_slots or np.inf)
     free = [x for x in shapes if x.width == old.width and x.slots <= room]
     return max([needed, *free], key=lambda x: (x.n_clones, x.slots))
 

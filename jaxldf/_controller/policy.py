@@ -121,6 +121,8 @@ class Policy(NamedTuple):
     training_work: float = 3e5
     #: With fewer seconds left than this, training would not finish.
     training_seconds: float = 8.0
+    #: An accelerator compiles a wider batch for a trial of more effort than this.
+    widening_effort: float = 5e9
     #: The most that a trial may cost for the sake of the derivatives, once psi has converged.
     derivative_effort: float = 1.6e10
 

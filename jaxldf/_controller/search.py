@@ -34,6 +34,8 @@ class Goal(NamedTuple):
     resting_bound: float = -np.inf
     #: How many runs can go on at once.
     n_workers: float = 1
+    #: Up to so many slots, a wider batch takes a worker little more time, as on an accelerator.
+    free_slots: float = 0
     #: A trial is cut into pieces of this effort, so that it can be saved in between.
     most_effort: float = np.inf
 

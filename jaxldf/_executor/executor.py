@@ -47,8 +47,6 @@ class Executor:
         #: What the progress bar shows.
         self.fraction_done: Callable[[], float] = lambda: 0.0
         self.text = ""
-        #: For `Chunks`: the lengths of loops that have sufficed so far.
-        self.turns: dict[Any, int | None] = {}
 
     def __enter__(self) -> Self:
         free_programs()

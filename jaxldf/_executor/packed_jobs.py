@@ -1,6 +1,5 @@
 """Jobs of packed populations from several threads: side by side on a CPU, stacked elsewhere."""
 
-import functools
 import itertools
 import queue
 import threading
@@ -25,8 +24,9 @@ from jaxldf._population.packed import Chunk
 from jaxldf._population.step import Setup
 from jaxldf._tree import chosen, int32
 
-#: On an accelerator: the slots of all jobs in a stack, and the steps of one call.
-_STACKED_SLOTS, _STACKED_STEPS = 2**20, 8
+#: A stack on an accelerator holds up to so many 32-bit words and so many jobs. Within that, a step
+#: takes hardly longer than for one job, since its time goes into launching the fusions.
+_STACKED_WORDS, _MOST_STACKED = 2**22, 8
 
 
 class PackedJob(NamedTuple):
@@ -39,6 +39,10 @@ class PackedJob(NamedTuple):
     n_chunks: int
     #: It makes the job's result from its chunks. It runs on a worker, so that few are held at once.
     digest: Callable[[list[Chunk]], Any] = list
+
+    def keeps_states(self, n_done: int) -> bool:
+        """States may be large, so only those after each quarter of the chunks reach the digest."""
+        return n_done == self.n_chunks or not n_done % max(self.n_chunks // 4, 1)
 
 
 class PackedJobs:
@@ -64,7 +68,7 @@ class PackedJobs:
     def prepare(self, setup: Setup, start: Chunk) -> None:
         """Compile the program for such jobs, while others run."""
         job = PackedJob(setup, np.zeros(2, np.uint32), start, 0, 0)
-        platform.in_background(lambda: self._compile([job], self.executor.hosts.devices[0]))
+        platform.in_background(lambda: self._loaded([job], self.executor.hosts.devices[0]))
 
     def _work(self) -> None:
         """Run the first job that waits, with as many like it as a stack holds."""
@@ -75,70 +79,57 @@ class PackedJobs:
                 alike = (k for k, x in enumerate(jobs) if not k or _shapes(x) == _shapes(jobs[0]))
                 places = list(itertools.islice(alike, _height(jobs[0]) if jobs else 0))
                 taken = [self._waiting.pop(k) for k in reversed(places)]
-            if taken:
-                outcomes = self._run([job for job, _ in taken], device)
-                for (_, future), outcome in zip(taken, outcomes, strict=True):
-                    future.set_result(outcome)
+            if not taken:
+                return
+            histories, began = self._run([job for job, _ in taken], device)
         finally:
             self._free.put(device)
+        results = [job.digest(x) for (job, _), x in zip(taken, histories, strict=True)]
+        for (_, future), result in zip(taken, results, strict=True):
+            future.set_result((result, (time.monotonic() - began) / len(taken)))
 
-    def _run(self, jobs: list[PackedJob], device: Any) -> list[tuple[Any, float]]:
-        advance = self._compile(jobs, device)
+    def _run(self, jobs: list[PackedJob], device: Any) -> tuple[list[list[Chunk]], float]:
+        """The chunks of each job, and the time at which compiling had ended."""
+        running, is_stacked = self._loaded(jobs, device), _height(jobs[0]) > 1
         self.executor.has_compiled()
-        steps, counts = np.array([(job.steps_per_chunk, job.n_chunks) for job in jobs]).T
-        began, starts, history = time.monotonic(), [job.start for job in jobs], list[Any]()
-        for number in range(counts.max()):
-            history.append(advance(starts, steps * (number < counts)))
-            starts = [end.following() for end in history[-1]]
-            # Of the states, which may be large, only those after each quarter are kept.
-            if number and number % max(counts.min() // 4, 1) and number not in counts:
-                history[-2] = [end._replace(states=None) for end in history[-2]]
-        found = [job.digest([x[k] for x in history[: job.n_chunks]]) for k, job in enumerate(jobs)]
-        return [(x, (time.monotonic() - began) / len(jobs)) for x in found]
-
-    def _compile(self, jobs: list[PackedJob], device: Any) -> Callable[..., list[Chunk]]:
-        """A compiled function from each job's start and number of steps to its end."""
-        kernels, size = [job.setup.kernel for job in jobs], slots(jobs[0].start.states)
-        rows = np.minimum(np.arange(_height(jobs[0])), len(jobs) - 1)  # the last fills the stack
-        is_stacked, turns = len(rows) > 1, chunks.first_turns(kernels, size)
-
-        def stack(trees: Any) -> Any:
-            each = [trees[k] for k in rows]
-            return jax.tree.map(lambda *x: np.stack(x), *each) if is_stacked else trees[0]
-
-        running = Chunks(
-            self.executor,
-            functools.partial(program, is_stacked),
-            stack([(with_integers_as_leaves(job.setup), job.key) for job in jobs]),
-            (device,),
-            turns and 2 ** (turns - 1).bit_length(),  # few lengths, since each is compiled
-            _STACKED_STEPS if is_stacked else 2**30,
-            size * kernels[0].effort_of_a_step(),
-        )
-
-        def advance(starts: list[Chunk], steps: np.ndarray) -> list[Chunk]:
-            running.state, left = chunks.put(stack(starts), (device,)), stack(steps)
-            while True:
+        blank = chunks.put(_stack(jobs, lambda job: job.start.following()), (device,))
+        steps, counts = _stack(jobs, lambda job: (job.steps_per_chunk, job.n_chunks))
+        began, histories = time.monotonic(), [list[Chunk]() for _ in jobs]
+        for n_done in range(1, np.max(counts) + 1):
+            left = np.asarray(steps * (n_done <= counts))
+            while left.any():
                 now = int32(np.minimum(left, running.steps_in_next_call()))
                 running.advance(now)
-                if not (left := left - now).any():
-                    break
-            ends = jax.tree.map(np.asarray, running.state)
-            return [chosen(ends, k) for k in range(len(jobs))] if is_stacked else [ends]
+                left = left - now
+            end = running.state
+            running.state = blank._replace(states=end.states, n_steps=end.n_steps)
+            keeps = [job.keeps_states(n_done) for job in jobs]
+            end = jax.device_get(end if any(keeps) else end._replace(states=None))
+            for k, job in enumerate(jobs):
+                own = end if keeps[k] else end._replace(states=None)
+                if n_done <= job.n_chunks:
+                    histories[k].append(chosen(own, k) if is_stacked else own)
+        return histories, began
 
-        advance([job.start for job in jobs], np.zeros(len(jobs), int))
-        return advance
-
-
-def program(is_stacked: bool, donates: bool) -> Program:
-    return _program(is_stacked, is_stacked and donates)
+    def _loaded(self, jobs: list[PackedJob], device: Any) -> Chunks:
+        """The jobs on the device at their start, with their program compiled."""
+        running = Chunks(
+            self.executor,
+            program(_height(jobs[0]) > 1),
+            _stack(jobs, lambda job: (with_integers_as_leaves(job.setup), job.key)),
+            (device,),
+            2**30,
+            slots(jobs[0].start.states) * jobs[0].setup.kernel.effort_of_a_step(),
+        )
+        running.state = chunks.put(_stack(jobs, lambda job: job.start), (device,))
+        running.advance(int32(_stack(jobs, lambda job: 0)))
+        return running
 
 
 @shared
-def _program(is_stacked: bool, donates: bool) -> Program:
+def program(is_stacked: bool) -> Program:
     def advance_one(setup: Setup, key: Any, chunk: Chunk, count: Any) -> Any:
-        end = packed.advance(setup, key, chunk, count, _STACKED_STEPS if is_stacked else None)
-        return end, end.sums.fault, None
+        return packed.advance(setup, key, chunk, count), None
 
     def advance_stack(setups: Setup, *own: Any) -> Any:
         """Each job is a row of one column."""
@@ -146,15 +137,22 @@ def _program(is_stacked: bool, donates: bool) -> Program:
         return jax.tree.map(lambda x: x[:, 0], ends)
 
     function: Any = advance_stack if is_stacked else advance_one
-    return Program(function, Tuning(), keep_unused=True, donate_argnums=(2,) if donates else ())
+    return Program(function, Tuning(), keep_unused=True)
+
+
+def _stack(jobs: list[PackedJob], part: Callable[[PackedJob], Any]) -> Any:
+    """That ``part`` of the jobs, stacked unless a job runs alone. The last fills the spare rows."""
+    each, height = list(map(part, jobs)), _height(jobs[0])
+    each += each[-1:] * (height - len(each))
+    return jax.tree.map(lambda *x: np.stack(x), *each) if height > 1 else each[0]
 
 
 def _height(job: PackedJob) -> int:
     """How many such jobs run in one stack."""
     if not platform.is_accelerated():
         return 1
-    words = slots(job.start.states) * max(job.setup.kernel.cost() / 32, 1)
-    return int(np.clip(_STACKED_SLOTS / words, 2, 64))
+    words = slots(job.start.states) * job.setup.kernel.cost()
+    return int(np.clip(_STACKED_WORDS / words, 1, _MOST_STACKED))
 
 
 def _shapes(job: PackedJob) -> Any:

@@ -103,8 +103,6 @@ def estimate_once(
 
     # Inside the caller's jit, fixed loop lengths cost no compilation and suit accelerators.
     fixed = Counts(*map(int, counts)) if platform.is_staging() and not is_traced(counts) else None
-    if platform.is_accelerated() and not is_traced(kernel.turns) and not kernel.turns_vary:
-        kernel = kernel._replace(fixed_turns=int(kernel.turns))
     if platform.is_staging() or is_traced(kernel, key):  # no error can be raised or explained
         kernel = kernel._replace(examines=False)
     resampler = Resampler(options.selection, np.int32(options.n_clones))

@@ -20,8 +20,6 @@ BATCH_AXES = ("row", "column")
 _BLOCK = 8
 #: `fused_loop` interleaves at most this many vectors, since each costs a select for all the others.
 _MOST_FUSED_COLUMNS = 8
-#: An accelerator waits for the host to test a loop's condition, so it makes several turns per test.
-_TURNS_PER_WAIT = 16
 
 
 def float32(values: Numbers) -> Numbers:
@@ -104,7 +102,9 @@ def _offset(array: Array, index: Array, is_stacked: bool) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """``cumsum`` of a vector of integers, as masked sums over blocks."""
+    """``cumsum`` of a vector of integers. On a CPU, masked sums over blocks are faster."""
+    if platform.is_accelerated():
+        return jnp.cumsum(values, dtype=values.dtype)
     return _running_sum(values, is_in_callers_program())
 
 
@@ -124,6 +124,8 @@ def _running_sum(values: Array, _: bool) -> Array:
 
 def sum_of_rows(rows: Array) -> Array:
     """``rows.sum(0)``, in loops that run along the rows."""
+    if platform.is_accelerated():
+        return rows.sum(0)
     while len(rows) > _BLOCK:
         padded = jnp.pad(rows, ((0, -len(rows) % _BLOCK), (0, 0)))
         rows = kept(functools.reduce(jnp.add, padded.reshape(_BLOCK, -1, rows.shape[1])))
@@ -139,24 +141,12 @@ def loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any:
     return lax.fori_loop(np.int32(0), count, lambda k, x: turn(unmerged(k), x), _as_batched(carry))
 
 
-def loop_while(
-    condition: Callable[[Any], Array],
-    body: Callable[[Any], Any],
-    carry: Any,
-    turns: int | None = None,
-) -> Any:
-    """Repeat ``body`` while ``condition`` holds anywhere in the batch, or exactly ``turns`` times.
+def loop_while(condition: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any) -> Any:
+    """Repeat ``body`` while ``condition`` holds anywhere in the batch.
 
     Where ``condition`` does not hold, ``body`` must change nothing that matters.
     """
-
-    def repeat(count: int, carry: Any) -> Any:
-        return loop(count, lambda _, now: body(now), carry)
-
-    if turns is not None:
-        return repeat(turns, carry)
-    stride = functools.partial(repeat, _TURNS_PER_WAIT) if platform.is_accelerated() else body
-    return lax.while_loop(lambda now: anywhere(condition(now)), jax.jit(stride), _as_batched(carry))
+    return lax.while_loop(lambda now: anywhere(condition(now)), jax.jit(body), _as_batched(carry))
 
 
 def _as_batched(carry: Any) -> Any:
@@ -182,18 +172,23 @@ def fused_loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any
     if len(leaves) > _MOST_FUSED_COLUMNS or any(x.ndim != 1 or x.itemsize != 4 for x in leaves):
         return loop(count, body, carry)
 
-    def split(table: Array) -> Any:
-        columns = [lax.bitcast_convert_type(table[:, k], x.dtype) for k, x in enumerate(leaves)]
+    def split(table: Any) -> Any:
+        columns = columns_of(table, [x.dtype for x in leaves])
         return jax.tree.unflatten(structure, columns)
 
-    def turn(index: Array, table: Array) -> Array:
+    def turn(index: Array, table: Any) -> Any:
         return interleave(jax.tree.leaves(body(index, split(table))))
 
     return split(loop(count, turn, interleave(leaves)))
 
 
-def interleave(columns: list[Array]) -> Array:
-    """The bits of 32-bit vectors as the columns of a table. Unlike ``jnp.stack`` it is one loop."""
+def interleave(columns: list[Array]) -> Any:
+    """The bits of 32-bit vectors as the columns of a table. Unlike ``jnp.stack`` it is one loop.
+
+    On an accelerator a fusion can have several outputs, so there the table is a list of vectors.
+    """
+    if platform.is_accelerated():
+        return list(map(as_bits, columns))
     shape = (len(columns[0]), len(columns))
     # XLA would lift plain masks out of a loop, and the fusion would then test each as it runs. It
     # cannot see that this is zero, but LLVM can.
@@ -203,6 +198,15 @@ def interleave(columns: list[Array]) -> Array:
     for k, column in enumerate(columns):
         table = jnp.where(position == k, as_bits(column)[:, None], table)
     return table
+
+
+def columns_of(table: Any, types: list[Any]) -> list[Array]:
+    """The inverse of `interleave`, for vectors of these types."""
+    columns = table if isinstance(table, list) else [table[:, k] for k in range(len(types))]
+    return [
+        x > 0 if dtype == np.bool_ else lax.bitcast_convert_type(x, dtype)
+        for x, dtype in zip(columns, types, strict=True)
+    ]
 
 
 def as_bits(values: Array) -> Array:

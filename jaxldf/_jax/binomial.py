@@ -13,15 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._jax import platform, precise, random
+from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import loop_while
 
 #: Below this mean, the envelope of the rejection method does not hold.
 _SMALL_MEAN = 10.0
 #: Inversion adds this many terms between two tests of whether all draws are done.
 _TERMS_PER_TURN = 6
-#: The turns of each loop, where lengths are fixed. A draw needs more with a chance below 1e-12.
-_INVERSION_TURNS, _REJECTION_TURNS = 7, 24
 #: `_stirling_error` for k = 0, 1 and 2, where its series is not yet accurate.
 _STIRLING_ERROR = [
     math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - 0.5 * math.log(2 * math.pi)
@@ -75,7 +73,7 @@ def _by_inversion(key: Array, n: Array, p: Array) -> Array:
         return k, mass, tail, count
 
     start = (jnp.float32(0), precise.exp(log_none), -precise.expm1(log_none), jnp.zeros_like(n))
-    return loop_while(lambda loop: u < loop[2], advance, start, _fixed_turns(_INVERSION_TURNS))[3]
+    return loop_while(lambda loop: u < loop[2], advance, start)[3]
 
 
 def _by_rejection(key: Array, n: Array, p: Array, skipped: Array) -> Array:
@@ -110,13 +108,7 @@ def _by_rejection(key: Array, n: Array, p: Array, skipped: Array) -> Array:
         return turn + 1, jnp.where((drawn < 0) & accepted, k, drawn)
 
     start = (jnp.uint32(1), jnp.where(skipped, jnp.float32(0), -1))
-    drawn = loop_while(lambda loop: loop[1] < 0, propose, start, _fixed_turns(_REJECTION_TURNS))[1]
-    return jnp.where(drawn < 0, mode, drawn)
-
-
-def _fixed_turns(turns: int) -> int | None:
-    """``turns`` on an accelerator, where a loop of unknown length would wait for the host."""
-    return turns if platform.is_accelerated() else None
+    return loop_while(lambda loop: loop[1] < 0, propose, start)[1]
 
 
 def _stirling_error(k: Array) -> Array:

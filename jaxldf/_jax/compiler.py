@@ -1,6 +1,6 @@
-"""Steering XLA's compiler for a CPU: its options, and barriers against some of its passes.
+"""Steering XLA's compiler: its options, and barriers against some of its passes.
 
-All of this is for speed, and changes no result. So an option that XLA no longer knows is dropped.
+The options are for speed, and change no result. So one that XLA no longer knows is dropped.
 """
 
 import contextlib
@@ -51,6 +51,20 @@ def cpu_options(tuning: Tuning) -> dict[str, Any]:
     return known_options(options)
 
 
+def gpu_options(tuning: Tuning) -> dict[str, Any]:
+    """The same for a GPU, on which loops and conditionals then become part of a CUDA graph.
+
+    Otherwise the host launches each turn of a loop, and waits for the device to test its condition.
+    """
+    in_graphs = "FUSION,WHILE,CONDITIONAL,CUSTOM_CALL,CUBLAS,CUBLASLT,DYNAMIC_SLICE_FUSION"
+    return {} if tuning.is_light else known_options({"xla_gpu_enable_command_buffer": in_graphs})
+
+
+def options_for(platform_name: str, tuning: Tuning) -> dict[str, Any]:
+    choose = {"cpu": cpu_options, "gpu": gpu_options, "cuda": gpu_options}.get(platform_name)
+    return choose(tuning) if choose else {}
+
+
 def known_options(options: dict[str, Any]) -> dict[str, Any]:
     """The ``options`` that this XLA knows. Any other would make every compilation fail."""
     if _compiles_with(*options.items()):
@@ -85,6 +99,15 @@ def is_in_callers_program() -> bool:
 def kept(values: Any) -> Any:
     """``values``, computed once and stored. XLA would repeat cheap work in each loop that reads it.
 
+    An accelerator does repeat it, since that is quicker there than launching one more fusion.
+    """
+    return values if platform.is_accelerated() else drawn_once(values)
+
+
+def drawn_once(values: Any) -> Any:
+    """`kept` on any device, for a random choice on which several arrays must agree.
+
+    Two copies of its arithmetic could round differently, and now and then choose differently.
     Under its default options XLA drops barriers early, but it keeps a call that it may not inline.
     """
     if not is_in_callers_program():

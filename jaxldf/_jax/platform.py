@@ -63,11 +63,7 @@ def default_platform() -> str:
 
 
 def is_accelerated() -> bool:
-    """Whether the default device is a GPU or a TPU.
-
-    Such a device waits for the host at each conditional, and at each turn of a loop whose length
-    is data.
-    """
+    """Whether the default device is a GPU or a TPU."""
     return default_platform() != "cpu"
 
 

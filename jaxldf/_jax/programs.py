@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxldf._jax import platform
-from jaxldf._jax.compiler import Tuning, cpu_options
+from jaxldf._jax.compiler import Tuning, options_for
 from jaxldf._jax.function import with_integers_as_leaves
 from jaxldf._tree import chosen, is_traced, joined
 
@@ -46,9 +46,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], tuning: Tuning, **options: Any) -> None:
         self._nested = jax.jit(function)  # only the outermost program can have options
         self._jitted = shared(
-            lambda on_cpu: jax.jit(
-                function, compiler_options=cpu_options(tuning) if on_cpu else {}, **options
-            )
+            lambda name: jax.jit(function, compiler_options=options_for(name, tuning), **options)
         )
 
     @property
@@ -57,7 +55,7 @@ class Program:
 
         It is for a call that repeats an earlier one, on arguments from `with_integers_as_leaves`.
         """
-        return self._jitted(platform.default_platform() == "cpu")
+        return self._jitted(platform.default_platform())
 
     def __call__(self, *args: Any) -> Any:
         if is_traced(args) or platform.is_staging():

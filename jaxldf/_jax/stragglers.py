@@ -1,7 +1,8 @@
 """A loop whose clones need very different numbers of turns.
 
 It runs in rounds. Between them, the clones that are not done move to the front, and only the blocks
-that hold those go on. Later rounds are longer, so the sorting stays a small part of the cost.
+that hold those go on. Later rounds are longer, so the sorting stays a small part of the cost. An
+accelerator has threads to spare, so there all clones go on until the last is done.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxldf._jax import platform, random
 from jaxldf._jax.arrays import largest, loop, loop_while, running_sum, set_at, take
 from jaxldf._jax.compiler import kept
 
@@ -20,7 +22,7 @@ _MOST_BLOCKS, _NARROWEST_BLOCK = 8, 64
 
 def until_done(
     is_due: Callable[[Any], Array],
-    advance: Callable[[Any, Array, Array, Array], Any],
+    advance: Callable[[Any, Array, Array, Any], Any],
     rows: Any,
     first_turns: int,
     most_turns: int,
@@ -31,6 +33,14 @@ def until_done(
     that are not due as they are. If its draws follow a row's index, no row depends on any other.
     """
     size = len(jax.tree.leaves(rows)[0])
+    if platform.is_accelerated():
+        turns, rows = loop_while(
+            lambda now: is_due(now[1]) & (now[0] < most_turns),
+            lambda now: (now[0] + 1, advance(now[1], random.lanes(size), now[0], 1)),
+            (jnp.int32(0), rows),
+        )
+        return rows, jnp.float32(turns)
+
     n_blocks = max(min(_MOST_BLOCKS, size // _NARROWEST_BLOCK), 1)
     width = -(-size // n_blocks)
     # Copies of the last row fill the last block.

@@ -105,7 +105,7 @@ class Running(NamedTuple):
 class Events(WrappingKernel):
     """The loop that both methods share. Each defines its ``R`` and what a picked clone does."""
 
-    selects_itself = turns_vary = True
+    selects_itself = True
     inner: Moves
     #: ``R``: the events per clone and unit time, idle ones included.
     rate: Numbers
@@ -116,9 +116,9 @@ class Events(WrappingKernel):
     def work(self, n_clones: int) -> Numbers:
         return self.rate * self.clock.dt * n_clones
 
-    def likely_turns(self, n_clones: int) -> int:
-        """Six standard deviations above the Poisson mean of a step's events."""
-        return int(self.work(n_clones) + 6 * self.work(n_clones) ** 0.5) + 8
+    def likely_turns(self) -> int:
+        """Six standard deviations above the Poisson mean of one clone's events in a step."""
+        return int(self.work(1) + 6 * self.work(1) ** 0.5) + 8
 
     @staticmethod
     def rate_within(bounds: Bounds) -> Numbers:
@@ -194,7 +194,7 @@ class Events(WrappingKernel):
         dt, growth = jnp.float32(self.clock.dt), jnp.float32(0)
         row, bounds = table[0], self._widen_bounds(None, rates, local)
         start = Running(zero, dt, table, row, nothing, zero, mean_local, growth, bounds)
-        end = loop_while(lambda now: now.time_left > 0, turn, start, self.fixed_turns)
+        end = loop_while(lambda now: now.time_left > 0, turn, start)
         last = Clone.of(end.table.at[end.event.target].set(end.row))
         log_weights, fault = jnp.full(size, end.growth), self.inner.fault(last.words)
         fault = jnp.maximum(fault, fault_if(end.time_left > 0, Fault.TOO_MANY_JUMPS))

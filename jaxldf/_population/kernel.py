@@ -76,24 +76,20 @@ class Clock(NamedTuple):
 class Kernel(Node):
     """A process at one ``s``, ready to simulate. By default a slot holds one clone."""
 
-    _static: ClassVar[tuple[str, ...]] = ("fixed_turns", "n_parts", "examines")
+    _static: ClassVar[tuple[str, ...]] = ("n_parts", "examines")
     #: Whether a slot is a state, holding any number of clones.
     grouped: ClassVar[bool] = False
     #: Whether `mutate` does its own cloning and maintaining.
     selects_itself: ClassVar[bool] = False
     #: Whether clones lie along rows, which evict each other from a cache at round lengths.
     staggered: ClassVar[bool] = False
-    #: Whether the loop in `mutate` has no bound. If `fixed_turns` are too few, it reports
-    #: `Fault.TOO_MANY_JUMPS`; with enough, it gives the same bits as without.
-    turns_vary: ClassVar[bool] = False
 
     #: How many of the clock's attempts a turn of the loop in `mutate` makes.
     attempts_per_turn: ClassVar[int] = 1
 
     clock: Clock
-    #: How often that loop turns. ``fixed_turns`` is compiled in, as an accelerator needs it.
+    #: How often that loop turns.
     turns: Numbers = np.int32(0)
-    fixed_turns: int | None = None
     #: If given, each slot's own number of attempts.
     counts: Any = None
     #: Whether time is discrete, so that `sample` is added once a step and not integrated.
@@ -118,7 +114,7 @@ class Kernel(Node):
         raise NotImplementedError
 
     def mutate_in_parts(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
-        """`mutate`, part by part. On a CPU it skips the parts that hold no clones."""
+        """`mutate`, part by part. It skips the parts that hold no clones."""
         if self.n_parts == 1:
             return self.mutate(key, clones, n_clones, step)
         size = slots(clones) // self.n_parts
@@ -136,8 +132,7 @@ class Kernel(Node):
             return Mutation(*placed)._replace(fault=jnp.maximum(old.fault, fault))
 
         start = Mutation(clones, jnp.zeros(slots(clones), jnp.float32), self.no_flux(slots(clones)))
-        count = -(-largest(n_clones) // size) if self.fixed_turns is None else self.n_parts
-        return loop(count, one_part, start)
+        return loop(-(-largest(n_clones) // size), one_part, start)
 
     def no_flux(self, size: int) -> Any:
         """Zeros in the form of `Mutation.flux`."""
@@ -197,7 +192,7 @@ class Kernel(Node):
 
     def effort_of_a_step(self) -> float:
         """Roughly the nanoseconds of a cloning step for a slot, before any has been run."""
-        return self.effort() * max(self.likely_turns(1), 1)
+        return self.effort() * max(self.likely_turns(), 1)
 
     def capacity(self, n_clones: int) -> int:
         """The number of slots for a population. It is rounded up, so that sizes share programs."""
@@ -208,8 +203,8 @@ class Kernel(Node):
         """How many moves follow each other in one step, or 0 if that is not known."""
         return self.clock.attempts
 
-    def likely_turns(self, n_clones: int) -> int:
-        """A first choice for `fixed_turns`."""
+    def likely_turns(self) -> int:
+        """A generous guess at how often the loop in `mutate` turns."""
         return int(self.turns)
 
     def rounding(self) -> float:
@@ -221,15 +216,13 @@ class Kernel(Node):
         return any(not np.all(leaf < np.inf) for leaf in jax.tree.leaves(self))
 
     def _loop_length(self) -> Any:
-        return largest(self.turns) if self.fixed_turns is None else self.fixed_turns
+        return largest(self.turns)
 
     def _blame(self, log_weights: Array, examine: Callable[[], Array]) -> Any:
         """The worst fault that ``examine`` finds, if a weight has failed."""
         if not self.examines:
             return np.int32(0)
         failed = anywhere(~jnp.isfinite(log_weights))
-        if self.fixed_turns is not None:  # a conditional would wait for the host
-            return jnp.where(failed, examine().max(), 0)
         return lax.cond(failed, lambda: examine().max(), lambda: jnp.int32(0))
 
     def _attempts(self) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxldf._jax import precise, random
+from jaxldf._jax import platform, precise, random
 from jaxldf._jax.arrays import add_at, running_sum, take
 from jaxldf._jax.compiler import kept
 from jaxldf._population import step
@@ -136,13 +136,13 @@ class Chunk(NamedTuple):
         return Chunk.at(self.states, len(self.sums.fault), self.n_steps)
 
 
-def advance(setup: Setup, key: Array, old: Chunk, count: Any, length: int | None = None) -> Chunk:
+def advance(setup: Setup, key: Array, old: Chunk, count: Any) -> Chunk:
     """The chunk after ``count`` more steps of `step.advance`."""
     kernel, clones = setup.kernel, setup.kernel.clones_of(old.states)
     setup = setup._replace(resampler=setup.resampler._replace(n_clones=np.int32(slots(clones))))
     tally = Tally(old.flux, None if kernel.sample(clones) is None else old.sampled)
     population = Population(clones, old.n_steps, tally, old.ancestors, old.log_weights)
-    new, sums = step.advance(setup, key, population, old.sums, count, length)
+    new, sums = step.advance(setup, key, population, old.sums, count)
     sampled = old.sampled if new.tally.sampled is None else new.tally.sampled
     states, log_h = kernel.states(new.clones), jnp.float32(kernel.log_preference(new.clones))
     lines = new.ancestors, new.tally.flux, sampled
@@ -151,7 +151,7 @@ def advance(setup: Setup, key: Array, old: Chunk, count: Any, length: int | None
 
 def _running_sum(blocks: Array) -> Array:
     """`running_sum` through the rows, one after another."""
-    if blocks.shape[1] > _MOST_MASKED:
+    if blocks.shape[1] > _MOST_MASKED or platform.is_accelerated():
         return running_sum(blocks.ravel()).reshape(blocks.shape)
     within = kept(_masked_sum(kept(blocks).T).T)
     return within + kept(_masked_sum(within[:, -1:]) - within[:, -1:])

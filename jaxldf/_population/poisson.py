@@ -45,9 +45,7 @@ class PoissonAttempts(WrappingKernel):
         above_least = jnp.searchsorted(self.chances, draws, method="scan_unrolled")
         counts = self.least + jnp.int32(above_least)
         turns = -(-counts.max() // self.inner.attempts_per_turn)
-        inner = self.inner._replace(
-            counts=counts, turns=turns, fixed_turns=self.fixed_turns, examines=self.examines
-        )
+        inner = self.inner._replace(counts=counts, turns=turns, examines=self.examines)
         mutation = inner.mutate(keys[1], clones, n_clones, step)
         return mutation if mutation.turns is not None else mutation._replace(turns=turns)
 

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxldf._jax import random
-from jaxldf._jax.arrays import BATCH_AXES, either, take
+from jaxldf._jax.arrays import BATCH_AXES, take
 from jaxldf._population.kernel import Kernel, slots
 from jaxldf._population.recording import Recorder, Tally
 from jaxldf._population.resampling import Resampler, StepRecord
@@ -107,24 +107,18 @@ def advance(
     population: Population,
     log: L,
     count: Any,
-    length: int | None = None,
     over: Callable[..., Any] = lambda function: function,
 ) -> tuple[Population, L]:
     """The population loop: make ``count`` steps, and add their records to ``log``.
 
-    An accelerator would wait for the host at each turn of a loop whose length is data. So with a
-    ``length`` the loop turns just so often, and its last turns are idle. With ``over=stacked`` the
-    arguments hold many populations.
+    With ``over=stacked`` the arguments hold many populations.
     """
 
     def turn(k: Array, old: tuple[Population, L]) -> tuple[Population, L]:
         new, record = over(step)(setup, key, old[0])
-        if length is not None:
-            idle = old[0], jax.tree.map(jnp.zeros_like, record)
-            new, record = either(k < count, (new, record), idle)
         return new, old[1].plus(k, record)
 
-    return lax.fori_loop(np.int32(0), length or count, turn, (population, log))
+    return lax.fori_loop(np.int32(0), count, turn, (population, log))
 
 
 def stacked(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -28,7 +28,14 @@ from jaxldf._sampler.phase_finder import PhaseFinder
 from jaxldf._sampler.scouts import RoughValue
 from jaxldf._sampler.simulator import Failure, Simulator, doubt_from, resampled, width_for
 from jaxldf._sampler.tail_bounds import far_bound
-from jaxldf._sampler.trial import BURN_IN_PARTS, Trial, at_each_step, by_size, with_a_stable_step
+from jaxldf._sampler.trial import (
+    BURN_IN_PARTS,
+    Trial,
+    at_each_step,
+    by_size,
+    free_slots,
+    with_a_stable_step,
+)
 
 #: The chunks of a pilot run and of a trial. The longest blocks of ancestral lines need 32 of them.
 _PILOT_CHUNKS, _TRIAL_CHUNKS = 8, 40
@@ -62,6 +69,7 @@ class Sampler:
             ladder=tuple(x.is_linear for x in ladder),
             resting_bound=build.resting_bound(simulator.model, simulator.s),
             n_workers=simulator.jobs.n_at_once,
+            free_slots=free_slots(simulator),
         )
         self._finder = PhaseFinder(simulator, self.goal, ladder, given)
 

@@ -15,18 +15,21 @@ from jaxldf._analysis.time_step import FACTORS
 from jaxldf._contract import state_size
 from jaxldf._controller.measurement import N_BLOCKS, SIZES, Shape
 from jaxldf._executor.packed_jobs import PackedJob
-from jaxldf._jax.platform import host_memory
+from jaxldf._jax.platform import host_memory, is_accelerated
 from jaxldf._population.kernel import Clock, Kernel
 from jaxldf._population.packed import Chunk, packed_setup
 from jaxldf._sampler.samples import Samples
 from jaxldf._sampler.simulator import Failure, Simulator, key_from, resampled
-from jaxldf._sweep.tiles import require_memory
+from jaxldf._sweep.tiles import device_memory, require_memory
 from jaxldf._tree import chosen, joined, numbers_of
 
 #: The first of so many parts of a trial is its burn-in.
 BURN_IN_PARTS = 5
 #: For training, a trial keeps a number of states in this range, of about so many numbers in all.
 _KEPT_STATES, _KEPT_NUMBERS = (2**11, 2**16), 2**22
+#: The slots that fill an accelerator, and the most numbers in their states. Beyond these, reading
+#: the ancestral lines on the host would take seconds for each trial.
+_FREE_SLOTS, _FREE_NUMBERS = 2**18, 2**24
 #: A time step that is unstable is halved up to so many times.
 _MOST_HALVINGS = 4
 
@@ -159,8 +162,19 @@ def with_a_stable_step(run: Callable[[Any], T], step: float | None) -> T:
 
 
 def require_room(simulator: Simulator, kernel: Kernel, shape: Shape) -> None:
-    words = kernel.cost() + 6 * state_size(simulator.model._state) + 40  # with the host's copies
+    """The host holds copies of all batches, and a device runs one batch."""
+    words = kernel.cost() + 6 * state_size(simulator.model._state) + 40
     require_memory("its populations take", 4.0 * shape.slots * words, host_memory(), "Raise rtol")
+    on_device = 4.0 * shape.slots / shape.n_batches * kernel.cost()
+    room = device_memory(simulator.jobs.executor.hosts.devices[0])
+    require_memory("its populations take", on_device, room, "Raise rtol")
+
+
+def free_slots(simulator: Simulator) -> float:
+    """`Goal.free_slots`: those that fill an accelerator, or none on a CPU."""
+    if not is_accelerated():
+        return 0
+    return min(_FREE_SLOTS, _FREE_NUMBERS / state_size(simulator.model._state))
 
 
 def by_size(values: np.ndarray) -> np.ndarray:

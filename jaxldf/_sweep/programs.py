@@ -19,6 +19,9 @@ from jaxldf._population.recording import EveryStep
 from jaxldf._population.step import Setup
 from jaxldf._sweep.tiles import Group, Tile
 
+#: The most steps in a chunk.
+_MOST_STEPS = 128
+
 
 @shared
 def starter(capacity: int, devices: tuple[Any, ...]) -> Program:
@@ -32,27 +35,24 @@ def starter(capacity: int, devices: tuple[Any, ...]) -> Program:
 
 
 @shared
-def chunk_runner(devices: tuple[Any, ...], tuning: Tuning, length: int, donates: bool) -> Program:
-    """The program that advances a tile by up to ``length`` steps.
+def chunk_runner(devices: tuple[Any, ...], tuning: Tuning) -> Program:
+    """The program that advances a tile by up to `_MOST_STEPS` steps.
 
     Its argument ``span`` holds the number of steps, and whether a block of the lag ends with them.
-    If it ``donates``, it reuses the memory of the old state.
+    It reuses the memory of the old state.
     """
 
     def run_chunk(setups: Setup, keys: Array, old: Lagged, span: Array) -> Any:
-        blank = EveryStep.blank((length, *keys.shape[:2]))
-        fixed_length = None if setups.kernel.fixed_turns is None else length
-        population, log = step.advance(
-            setups, keys, old.population, blank, span[0], fixed_length, step.stacked
-        )
+        blank = EveryStep.blank((_MOST_STEPS, *keys.shape[:2]))
+        population, log = step.advance(setups, keys, old.population, blank, span[0], step.stacked)
         lagged = old._replace(population=population)
         reading = step.stacked(lag.read_block)(setups, lagged)
         renew = step.stacked(functools.partial(lag.next_block, now=span[1] > 0))
-        return renew(setups, lagged, reading.tally), log.records.fault, (log.records, reading)
+        return renew(setups, lagged, reading.tally), (log.records, reading)
 
     steps = PartitionSpec(None, "device")
-    inputs, outputs = (ROWS, ROWS, ROWS, PartitionSpec()), (ROWS, steps, (steps, ROWS))
-    return _over_devices(run_chunk, devices, inputs, outputs, tuning, (2,) if donates else ())
+    inputs, outputs = (ROWS, ROWS, ROWS, PartitionSpec()), (ROWS, (steps, ROWS))
+    return _over_devices(run_chunk, devices, inputs, outputs, tuning, donated=(2,))
 
 
 def _over_devices(
@@ -76,24 +76,22 @@ def load_tile(
     group: Group,
     tile: Tile,
     keys: np.ndarray,
-    block: int,
     one_core: bool = False,
     state: Any = None,
 ) -> Chunks:
     """Put a tile on the devices, at its start or in this ``state``, and compile its program.
 
-    ``keys`` are those of the whole sweep, and chunks end every ``block`` steps.
+    ``keys`` are those of the whole sweep.
     """
-    devices, length = executor.hosts.devices, group.steps_per_chunk(block)
+    devices = executor.hosts.devices
     tuning = Tuning(group.is_light, one_core=one_core and group.fits_a_cache and not group.is_light)
     kernel, capacity = group.setups[0].kernel, group.allocation.capacity
     chunks = Chunks(
         executor,
-        functools.partial(chunk_runner, devices, tuning, length),
+        chunk_runner(devices, tuning),
         (group.stacked_setups(tile.rows), keys[group.triples[tile.members]]),
         devices,
-        group.turns,
-        length,
+        _MOST_STEPS,
         capacity * np.prod(group.shape) * kernel.effort_of_a_step(),
     )
     if state is None:

@@ -228,10 +228,7 @@ class Sweep:
 
     def _loaded(self, executor: Executor, group: Group, tile: Tile, resume: bool) -> Chunks:
         state = chosen(self.resting(group), tile.members) if resume else None
-        block = min(self.settings.lag_steps, self.settings.n_steps)
-        return programs.load_tile(
-            executor, group, tile, self.keys, block, self._fills_the_cores, state
-        )
+        return programs.load_tile(executor, group, tile, self.keys, self._fills_the_cores, state)
 
     def _keep_a_few(self, kernel: Any, clones: Any) -> None:
         """Add 16 states to `visited`: the largest, the smallest, and evenly spaced ones."""

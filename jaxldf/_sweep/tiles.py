@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxldf._executor import chunks
 from jaxldf._jax import platform, random
 from jaxldf._jax.function import with_integers_as_leaves
 from jaxldf._population.kernel import Kernel
@@ -31,10 +30,6 @@ _TALLY_CACHES = 8
 _LIGHT_WORDS, _FEW_TRIPLES, _LIGHT_SHAPE = 2**9, 512, (1, 16)
 #: In a sweep of up to this many slots, sizes within a factor of ``_PARTS`` share a program.
 _MOST_SHARED_SLOTS, _PARTS = 2**20, 4
-#: The most steps in a chunk, and the fewest that are worth a call.
-_MOST_STEPS, _FEWEST_STEPS = 128, 4
-#: The most words times turns in a chunk on an accelerator, so that an interrupt is heard soon.
-_MOST_WORK = 2**35
 
 
 class Allocation(NamedTuple):
@@ -64,10 +59,8 @@ class Group:
         self.pairs, self.setups, self.allocation, self.width = pairs, setups, allocation, width
         #: Where its triples stand in the sweep.
         self.triples = (np.array(pairs)[:, None] * width + np.arange(width)).ravel()
-        #: The 32-bit words of one population, and on an accelerator the turns of its kernel's loop.
+        #: The 32-bit words of one population.
         self.words = _words_of(setups[0], allocation.capacity)
-        largest = max(int(x.resampler.n_clones) for x in setups)
-        self.turns = chunks.first_turns([x.kernel for x in setups], largest)
         #: The rows and the columns of its tiles.
         self.shape: tuple[int, ...] = (1, 1)
         #: The leaves of its populations, a row per triple, where they rest between rounds.
@@ -121,18 +114,6 @@ class Group:
 
     def stacked_setups(self, rows: np.ndarray) -> Setup:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *(self.setups[k] for k in rows))
-
-    def steps_per_chunk(self, block: int) -> int:
-        """The most steps in one call, where chunks must end every ``block`` steps.
-
-        An accelerator spends time on idle steps too, so they may add only a quarter to a block.
-        """
-        length, work = _MOST_STEPS, self.words * np.prod(self.shape) * max(self.turns or 0, 1)
-        while self.turns is not None and length > _FEWEST_STEPS:
-            if 4 * (-block % length) <= block and length * work <= _MOST_WORK:
-                break
-            length //= 2
-        return length
 
 
 def make_allocations(settings: Settings, kernel: Kernel, on_cpu: bool) -> dict[int, Allocation]:

@@ -74,6 +74,17 @@ def test_this_xla_knows_all_our_options(monkeypatch):
     assert known == cpu_options(tuning)
 
 
+def test_a_gpu_is_asked_to_keep_loops_on_the_device():
+    """An option or a value that this XLA did not know would have been dropped."""
+    assert "WHILE" in compiler.options_for("gpu", Tuning())["xla_gpu_enable_command_buffer"]
+    assert compiler.options_for("tpu", Tuning()) == {}
+
+
+def test_an_accelerator_stores_only_random_choices(accelerated):
+    assert "optimization_barrier" not in str(jax.make_jaxpr(stored_square)(X))
+    assert "optimization_barrier" in str(jax.make_jaxpr(compiler.drawn_once)(X))
+
+
 def test_a_program_is_compiled_with_our_options_and_keeps_its_barriers():
     assert "opt-barrier" not in compiled(stored_square, {}, X)
     text = Program(stored_square, Tuning()).jitted.lower(X).compile().as_text()

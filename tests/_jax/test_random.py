@@ -80,13 +80,6 @@ def test_binomial_draws_follow_their_distribution(n, p):
         assert p_value(np.bincount(draws - draws.min()), law.pmf(support)) > LEAST_P
 
 
-@pytest.mark.parametrize(("n", "p"), [(99, 0.1), (20, 0.5), (10**6, 0.3)])
-def test_loops_of_fixed_length_draw_the_same_binomials(n, p, request):
-    expected = binomials(n, p)
-    request.getfixturevalue("accelerated")
-    assert np.array_equal(jax.jit(lambda *x: binomials.__wrapped__(*x))(n, p), expected)
-
-
 def test_certain_and_impossible_trials():
     assert not np.any(binomials(10**7, 0.0))
     assert np.all(binomials(10**7, 1.0) == 10**7)

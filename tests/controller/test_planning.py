@@ -44,6 +44,19 @@ def test_work_follows_the_variance_and_stays_within_the_time():
     assert plan(1e-3, noise=4e-3) is None
 
 
+def test_an_accelerator_buys_precision_with_clones():
+    def planned(goal, noise):
+        return planning.plan_trial(goal, RUN._replace(noise=noise), 40, AMPLE)
+
+    wide = GOAL._replace(free_slots=2**18)
+    assert planned(wide, 8e-4) == planned(GOAL, 8e-4)  # too brief to be worth compiling
+    on_a_cpu, widened = planned(GOAL, 8e-3), planned(wide, 8e-3)
+    assert on_a_cpu.shape.width == RUN.shape.width
+    assert widened.shape == Shape(1024)
+    assert widened.work == pytest.approx(on_a_cpu.work)
+    assert planned(wide, 6e-3).t_max >= 40
+
+
 def test_one_batch_is_planned_for_one_worker():
     plan = planning.plan_trial(GOAL._replace(n_workers=2), RUN._replace(noise=4e-3), 1e4, 3)
     assert plan.shape.n_batches == 1

@@ -1,6 +1,5 @@
 """The programs that a GPU or a TPU gets: read once lowered, or run on the CPU."""
 
-import collections
 import re
 import subprocess
 import sys
@@ -18,7 +17,7 @@ import jaxldf as ldf
 from jaxldf import models
 from jaxldf._contract import AnsatzOptions, Case, Function, blank_states, require_known
 from jaxldf._controller.measurement import N_BLOCKS, Shape
-from jaxldf._executor import chunks, packed_jobs
+from jaxldf._executor import packed_jobs
 from jaxldf._executor.hosts import make_hosts
 from jaxldf._guiding.guide import log_h_at
 from jaxldf._jax.compiler import Tuning
@@ -63,21 +62,18 @@ def operations(jaxpr):
             yield from operations(inner)
 
 
-def lowered(function, *args):
-    """Asserts that it keeps 32 bits on any device, and counts its waits for the host."""
+def assert_precise(function, *args):
+    """Asserts that it keeps 32 bits on any device, and never calls the host."""
     traced = jax.jit(function).trace(*args)
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert not re.search(r"[x<]f64>|callback", text)
     assert not re.search(r"\b[fiu]64\[", str(traced.jaxpr))
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    equations = list(operations(traced.jaxpr.jaxpr))
-    for x in equations:
+    for x in operations(traced.jaxpr.jaxpr):
         if x.primitive.name in ("exp", "expm1", "log", "log1p", "logistic"):
             assert x.params["accuracy"] == jax.lax.AccuracyMode.HIGHEST, str(
                 x.source_info.traceback
             )
-    counts = collections.Counter(x.primitive.name for x in equations)
-    return counts["cond"], counts["while"]
 
 
 def group_of(model, guide=None, n_clones=64, n_realizations=2, observe=None, **options):
@@ -91,83 +87,72 @@ def chunk_of(group):
     """The program, and its arguments."""
     devices, keys = make_hosts(1).devices, np.zeros((*group.shape, 2), np.uint32)
     setups = group.stacked_setups(np.zeros(1, int))
-    setups = setups._replace(kernel=setups.kernel._replace(fixed_turns=group.turns))
     populations = jax.eval_shape(programs.starter(group.allocation.capacity, devices), setups, keys)
-    program = programs.chunk_runner(devices, Tuning(), 8, True)
+    program = programs.chunk_runner(devices, Tuning())
     return program, setups, keys, populations, np.zeros(2, np.int32)
 
 
-def waits_of(model, guide=None, **options):
-    program, *args = chunk_of(group_of(model, guide, **options))
-    return lowered(program, *args)
-
-
-def test_waits_are_counted():
-    assert min(waits_of(MODELS["jumps"](0.3))) > 0
+def assert_precise_sweep(model, guide=None, **options):
+    assert_precise(*chunk_of(group_of(model, guide, **options)))
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_sweep_never_waits(name, accelerated):
-    assert waits_of(MODELS[name](0.3)) == (0, 0)
+def test_a_sweep_keeps_its_precision(name, accelerated):
+    assert_precise_sweep(MODELS[name](0.3))
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
     "name", in_ci([x for x in MODELS if x != "map"], "lattice", "sites", "diffusion")
 )
-def test_a_learned_guide_never_waits(name, accelerated):
+def test_a_learned_guide_keeps_its_precision(name, accelerated):
     model = require_known(MODELS[name](0.3))
     model = model._with_step(None, "second-order") if name == "particles" else model
     for ansatz in model._ansatzes(AnsatzOptions())[:3]:
-        assert waits_of(model, ansatz.guide(np.zeros(ansatz.size))._replace(psi=0.0)) == (0, 0)
+        assert_precise_sweep(model, ansatz.guide(np.zeros(ansatz.size))._replace(psi=0.0))
 
 
 @pytest.mark.parametrize("name", ["lattice", "map"])
-def test_a_users_guide_never_waits(name, accelerated):
+def test_a_users_guide_keeps_its_precision(name, accelerated):
     guide = log_h_at(lambda x, s: s * jnp.log(1 + jnp.sum(x)), MODELS[name](0.3), np.array(0.1))[0]
-    assert waits_of(MODELS[name](0.3), guide) == (0, 0)
+    assert_precise_sweep(MODELS[name](0.3), guide)
 
 
 @pytest.mark.parametrize(
     "options",
     [{"method": "birth-death"}, {"method": "continuous-time"}, {"selection": "multinomial"}],
 )
-def test_other_methods_never_wait(options, accelerated):
-    assert waits_of(MODELS["chain"](0.3), **options) == (0, 0)
+def test_other_methods_keep_their_precision(options, accelerated):
+    assert_precise_sweep(MODELS["chain"](0.3), **options)
 
 
 @pytest.mark.parametrize("name", ["lattice", "sites", "jumps", "diffusion", "map"])
 @pytest.mark.long
-def test_a_batch_of_scouts_never_waits(name, accelerated):
+def test_a_batch_of_scouts_keeps_its_precision(name, accelerated):
     model, shape = require_known(MODELS[name](0.3)), Shape(4)
     kernel = Simulator(Case(model, 0.1), 0, None).scouting_kernel(is_heated=True)
-    setup = packed_setup(kernel._replace(fixed_turns=4), shape.blocks)
+    setup = packed_setup(kernel, shape.blocks)
     start = Chunk.at(chosen(blank_states(model), np.zeros(shape.slots, int)), N_BLOCKS)
     stack = jax.tree.map(
         lambda x: np.stack([x, x]), (setup, np.zeros(2, np.uint32), start, np.int32(0))
     )
-    assert lowered(packed_jobs.program(True, True), *stack) == (0, 0)
+    assert_precise(packed_jobs.program(True), *stack)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "large chain"])
-def test_scgf_lowers(name, accelerated):
-    """Only jumps without a bound are waited for, and loops whose length follows traced numbers."""
-
+def test_scgf_keeps_its_precision(name, accelerated):
     def psi(x, s, key):
         return plain.scgf(MODELS[name](x), s, key, 64, 20, dt=1, lag=2)
 
-    key, known = jax.random.PRNGKey(0), require_known(MODELS[name](0.3))
-    lowered(jax.grad(psi, (0, 1)), 0.3, 0.1, key)
-    if not known._kernel(0.1, 1.0, None, 0).turns_vary and name != "particles":
-        assert lowered(lambda key: plain.scgf(known, 0.1, key, 64, 20, dt=1, lag=2), key) == (0, 0)
+    assert_precise(jax.grad(psi, (0, 1)), 0.3, 0.1, jax.random.PRNGKey(0))
 
 
 def test_exact_values_keep_their_precision():
     def psi(b, s):
         return ldf.exact.scgf(ldf.Lattice(4, [("0", "1", 1), ("1", "0", 2)], b={"1": b}), s)
 
-    assert lowered(jax.grad(psi, (0, 1)), 1.003, 0.5)[1] > 0  # it iterates until it has converged
+    assert_precise(jax.grad(psi, (0, 1)), 1.003, 0.5)
 
 
 def test_a_users_own_precision_stands():
@@ -187,25 +172,21 @@ def test_a_users_own_precision_stands():
 )
 @pytest.mark.filterwarnings("ignore::jaxldf.ConvergenceWarning")
 @pytest.mark.long
-def test_fixed_loops_give_what_open_ones_do(name, options, request, monkeypatch):
+def test_an_accelerators_programs_give_what_a_cpus_do(name, options, request, compilations):
     def run():
         return plain.run(
             MODELS[name](3.0 if name == "reactions" else 0.3), -0.1, 128, 50, 2, **options
         )
 
-    expected, tried = run(), []
+    expected = run()
     request.getfixturevalue("accelerated")
-    if name != "lattice":
-        monkeypatch.setattr(chunks, "first_turns", lambda *_: 1)
-        monkeypatch.setattr(chunks, "more_turns", lambda x: tried.append(x) or 128 * x)
+    compilations.clear()
     np.testing.assert_allclose(run().samples, expected.samples, rtol=1e-5)
-    assert tried or name == "lattice"
+    assert compilations
 
 
 @pytest.mark.long
-def test_estimate_and_trajectories_in_fixed_loops(accelerated, monkeypatch):
-    monkeypatch.setattr(packed_jobs, "_STACKED_SLOTS", 1)
-    monkeypatch.setattr(chunks, "first_turns", lambda *_: 4)
+def test_estimate_and_trajectories_on_an_accelerator(accelerated):
     model = models.zero_range(1)
     found = ldf.estimate(model, [-0.4, 0.3], 0.01, max_seconds=3600)
     assert_psi(found, oracles.zero_range_psi(found.s, 1, 1, 1, 1, 1, 1, 1), 0.01)

@@ -10,10 +10,12 @@ from agreement import assert_within
 
 import jaxldf as ldf
 from jaxldf._contract import AnsatzOptions, Case, require_known
+from jaxldf._controller.measurement import N_BLOCKS, Shape
 from jaxldf._controller.search import Candidate, Change, Goal, Train
 from jaxldf._executor import packed_jobs
 from jaxldf._executor.executor import Executor
 from jaxldf._executor.hosts import make_hosts
+from jaxldf._population.packed import Chunk, packed_setup
 from jaxldf._sampler.phase import Phase
 from jaxldf._sampler.sampler import Sampler
 from jaxldf._sampler.simulator import Simulator
@@ -48,6 +50,19 @@ def test_a_stack_gives_what_single_batches_do(monkeypatch):
         psi = oracles.lattice_psi("fa", s, n_sites=7, c=0.3)
         assert_within(alone.psi, alone.stderr, psi, 0.01 * abs(psi), 12)
         assert stacked.psi == pytest.approx(alone.psi, 1e-5)
+
+
+def test_a_job_keeps_its_own_states_whatever_shares_its_stack(monkeypatch):
+    monkeypatch.setattr(packed_jobs, "_height", lambda job: 3)
+    with samplers(ldf.models.fa(7, 0.3), [0.1]) as [sampler]:
+        simulator, shape = sampler.simulator, Shape(1)
+        setup = packed_setup(simulator.kernel(None, 1.0, None), shape.blocks)
+        start = Chunk.at(simulator.own_states(shape.slots), N_BLOCKS)
+        job = packed_jobs.PackedJob(setup, np.zeros(2, np.uint32), start, 1, 12)
+        (long, brief), _ = simulator.jobs.run([job, job._replace(steps_per_chunk=2, n_chunks=4)])
+    assert [k + 1 for k, x in enumerate(long) if x.states is not None] == [3, 6, 9, 12]
+    assert [int(x.n_steps) for x in brief] == [3, 5, 7, 9]
+    assert np.array_equal(long[5].states, brief[2].states)
 
 
 def test_a_phase_borrows_a_guide_and_stays_where_it_is():

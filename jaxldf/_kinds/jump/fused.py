@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxldf._contract import state_size
 from jaxldf._jax import random
-from jaxldf._jax.arrays import interleave, loop
+from jaxldf._jax.arrays import columns_of, interleave, loop
 from jaxldf._jax.scalars import in_scalars
 from jaxldf._kinds.jump.kernels import Jumps, JumpState
 
@@ -50,22 +50,23 @@ class FusedJumps(Jumps):
     def effort(self) -> float:
         return 1.5 * super().effort()
 
-    def _to_rows(self, progress: JumpState) -> Array:
+    def _to_rows(self, progress: JumpState) -> Any:
         leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(progress)]
         return _table([x[:, k] for x in leaves for k in range(x.shape[1])])
 
-    def _from_rows(self, rows: Array) -> JumpState:
-        return jax.vmap(self._assemble)(self._columns(rows))
+    def _from_rows(self, rows: Any) -> JumpState:
+        return jax.vmap(self._assemble)(columns_of(rows, self._types()))
 
-    def _turns(self, key: Array, rows: Array, clone: Array, first: Array, count: Any) -> Array:
+    def _turns(self, key: Array, rows: Any, clone: Array, first: Array, count: Any) -> Any:
         jump = jax.jit(
             jax.vmap(in_scalars(self._jump_in_scalars), (0, [0, 0, None]))
         )  # traced once
         n_jumps = self.jumps_per_turn
 
-        def turn(index: Array, rows: Array) -> Array:
+        def turn(index: Array, rows: Any) -> Any:
             words = random.cheap_words(key, first + index, 2 * n_jumps, jnp.uint32(clone))
-            numbers, dither = self._columns(rows), random.shared_uniform(key, first + index)
+            numbers = columns_of(rows, self._types())
+            dither = random.shared_uniform(key, first + index)
             for k in range(n_jumps):
                 numbers = jump(numbers, [words[k], words[k + n_jumps], dither])
             return _table(numbers)
@@ -90,12 +91,6 @@ class FusedJumps(Jumps):
     def _types(self) -> list[Any]:
         return [x.dtype for x in jax.tree.leaves(self._one) for _ in range(x.size)]
 
-    def _columns(self, rows: Array) -> list[Array]:
-        return [
-            rows[:, k] > 0 if dtype == np.bool_ else lax.bitcast_convert_type(rows[:, k], dtype)
-            for k, dtype in enumerate(self._types())
-        ]
-
     def _assemble(self, numbers: list[Array]) -> JumpState:
         """One clone's `JumpState`, from the list of its numbers."""
         each = iter(numbers)
@@ -105,7 +100,7 @@ class FusedJumps(Jumps):
         )
 
 
-def _table(columns: list[Array]) -> Array:
+def _table(columns: list[Array]) -> Any:
     return interleave([jnp.uint32(x) if x.dtype == np.bool_ else x for x in columns])
 
 

@@ -22,7 +22,7 @@ from jax import Array
 from jaxldf._contract import state_size
 from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import either, loop, loop_while
-from jaxldf._jax.compiler import kept
+from jaxldf._jax.compiler import drawn_once, kept
 from jaxldf._jax.lanes import map_lanes
 from jaxldf._jax.stragglers import until_done
 from jaxldf._kinds._shared.open_ended import Stacked, has_nan, worst
@@ -52,20 +52,16 @@ class JumpState(NamedTuple):
 class Jumps(Stacked):
     """The general kernel, for any state and any guide."""
 
-    staggered = turns_vary = True
+    staggered = True
     jumps_per_turn: ClassVar[int] = 1
 
     def mutate(self, key: Array, clones: Any, n_clones: Array, step: Array) -> Mutation:
-        rows = self._to_rows(self._begin(clones))
-        turns: Any = self.fixed_turns
-        advance = functools.partial(self._turns, key)
-        if turns is None:
-            first, most = (x // self.jumps_per_turn for x in (_FIRST_JUMPS, MOST_JUMPS))
-            rows, turns = until_done(
-                lambda x: self._from_rows(x).time_left > 0, advance, rows, first, most
-            )
-        else:
-            rows = advance(rows, random.lanes(slots(clones)), jnp.int32(0), turns)
+        def is_due(rows: Any) -> Array:
+            return self._from_rows(rows).time_left > 0
+
+        rows, advance = self._to_rows(self._begin(clones)), functools.partial(self._turns, key)
+        first, most = (x // self.jumps_per_turn for x in (_FIRST_JUMPS, MOST_JUMPS))
+        rows, turns = until_done(is_due, advance, rows, first, most)
         return self._finish(self._from_rows(rows), turns)
 
     def _begin(self, clones: Any) -> JumpState:
@@ -104,7 +100,7 @@ class Jumps(Stacked):
         wait, k, happens = self._draw(jnp.float32(exits.guided), old.heat, words)
         local = jnp.float32(exits.local_eigenvalue(self.s) - self.clock.shift)
         # A clone whose functions fail stays put, to be examined afterwards.
-        stay = kept(jnp.where((wait < time_left) & jnp.isfinite(local), wait, time_left))
+        stay = drawn_once(jnp.where((wait < time_left) & jnp.isfinite(local), wait, time_left))
         jumps = (stay < time_left) & happens
         after = self.model._like_state(self.model.jump(state, k))
         return JumpState(
@@ -120,13 +116,13 @@ class Jumps(Stacked):
         """The wait, the jump, and whether that jump then happens."""
         chances, total = self._chances(rates, heat)
         wait = random.exponential(words[0]) * precise.quick_inverse(total)
-        return wait, kept(random.pick(chances, words[1:], words[0])), True
+        return wait, drawn_once(random.pick(chances, words[1:], words[0])), True
 
     def _chances(self, rates: Array, heat: Any) -> tuple[Array, Array]:
         """The weights by which a jump is picked, and the rate of jumping."""
         return rates, rates.sum()
 
-    def likely_turns(self, n_clones: int) -> int:
+    def likely_turns(self) -> int:
         return 32 // self.jumps_per_turn
 
     def cost(self) -> float:
@@ -152,7 +148,8 @@ class Jumps(Stacked):
             fault_if(has_nan(state), Fault.STATE),
             fault_if(~jnp.all((plain >= 0) & (plain < jnp.inf)), Fault.RATES),
             fault_if(~jnp.isfinite(b), Fault.B),
-            fault_if(jnp.any((plain > 0) & ~jnp.isfinite(a)), Fault.A),
+            # With `any`, XLA would take seconds to evaluate a constant `a` for every clone.
+            fault_if(~jnp.isfinite(jnp.where(plain > 0, a, 0).sum()), Fault.A),
             fault_if((self.guide is not None) & ~jnp.isfinite(guided).all(), Fault.GUIDE),
         )
 
@@ -181,7 +178,6 @@ class ScoutingJumps(Jumps):
             lambda now: (now[1].time_left > 0) & (now[0] < most),
             turn,
             (jnp.int32(0), _move_axis(start._replace(heat=heat, local=heat), 0, -1)),
-            self.fixed_turns,
         )
         end = _move_axis(end, -1, 0)
         log_weight = end.log_weight + end.time_left * end.local

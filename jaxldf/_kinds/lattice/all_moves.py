@@ -21,7 +21,7 @@ from jax import Array
 from jaxldf._contract import LogH, tilt, tilted_excess, tilted_rate
 from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import float32, loop_while
-from jaxldf._jax.compiler import kept
+from jaxldf._jax.compiler import drawn_once, kept
 from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.lattice import flips
 from jaxldf._kinds.lattice.packed import (
@@ -83,15 +83,13 @@ class AllMoves(LatticeKernel):
             idle = jnp.floor(-random.exponential(words[0]) / precise.quick_log1p(-q))
             moves = (idle < left) & (q > 0)
             spent = jnp.where(moves, jnp.minimum(jnp.int32(idle) + 1, left), left)
-            carry, taken = self._make_move(carry, rates, kept(moves), words)
+            carry, taken = self._make_move(carry, rates, drawn_once(moves), words)
             log_weight += jnp.where(spent > 0, spent * precise.quick_log1p(excess), 0)
             return turn + 1, left - spent, log_weight, flux + self.counter.added(taken), carry
 
         start = jnp.full(size, self._attempts()), jnp.zeros(size, jnp.float32), self.no_flux(size).T
         begun = jnp.int32(0), *start, self._carry(self.states(clones).T)
-        turns, _, log_weights, flux, carry = loop_while(
-            lambda now: now[1] > 0, move, begun, self.fixed_turns
-        )
+        turns, _, log_weights, flux, carry = loop_while(lambda now: now[1] > 0, move, begun)
         fault = fault_if((self.guide is not None) & ~jnp.isfinite(log_weights), Fault.GUIDE)
         return Mutation(self.clones_of(carry[0].T & 1), log_weights, flux.T, fault, turns=turns)
 
@@ -115,7 +113,7 @@ class AllMoves(LatticeKernel):
     def _make_move(self, carry: Any, rates: Array, moves: Array, words: Any) -> tuple[Any, Any]:
         """Pick and make a move where ``moves`` holds. Returns the carry, and a mask per rule."""
         lattice = self.shape.lattice
-        index = kept(map_lanes(random.pick, rates, words[2:], words[0]))
+        index = drawn_once(map_lanes(random.pick, rates, words[2:], words[0]))
         rule, site = jnp.divmod(index, lattice.n_sites)
         taken = [moves & (rule == k) for k in range(len(self.a))]
         mask = weighted_sum([*map(flips.flip_mask, lattice._patterns)], taken)

@@ -28,7 +28,7 @@ from jax import Array
 
 from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import either, float32, loop, take
-from jaxldf._jax.compiler import kept
+from jaxldf._jax.compiler import drawn_once, kept
 from jaxldf._kinds.lattice import bits, flips
 from jaxldf._kinds.lattice.packed import LatticeKernel, LatticeShape, tilted_rates
 from jaxldf._kinds.lattice.rules import Pattern, Rules
@@ -143,7 +143,7 @@ class Attempts(LatticeKernel):
             for k, rule in enumerate(self.shape.lattice._patterns)
         ]
         flip, gains = self._choose_rule(window, cursor, u + u * old.excess, outcomes)
-        flip = kept(flip)
+        flip = drawn_once(flip)
         excess = old.excess + self._excess_change(window, flip, cursor)
         return flip, AttemptState(excess, old.log_weight, tuple(map(jnp.add, old.flux, gains)))
 

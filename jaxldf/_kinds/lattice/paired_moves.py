@@ -23,7 +23,7 @@ from jax import Array
 from jaxldf._contract import tilt, tilted_rate
 from jaxldf._jax import precise, random
 from jaxldf._jax.arrays import float32, take
-from jaxldf._jax.compiler import kept
+from jaxldf._jax.compiler import drawn_once, kept
 from jaxldf._jax.lanes import map_lanes
 from jaxldf._kinds.lattice import flips
 from jaxldf._kinds.lattice.all_moves import AllMoves
@@ -127,7 +127,8 @@ class PairedMoves(AllMoves):
     def _make_move(self, carry: Any, rates: Array, moves: Array, words: Any) -> tuple[Any, Any]:
         (codes, field, count), lattice, reach = carry, self.shape.lattice, self._reach
         (n_sites, size), masks = codes.shape, flips.flip_masks(lattice)
-        which, site = jnp.divmod(kept(map_lanes(random.pick, rates, words[2:], words[0])), n_sites)
+        index = drawn_once(map_lanes(random.pick, rates, words[2:], words[0]))
+        which, site = jnp.divmod(index, n_sites)
         code = kept(take(codes.ravel(), site * size + np.arange(size, dtype=np.int32)))
         mask = kept(weighted_sum(masks, [moves & (which == k) for k in range(len(masks))]))
         tilted = self._tilted_rates(self._matches(code, lambda allowed: take(allowed, site)))

@@ -22,7 +22,7 @@ from jax import Array
 from jaxldf._contract import LogH
 from jaxldf._jax import random
 from jaxldf._jax.arrays import add_at, float32, loop_while, sum_of_rows, take
-from jaxldf._jax.compiler import kept
+from jaxldf._jax.compiler import drawn_once, kept
 from jaxldf._kinds._shared.open_ended import worst
 from jaxldf._kinds._shared.transitions import heat_by_slot, heated, moves_of_a_heated_step
 from jaxldf._kinds.sites import wiring
@@ -53,7 +53,7 @@ class SiteJumpState(NamedTuple):
 class SiteJumps(SiteKernel):
     """`LocalJumps` overrides how the tree is stored and refreshed, and a score the flux."""
 
-    staggered = turns_vary = True
+    staggered = True
 
     def __init__(
         self, model: Sites, s: Numbers, dt: Numbers, guide: LogH | None, typical_rate: Numbers = 0.0
@@ -84,11 +84,12 @@ class SiteJumps(SiteKernel):
             is_due = (wait < old.time_left) & jnp.isfinite(local) & (old.fault == 0)
             is_ready = (old.turn < most) & (True if old.page is None else old.page < 0)
             stay = jnp.where(is_ready, jnp.where(is_due, wait, old.time_left), 0)
-            stay, jumps = kept((stay, is_due & is_ready))
+            stay, jumps = drawn_once((stay, is_due & is_ready))
             place: Any = 0
             for level in reversed(range(n_levels)):
                 weights = self._children(tree, level, place)
-                place = kept(place * RADIX + random.pick(weights, words[1 + level :], words[0]))
+                child = random.pick(weights, words[1 + level :], words[0])
+                place = drawn_once(place * RADIX + child)
             log_weight = old.log_weight + jnp.where(is_ready, stay * (local - self.clock.shift), 0)
             unpacked, added, fault = self.apply_move(old.unpacked, place, jumps)
             flux = jax.tree.map(jnp.add, old.flux, self._flux(added, stay * sum(b)))
@@ -113,7 +114,7 @@ class SiteJumps(SiteKernel):
         def goes_on(now: SiteJumpState) -> Array:
             return (now.time_left > 0) & (now.turn < most)
 
-        end = loop_while(goes_on, turn, self._begin(start), self.fixed_turns)
+        end = loop_while(goes_on, turn, self._begin(start))
         values = self._values(end.unpacked)
         if self.heat is not None:  # the last local eigenvalue stands for the rest of the step
             local = self._sums(end)[1][1]
@@ -123,7 +124,7 @@ class SiteJumps(SiteKernel):
         clones = self.packing.pack(values[:-1])
         return Mutation(clones, end.log_weight, end.flux, fault, turns=end.turn)
 
-    def likely_turns(self, n_clones: int) -> int:
+    def likely_turns(self) -> int:
         return int(2 * self.typical_rate * self.clock.dt) + 24
 
     def _unpack_values(self, values: Array) -> Unpacked:
