@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxldf as ldf
-from benchmarks import defaults, guided, others, scale, speed
+from benchmarks import defaults, devices, guided, others, scale, speed
 from jaxldf._jax.platform import cores
 
 DEFAULT = [
@@ -18,8 +18,8 @@ DEFAULT = [
     *(speed.diffusions, speed.in_a_jit, defaults.looking, defaults.checking),
     *(scale.gradients, scale.clones, scale.grids, scale.triples, scale.exact),
 ]
-#: It installs packages, so it runs only by name.
-OPTIONAL = [others.libraries]
+#: These install packages or need an accelerator, so they run only by name.
+OPTIONAL = [others.libraries, devices.device]
 
 
 def shown(value: Any) -> str:
@@ -36,10 +36,12 @@ def main(names: list[str]) -> None:
     print(f"{cores()} cores, {jax.devices()}")
     print(f"Python {platform.python_version()}, JAX {jax.__version__}")
     for benchmark in [known[name] for name in names] or DEFAULT:
-        print(f"\n## {benchmark.__doc__} (`{benchmark.__name__}`)\n")
-        for count, row in enumerate(benchmark()):
-            if not count:
-                print("|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
+        print(f"\n## {benchmark.__doc__} (`{benchmark.__name__}`)")
+        columns: list[str] = []
+        for row in benchmark():
+            if list(row) != columns:  # a new table begins
+                columns = list(row)
+                print("\n|", " | ".join(row), "|\n" + "|---" * len(row) + "|")
             print("|", " | ".join(map(shown, row.values())), "|", flush=True)
 
 

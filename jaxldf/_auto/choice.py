@@ -232,7 +232,7 @@ class _Chooser:
         job, atol = self.job, _RTOL * _OF_THE_SCALE * scale
         call = Call.of(job.given_model, _RTOL, atol, 0, None, None, None, None)
         seconds = _SECONDS + _SECONDS_EACH * len(values)
-        with opened(call, seconds, None, job.hosts.devices, job.progress) as study:
+        with opened(call, len(values), seconds, None, job.hosts.devices, job.progress) as study:
             study.at_each(lambda s: _answer_or_failure(study, s), values)
             study.recheck()
         self.answers |= study.answers

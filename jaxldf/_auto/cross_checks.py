@@ -94,7 +94,7 @@ def _other_origins(sweep: Sweep) -> list[Any]:
     for side in (sorted({x for x in s if x * sign > 0}, key=abs, reverse=True) for sign in (1, -1)):
         scouted |= set(side[:: max(-(-len(side) // _MOST_SCOUTED), 1)])
     with Executor(Hosts(sweep.hosts.devices)) as executor:
-        jobs = PackedJobs(executor)
+        jobs = PackedJobs(executor, len(scouted))
 
         def phases_at(value: float) -> list[Any]:
             scouts = Scouts(Simulator(Case(model, value), sweep.settings.seed, jobs))

@@ -73,7 +73,7 @@ def curve(
         raise ValueError(f"s_min must be below s_max; got {low:g} and {high:g}")
     call.model._warn_if_reducible()
     first_values = grid.first_values(low, high)
-    with opened(call, max_seconds, checkpoint, devices, progress) as study:
+    with opened(call, len(first_values), max_seconds, checkpoint, devices, progress) as study:
         study.patience = _PATIENCES[0]
         _begin(study, low, high)
         _refine(study)

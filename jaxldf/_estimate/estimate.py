@@ -56,7 +56,7 @@ def estimate(
     """
     call, s = Call.of(model, rtol, atol, seed, starts, guide, features, t), checked_s(s)
     call.model._warn_if_reducible()
-    with opened(call, max_seconds, checkpoint, devices, progress) as study:
+    with opened(call, s.size, max_seconds, checkpoint, devices, progress) as study:
         study.asked = s
         study.at_each(study.answer, list(dict.fromkeys(s.ravel().tolist())))
         study.recheck()

@@ -92,9 +92,9 @@ class Call(NamedTuple):
 class Study:
     """The answers of one call at each ``s``, and the searches that produce them."""
 
-    def __init__(self, call: Call, executor: Executor, saved: SearchCheckpoint | None) -> None:
-        self.call, self.executor, self.saved = call, executor, saved
-        self._jobs = PackedJobs(executor)
+    def __init__(self, call: Call, jobs: PackedJobs, saved: SearchCheckpoint | None) -> None:
+        self.call, self.executor, self.saved = call, jobs.executor, saved
+        self._jobs = jobs
         self._ladder = call.model._ansatzes(AnsatzOptions(call.features))
         if call.features is not None and not self._ladder:
             raise ValueError(
@@ -109,7 +109,7 @@ class Study:
         self._rechecked: set[float] = set()
         #: The searches that are under way, and how many more are expected.
         self._open, self._n_later = set[float](), 0
-        executor.fraction_done = self._fraction_done
+        self.executor.fraction_done = self._fraction_done
 
     def at_each(
         self, search: Callable[[float], Any], values: Sequence[float], n_later: int = 0
@@ -294,9 +294,17 @@ class Study:
 
 @contextlib.contextmanager
 def opened(
-    call: Call, max_seconds: Any, checkpoint: files.Path | None, devices: Any, progress: bool | None
+    call: Call,
+    n_values: int,
+    max_seconds: Any,
+    checkpoint: files.Path | None,
+    devices: Any,
+    progress: bool | None,
 ) -> Iterator[Study]:
-    """A `Study`, with its executor running and its checkpoint locked. It saves on leaving."""
+    """A `Study` of about ``n_values`` values of ``s``, with its executor running.
+
+    Its checkpoint is locked meanwhile, and saved on leaving.
+    """
     is_alone = jax.process_count() == 1
     hosts = make_hosts(devices if is_alone or devices is not None else jax.local_devices())
     executor = Executor(hosts, positive("max_seconds", max_seconds), progress)
@@ -304,7 +312,7 @@ def opened(
     with SearchCheckpoint.opened(checkpoint) as saved, executor:
         if saved is not None:
             _require_same_call(saved, call, Identity.of(guides))
-        study = Study(call, executor, saved)
+        study = Study(call, PackedJobs(executor, n_values), saved)
         try:
             with interrupts.keeping(study.so_far):
                 yield study

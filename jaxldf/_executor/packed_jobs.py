@@ -27,6 +27,8 @@ from jaxldf._tree import chosen, int32
 #: A stack on an accelerator holds up to so many 32-bit words and so many jobs. Within that, a step
 #: takes hardly longer than for one job, since its time goes into launching the fusions.
 _STACKED_WORDS, _MOST_STACKED = 2**22, 8
+#: With fewer values of ``s``, a stack is mostly empty, and not worth its longer compilation.
+_FEWEST_VALUES = 4
 
 
 class PackedJob(NamedTuple):
@@ -46,9 +48,13 @@ class PackedJob(NamedTuple):
 
 
 class PackedJobs:
-    """A queue of jobs, from which an executor's workers take one, or a stack of like ones."""
+    """A queue of jobs, from which an executor's workers take one, or a stack of like ones.
 
-    def __init__(self, executor: Executor) -> None:
+    ``n_values`` is the number of values of ``s`` that will bring jobs at the same time.
+    """
+
+    def __init__(self, executor: Executor, n_values: int = 1) -> None:
+        self._stacks = platform.is_accelerated() and n_values >= _FEWEST_VALUES
         self.executor, devices = executor, executor.hosts.devices
         self.n_at_once = len(devices) if platform.is_accelerated() else executor.n_workers
         self._waiting: list[tuple[PackedJob, Future[Any]]] = []
@@ -77,7 +83,7 @@ class PackedJobs:
             with self._lock:
                 jobs = [job for job, _ in self._waiting]
                 alike = (k for k, x in enumerate(jobs) if not k or _shapes(x) == _shapes(jobs[0]))
-                places = list(itertools.islice(alike, _height(jobs[0]) if jobs else 0))
+                places = list(itertools.islice(alike, self._height(jobs[0]) if jobs else 0))
                 taken = [self._waiting.pop(k) for k in reversed(places)]
             if not taken:
                 return
@@ -90,10 +96,10 @@ class PackedJobs:
 
     def _run(self, jobs: list[PackedJob], device: Any) -> tuple[list[list[Chunk]], float]:
         """The chunks of each job, and the time at which compiling had ended."""
-        running, is_stacked = self._loaded(jobs, device), _height(jobs[0]) > 1
+        running, is_stacked = self._loaded(jobs, device), self._height(jobs[0]) > 1
         self.executor.has_compiled()
-        blank = chunks.put(_stack(jobs, lambda job: job.start.following()), (device,))
-        steps, counts = _stack(jobs, lambda job: (job.steps_per_chunk, job.n_chunks))
+        blank = chunks.put(self._stack(jobs, lambda job: job.start.following()), (device,))
+        steps, counts = self._stack(jobs, lambda job: (job.steps_per_chunk, job.n_chunks))
         began, histories = time.monotonic(), [list[Chunk]() for _ in jobs]
         for n_done in range(1, np.max(counts) + 1):
             left = np.asarray(steps * (n_done <= counts))
@@ -115,15 +121,28 @@ class PackedJobs:
         """The jobs on the device at their start, with their program compiled."""
         running = Chunks(
             self.executor,
-            program(_height(jobs[0]) > 1),
-            _stack(jobs, lambda job: (with_integers_as_leaves(job.setup), job.key)),
+            program(self._height(jobs[0]) > 1),
+            self._stack(jobs, lambda job: (with_integers_as_leaves(job.setup), job.key)),
             (device,),
             2**30,
             slots(jobs[0].start.states) * jobs[0].setup.kernel.effort_of_a_step(),
         )
-        running.state = chunks.put(_stack(jobs, lambda job: job.start), (device,))
-        running.advance(int32(_stack(jobs, lambda job: 0)))
+        running.state = chunks.put(self._stack(jobs, lambda job: job.start), (device,))
+        running.advance(int32(self._stack(jobs, lambda job: 0)))
         return running
+
+    def _stack(self, jobs: list[PackedJob], part: Callable[[PackedJob], Any]) -> Any:
+        """That ``part`` of the jobs, stacked unless they run alone. The last fills spare rows."""
+        each, height = list(map(part, jobs)), self._height(jobs[0])
+        each += each[-1:] * (height - len(each))
+        return jax.tree.map(lambda *x: np.stack(x), *each) if height > 1 else each[0]
+
+    def _height(self, job: PackedJob) -> int:
+        """How many such jobs run in one stack."""
+        if not self._stacks:
+            return 1
+        words = slots(job.start.states) * job.setup.kernel.cost()
+        return int(np.clip(_STACKED_WORDS / words, 1, _MOST_STACKED))
 
 
 @shared
@@ -138,21 +157,6 @@ def program(is_stacked: bool) -> Program:
 
     function: Any = advance_stack if is_stacked else advance_one
     return Program(function, Tuning(), keep_unused=True)
-
-
-def _stack(jobs: list[PackedJob], part: Callable[[PackedJob], Any]) -> Any:
-    """That ``part`` of the jobs, stacked unless a job runs alone. The last fills the spare rows."""
-    each, height = list(map(part, jobs)), _height(jobs[0])
-    each += each[-1:] * (height - len(each))
-    return jax.tree.map(lambda *x: np.stack(x), *each) if height > 1 else each[0]
-
-
-def _height(job: PackedJob) -> int:
-    """How many such jobs run in one stack."""
-    if not platform.is_accelerated():
-        return 1
-    words = slots(job.start.states) * job.setup.kernel.cost()
-    return int(np.clip(_STACKED_WORDS / words, 1, _MOST_STACKED))
 
 
 def _shapes(job: PackedJob) -> Any:

@@ -89,7 +89,8 @@ def learned_guide(
     values = list(dict.fromkeys(s.ravel().tolist()))
     learned: dict[float, LearnedGuide] = {}
     with Executor(hosts, progress=progress) as executor:
-        jobs, executor.fraction_done = PackedJobs(executor), lambda: len(learned) / len(values)
+        jobs = PackedJobs(executor, len(values))
+        executor.fraction_done = lambda: len(learned) / len(values)
 
         def learn(value: float) -> None:
             executor.text = f"s = {value:g}: training"

@@ -188,7 +188,7 @@ def test_an_accelerators_programs_give_what_a_cpus_do(name, options, request, co
 @pytest.mark.long
 def test_estimate_and_trajectories_on_an_accelerator(accelerated):
     model = models.zero_range(1)
-    found = ldf.estimate(model, [-0.4, 0.3], 0.01, max_seconds=3600)
+    found = ldf.estimate(model, [-0.4, -0.2, 0.2, 0.3], 0.01, max_seconds=3600)
     assert_psi(found, oracles.zero_range_psi(found.s, 1, 1, 1, 1, 1, 1, 1), 0.01)
     assert len(plain.trajectories(model, -0.4, 64, 10, n_frames=5).times) == 6
 

@@ -45,7 +45,7 @@ def test_a_stack_gives_what_single_batches_do(monkeypatch):
 
     values = [-0.3, 0.1]
     singles = measured()
-    monkeypatch.setattr(packed_jobs, "_height", lambda job: 3)
+    monkeypatch.setattr(packed_jobs.PackedJobs, "_height", lambda self, job: 3)
     for s, alone, stacked in zip(values, singles, measured(), strict=True):
         psi = oracles.lattice_psi("fa", s, n_sites=7, c=0.3)
         assert_within(alone.psi, alone.stderr, psi, 0.01 * abs(psi), 12)
@@ -53,7 +53,7 @@ def test_a_stack_gives_what_single_batches_do(monkeypatch):
 
 
 def test_a_job_keeps_its_own_states_whatever_shares_its_stack(monkeypatch):
-    monkeypatch.setattr(packed_jobs, "_height", lambda job: 3)
+    monkeypatch.setattr(packed_jobs.PackedJobs, "_height", lambda self, job: 3)
     with samplers(ldf.models.fa(7, 0.3), [0.1]) as [sampler]:
         simulator, shape = sampler.simulator, Shape(1)
         setup = packed_setup(simulator.kernel(None, 1.0, None), shape.blocks)
