@@ -24,6 +24,11 @@ for name, value in CACHE.items():
     os.environ[name.upper()] = str(value)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and platform.is_accelerated():
+        pytest.skip("it holds only for a CPU")
+
+
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """So that no call clears the caches within a test, which may be counting compilations."""

@@ -175,6 +175,7 @@ def test_bad_input_is_named(options, message):
         plain.run(**({"model": TWO, "s": 0.5} | options))
 
 
+@pytest.mark.cpu
 def test_a_population_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(platform, "host_memory", lambda: 8e9)
     with pytest.raises(ValueError, match=r"cannot fit in memory.*Lower n_clones"):

@@ -57,6 +57,7 @@ def take(array: Numbers, index: Numbers) -> Array:
 
 @custom_vmap
 def _take(array: Array, index: Array) -> Array:
+    _require_32_bit_indices(array)
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -73,6 +74,7 @@ def _scatter(primitive: Callable[..., Array]) -> Callable[[Array, Array, Array],
 
     @custom_vmap
     def scatter(array: Array, index: Array, values: Array) -> Array:
+        _require_32_bit_indices(array)
         # In any other form than this, XLA first copies the values.
         axes = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim + 1)), (), (0,))
         rows = jnp.broadcast_to(jnp.asarray(values, array.dtype), (len(index), *array.shape[1:]))
@@ -93,6 +95,15 @@ def _scatter(primitive: Callable[..., Array]) -> Callable[[Array, Array, Array],
 
 #: ``array.at[index].add(values)`` and ``.set``, for a vector of indices that are in range.
 add_at, set_at = _scatter(lax.scatter_add), _scatter(lax.scatter)
+
+
+def _require_32_bit_indices(array: Array) -> None:
+    """Indices past 2**31 would wrap round, and silently reach other clones."""
+    if len(array) >= 2**31:
+        raise ValueError(
+            f"the clones need a table of {len(array):,} entries, and 32-bit indices reach only "
+            f"{2**31 - 1:,}. Lower n_clones"
+        )
 
 
 def _offset(array: Array, index: Array, is_stacked: bool) -> Array:

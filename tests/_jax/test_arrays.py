@@ -5,8 +5,9 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jaxldf._jax.arrays import fused_loop, loop, set_at
+from jaxldf._jax.arrays import fused_loop, loop, set_at, take
 from jaxldf._jax.compiler import Tuning, cpu_options
 
 
@@ -15,6 +16,18 @@ def compiled(function, *args):
     return jax.jit(function, compiler_options=options).lower(*args).compile().as_text()
 
 
+@pytest.mark.parametrize("use", [take, lambda table, index: set_at(table, index, index)])
+def test_a_table_that_32_bits_cannot_index_is_refused(use):
+    def traced(*shape):
+        table = jax.ShapeDtypeStruct(shape, np.int32)
+        return jax.eval_shape(jax.vmap(use), table, np.zeros((shape[0], 3), np.int32))
+
+    assert traced(1, 2**31 - 1).shape[0] == 1
+    with pytest.raises(ValueError, match=r"2,147,483,648 entries.*Lower n_clones"):
+        traced(2, 2**30)
+
+
+@pytest.mark.cpu
 def test_the_masks_of_a_fused_loop_stay_in_its_fusion():
     def nested(count, *carry):
         def turn(_, old):

@@ -16,7 +16,7 @@ from jaxldf._jax.arrays import loop
 from jaxldf._jax.compiler import Tuning, cpu_options, in_callers_program, kept, known_options
 from jaxldf._jax.programs import Program
 
-pytestmark = pytest.mark.skipif(platform.is_accelerated(), reason="the options are a CPU's")
+pytestmark = pytest.mark.cpu
 
 X = np.ones(4096, np.float32)
 UNKNOWN = {"xla_cpu_no_such_option": True}

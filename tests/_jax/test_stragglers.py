@@ -21,6 +21,7 @@ def count_down(needed, most):
 
 @pytest.mark.parametrize("size", [5, 1001])
 @pytest.mark.parametrize("most", [30, 1000])
+@pytest.mark.cpu
 def test_each_row_takes_each_of_its_turns_once(size, most):
     needed = np.int32(np.random.default_rng(0).exponential(10, size))
     (left, total), turns = jax.jit(count_down, static_argnums=1)(needed, most)

@@ -37,6 +37,7 @@ def glass_psi(s):
         pytest.param(models.tent_map(0.3), [-1, 0.5], id="discrete", marks=study),
     ],
 )
+@pytest.mark.cpu
 def test_a_sound_run_is_the_plain_one_for_one_more_compilation(model, s, compilations):
     expected = plain.run(model, s)
     compilations.clear()

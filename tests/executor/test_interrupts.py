@@ -58,6 +58,7 @@ def test_a_stopped_run_keeps_its_sums(ctrl_c, tmp_path, t_max):
     assert np.array_equal(ldf.load(tmp_path / "run.npz").samples, found.samples)
 
 
+@pytest.mark.cpu
 def test_values_of_s_that_a_stopped_run_never_reached_are_nan(ctrl_c):
     ctrl_c(RunningSums, "add_steps", 40)
     s = np.linspace(0.1, 1, 20)

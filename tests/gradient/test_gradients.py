@@ -241,6 +241,7 @@ def test_a_population_does_not_feel_a_busier_one_in_its_batch():
     assert psi(jnp.array([0.1, -1.5]))[0] == psi(jnp.array([0.1, 0.1]))[0]
 
 
+@pytest.mark.cpu
 def test_no_loop_over_clones_is_merged_into_one_slow_fusion():
     model = ldf.models.reactions({"-> A": 1, "A ->": 1}, {"A": 1}, a={"-> A": 1})
     program = jax.jit(lambda key: plain.scgf(model, 0.1, key, 384, 10)).lower(jax.random.key(0))
