@@ -122,10 +122,9 @@ def with_work(goal: Goal, plan: Plan, work: float) -> Plan:
 def shapes_from(goal: Goal, least: Shape) -> list[Shape]:
     """The shapes from ``least`` up by N_c, each with the fewest realizations and twice as many."""
     realizations = POLICY.realizations[goal.t < np.inf]
-    widths = [least.width * 4**k for k in range(7) if least.width * 4**k <= _MOST_WIDTH]
     shapes = [
         Shape(width, per_batch, factor * realizations // per_batch)
-        for width in widths
+        for width in _widths_from(least.width)
         for per_batch in _PER_BATCH
         for factor in (1, 2)
         if width == least.width or per_batch < 6  # a narrower block has the others already
@@ -133,12 +132,17 @@ def shapes_from(goal: Goal, least: Shape) -> list[Shape]:
     return [shape for shape in shapes if shape.n_clones >= least.n_clones]
 
 
+def _widths_from(least: int) -> list[int]:
+    """Each is four times the one before, since every width must be compiled."""
+    return [least * 4**k for k in range(7) if least * 4**k <= _MOST_WIDTH]
+
+
 def _widened(goal: Goal, last: Measurement, least_time: float, work: float) -> Shape:
     """The last shape; or for a long trial on an accelerator, the widest one that its work fills."""
     if work * last.effort < POLICY.widening_effort:
         return last.shape
     n_batches = POLICY.realizations[goal.t < np.inf] // PER_BATCH
-    wider = [Shape(last.shape.width * 4**k, PER_BATCH, n_batches) for k in range(1, 7)]
+    wider = [Shape(width, PER_BATCH, n_batches) for width in _widths_from(last.shape.width)[1:]]
     free = [x for x in wider if x.slots <= min(goal.free_slots, work / least_time)]
     return max([last.shape, *free], key=lambda x: x.n_clones)
 
@@ -154,7 +158,9 @@ def _shape_for(
     every = shapes_from(goal, old)
     shapes = [x for x in every if x.slots * least_time <= affordable] or every[:1]
     needed = next((x for x in shapes if x.n_clones >= least_clones), shapes[-1])
-    room = min(min(work, affordable) / (2 * least_time), goal.free_slots or np.inf)
+    room = min(work, affordable) / (2 * least_time)
+    if goal.free_slots:  # an accelerator is full at so many, and more would only load the host
+        room = min(room, goal.free_slots)
     free = [x for x in shapes if x.width == old.width and x.slots <= room]
     return max([needed, *free], key=lambda x: (x.n_clones, x.slots))
 

@@ -29,6 +29,8 @@ from jaxldf._tree import chosen, int32
 _STACKED_WORDS, _MOST_STACKED = 2**22, 8
 #: With fewer values of ``s``, a stack is mostly empty, and not worth its longer compilation.
 _FEWEST_VALUES = 4
+#: A job keeps only sums over its steps, so a call may make as many as 32 bits can count.
+_MOST_STEPS = 2**30
 
 
 class PackedJob(NamedTuple):
@@ -102,12 +104,8 @@ class PackedJobs:
         steps, counts = self._stack(jobs, lambda job: (job.steps_per_chunk, job.n_chunks))
         began, histories = time.monotonic(), [list[Chunk]() for _ in jobs]
         for n_done in range(1, np.max(counts) + 1):
-            left = np.asarray(steps * (n_done <= counts))
-            while left.any():
-                now = int32(np.minimum(left, running.steps_in_next_call()))
-                running.advance(now)
-                left = left - now
-            end = running.state
+            _advance(running, np.where(n_done <= counts, steps, 0))
+            end = running.state  # the next chunk goes on from its states, with new sums
             running.state = blank._replace(states=end.states, n_steps=end.n_steps)
             keeps = [job.keeps_states(n_done) for job in jobs]
             end = jax.device_get(end if any(keeps) else end._replace(states=None))
@@ -124,11 +122,11 @@ class PackedJobs:
             program(self._height(jobs[0]) > 1),
             self._stack(jobs, lambda job: (with_integers_as_leaves(job.setup), job.key)),
             (device,),
-            2**30,
+            _MOST_STEPS,
             slots(jobs[0].start.states) * jobs[0].setup.kernel.effort_of_a_step(),
         )
         running.state = chunks.put(self._stack(jobs, lambda job: job.start), (device,))
-        running.advance(int32(self._stack(jobs, lambda job: 0)))
+        running.advance(int32(self._stack(jobs, lambda job: 0)))  # a call of no steps only compiles
         return running
 
     def _stack(self, jobs: list[PackedJob], part: Callable[[PackedJob], Any]) -> Any:
@@ -157,6 +155,14 @@ def program(is_stacked: bool) -> Program:
 
     function: Any = advance_stack if is_stacked else advance_one
     return Program(function, Tuning(), keep_unused=True)
+
+
+def _advance(running: Chunks, steps: np.ndarray) -> None:
+    """Make each job's number of steps, in calls that are short enough to be interrupted."""
+    while steps.any():
+        now = int32(np.minimum(steps, running.steps_in_next_call()))
+        running.advance(now)
+        steps = steps - now
 
 
 def _shapes(job: PackedJob) -> Any:

@@ -194,10 +194,12 @@ def fused_loop(count: Any, body: Callable[[Array, Any], Any], carry: Any) -> Any
 
 
 def interleave(columns: list[Array]) -> Any:
-    """The bits of 32-bit vectors as the columns of a table. Unlike ``jnp.stack`` it is one loop.
+    """The bits of 32-bit or boolean vectors as the columns of a table.
 
-    On an accelerator a fusion can have several outputs, so there the table is a list of vectors.
+    Unlike ``jnp.stack`` it is one loop. On an accelerator a fusion can have several outputs, so
+    there the table is a list of vectors.
     """
+    columns = [jnp.uint32(x) if x.dtype == np.bool_ else x for x in columns]
     if platform.is_accelerated():
         return list(map(as_bits, columns))
     shape = (len(columns[0]), len(columns))

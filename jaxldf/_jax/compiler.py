@@ -52,7 +52,7 @@ def cpu_options(tuning: Tuning) -> dict[str, Any]:
 
 
 def gpu_options(tuning: Tuning) -> dict[str, Any]:
-    """The same for a GPU, on which loops and conditionals then become part of a CUDA graph.
+    """The ``compiler_options`` for a GPU, which make loops and conditionals part of a CUDA graph.
 
     Otherwise the host launches each turn of a loop, and waits for the device to test its condition.
     """
@@ -61,6 +61,7 @@ def gpu_options(tuning: Tuning) -> dict[str, Any]:
 
 
 def options_for(platform_name: str, tuning: Tuning) -> dict[str, Any]:
+    """The ``compiler_options`` for a platform, by JAX's name for it. A TPU has none."""
     choose = {"cpu": cpu_options, "gpu": gpu_options, "cuda": gpu_options}.get(platform_name)
     return choose(tuning) if choose else {}
 

@@ -52,7 +52,7 @@ class FusedJumps(Jumps):
 
     def _to_rows(self, progress: JumpState) -> Any:
         leaves = [x.reshape(len(x), -1) for x in jax.tree.leaves(progress)]
-        return _table([x[:, k] for x in leaves for k in range(x.shape[1])])
+        return interleave([x[:, k] for x in leaves for k in range(x.shape[1])])
 
     def _from_rows(self, rows: Any) -> JumpState:
         return jax.vmap(self._assemble)(columns_of(rows, self._types()))
@@ -69,7 +69,7 @@ class FusedJumps(Jumps):
             dither = random.shared_uniform(key, first + index)
             for k in range(n_jumps):
                 numbers = jump(numbers, [words[k], words[k + n_jumps], dither])
-            return _table(numbers)
+            return interleave(numbers)
 
         return loop(count, turn, rows)
 
@@ -98,10 +98,6 @@ class FusedJumps(Jumps):
             lambda x: jnp.array([next(each) for _ in range(x.size)], x.dtype).reshape(x.shape),
             self._one,
         )
-
-
-def _table(columns: list[Array]) -> Any:
-    return interleave([jnp.uint32(x) if x.dtype == np.bool_ else x for x in columns])
 
 
 @functools.lru_cache(maxsize=64)
