@@ -31,6 +31,8 @@ class Well(NamedTuple):
     kappas: tuple[float, ...] = (0.05, 0.01)
     excess: float = 0.0
     relaxation: float = 1.0
+    #: Their mean observable is too high by this, which decays in the same time.
+    mean_excess: float = 0.0
     #: The guide of each rung makes that so many times faster.
     speed_up: float = 1.0
     #: Populations below this size, or with a guide below this rung, slide into the first well once
@@ -120,7 +122,9 @@ class SyntheticSampler:
             size_error=bias / 5,
             kappa=clones.kappa,
             seconds=SECONDS_PER_WORK,
-            mean=well.mean + 0.01 * self.random.normal(),
+            mean=well.mean
+            + well.mean_excess * np.exp(-(age + t_max / 2) / relaxation)
+            + 0.01 * self.random.normal(),
             mean_error=0.01,
             doubts=tuple(doubts),
             derivatives=derivatives,

@@ -117,6 +117,8 @@ def _for_psi(search: Search, goal: Goal, seconds: float) -> Sequence[Action]:
             plan = own.plan._replace(step=last.step, extends=True)
         elif own.name not in doubted_names:
             plan = _for_derivatives(own, bool(ties), least_time, seconds)
+            if plan is None and own.name in ties and not doubted_names:
+                trials += _to_relax(own, candidates, seconds)
         elif len(search.candidates) - len(ties) > 1 and (last.is_pilot or own.is_coming_to_rest):
             # A rough trial that is long enough may settle the contest, before any better guide.
             rough = for_each._replace(atol=max(goal.atol, last.stderr))
@@ -141,6 +143,18 @@ def _for_derivatives(
     elif last.derivatives.is_short:
         return planning.plan_longer_lines(last, POLICY.derivative_effort, seconds)
     return planning.plan_longer_lines(last, POLICY.training_effort[0], seconds) if has_tie else None
+
+
+def _to_relax(tied: Candidate, candidates: Sequence[Candidate], seconds: float) -> list[Action]:
+    """A longer pilot run for a tied candidate that could not afford a trial.
+
+    Its mean may only show where it began, and would widen the error of the answer's mean. So it
+    runs until that has relaxed, or for about as long as the others have.
+    """
+    last, t_max = tied.run, POLICY.extension[1] * tied.run.t_max
+    is_brief = last.is_pilot and t_max <= max(x.run.t_max for x in candidates)
+    is_affordable = POLICY.extension[1] * last.work * last.seconds < seconds / 2
+    return [Train(tied, Change.KEEP, t_max)] if is_brief and is_affordable else []
 
 
 def _for_a_guide(leader: Candidate, goal: Goal) -> Sequence[Action]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from synthetic import GOAL, SyntheticSampler, Well, searched
+from synthetic import GOAL, SECONDS_PER_WORK, SyntheticSampler, Well, searched
 
 from jaxldf._controller import decide
 from jaxldf._controller.search import Change, Measure, Search, Train
@@ -57,6 +57,19 @@ def test_a_guide_is_not_judged_against_a_run_that_still_falls(lowest_rung):
     deviations = np.array([abs(x.psi - slow.psi) / x.stderr for x in found if not x.doubts])
     assert deviations.max() < 4.5
     assert (deviations < 1.96).sum() >= 85
+
+
+@pytest.mark.parametrize(("other_mean", "mean_error"), [(4, 0.01), (7, 1.5)])
+def test_a_tie_widens_the_error_of_the_mean_only_if_it_lasts(other_mean, mean_error):
+    """As at s = 0, every start has the same psi. The model is too dear for a second trial."""
+    own = Well(-1, 4, (1e-9, 1e-9))
+    other = own._replace(mean=other_mean, mean_excess=7 - other_mean, relaxation=2000)
+    for seed in range(20):
+        found, sampler = searched([own, other], seed, GOAL._replace(natural_time=1000))
+        assert not found.doubts
+        assert found.derivatives.mean_error == pytest.approx(mean_error, rel=0.05)
+        trial = next(x.plan for x in sampler.actions if isinstance(x, Measure))
+        assert sampler.seconds < 3 * trial.work * SECONDS_PER_WORK
 
 
 def test_a_phase_that_no_population_holds_is_reported():
