@@ -42,6 +42,13 @@ def means_differ(first: Any, second: Any, share: float, caution: float = 1.0) ->
     return order(difference, error) is Order.ABOVE and difference > share * size
 
 
+def means_agree(first: Measurement, second: Measurement) -> bool:
+    """Whether their mean observables are alike, and known well enough to tell two phases apart."""
+    noise = POLICY.clearly * math.hypot(first.mean_error, second.mean_error)
+    is_precise = noise <= POLICY.distinct_means * max(abs(first.mean), abs(second.mean))
+    return is_precise and not means_differ(first, second, POLICY.alike_means)
+
+
 def assured(run: Measurement) -> float:
     """A value that psi is all but sure to reach."""
     return run.psi - POLICY.clearly * run.stderr
@@ -86,12 +93,12 @@ def _stands_for(kept: Measurement, dropped: Measurement, goal: Goal) -> bool:
     Any two phases agree within wide errors, so psi or the mean must also be known well. And since
     it is the higher phase that counts, the one that is dropped may not even seem to be higher.
     """
-    slack, size = goal.slack(kept.psi), max(abs(kept.mean), abs(dropped.mean))
-    mean_noise = POLICY.clearly * math.hypot(kept.mean_error, dropped.mean_error)
-    is_precise = math.hypot(kept.stderr, dropped.stderr) <= slack
-    is_precise |= mean_noise <= POLICY.distinct_means * size
-    agrees = compare(dropped, kept, slack) in (Order.LEVEL, Order.MAYBE_BELOW)
-    return is_precise and agrees and not means_differ(kept, dropped, POLICY.alike_means)
+    slack = goal.slack(kept.psi)
+    if compare(dropped, kept, slack) not in (Order.LEVEL, Order.MAYBE_BELOW):
+        return False
+    if math.hypot(kept.stderr, dropped.stderr) <= slack:
+        return not means_differ(kept, dropped, POLICY.alike_means)
+    return means_agree(kept, dropped)
 
 
 def _has_lost(own: Candidate, leader: Measurement) -> bool:

@@ -102,7 +102,7 @@ def missed_by_finite_time(run: Measurement, at_long_times: Search, goal: Goal) -
 
 def _merit(own: Candidate) -> tuple[bool, float]:
     """The key by which the best is chosen. An estimate that still falls overstates its psi."""
-    return not own.is_coming_to_rest, own.run.psi - own.run.stderr
+    return not (own.is_coming_to_rest and own.run.falls), own.run.psi - own.run.stderr
 
 
 def _is_safer(highest: Measurement, last: Measurement) -> bool:

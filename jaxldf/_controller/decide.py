@@ -17,7 +17,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxldf._controller import diagnostics, planning, training
-from jaxldf._controller.compare import Order, assured, compare, is_tied, means_differ, rank
+from jaxldf._controller.compare import (
+    Order,
+    assured,
+    compare,
+    is_tied,
+    means_agree,
+    means_differ,
+    rank,
+)
 from jaxldf._controller.measurement import Plan
 from jaxldf._controller.policy import POLICY
 from jaxldf._controller.search import (
@@ -190,7 +198,8 @@ def _after_retest(search: Search, goal: Goal, action: Measure, outcome: Outcome)
     """The search after an earlier, higher run has been repeated.
 
     If its psi comes back, its phase is a candidate again. If it does not, and the weights were too
-    even for the size of the population to be the cause, it was noise or a transient.
+    even for the size of the population to be the cause, it was noise or a transient. So was a brief
+    run that has the mean observable of a candidate: nothing then points to another phase.
     """
     if (run := outcome.measurement) is None:
         return search._replace(n_retests=POLICY.most_retests)
@@ -199,6 +208,8 @@ def _after_retest(search: Search, goal: Goal, action: Measure, outcome: Outcome)
     old = action.candidate.run
     if means_differ(old, run, POLICY.distinct_means) and run.shape.n_clones <= old.shape.n_clones:
         is_decisive = False  # its even weights are those of another phase
+    if old.t_max < POLICY.long_enough * POLICY.natural_times * goal.natural_time:
+        is_decisive |= any(means_agree(old, x.run) for x in search.candidates)
     has_stayed = run.is_steady and diagnostics.is_a_new_phase(run, search.candidates)
     if not (has_stayed or diagnostics.is_above_all(run, search, goal)):
         return search._replace(highest=None, left_behind=None) if is_decisive else tested

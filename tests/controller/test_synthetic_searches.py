@@ -4,8 +4,18 @@ import numpy as np
 import pytest
 from synthetic import GOAL, SECONDS_PER_WORK, SyntheticSampler, Well, searched
 
-from jaxldf._controller import decide
-from jaxldf._controller.search import Change, Measure, Search, Train
+from jaxldf._controller import conclude, decide
+from jaxldf._controller.measurement import Derivatives, Measurement, Shape
+from jaxldf._controller.search import (
+    Candidate,
+    Change,
+    Measure,
+    Outcome,
+    Scouting,
+    Search,
+    Stage,
+    Train,
+)
 from jaxldf._doubts import Code, has_any
 
 LOWER = Well(-1.02, mean=12, kappas=(0.002, 0.001))
@@ -20,6 +30,13 @@ WORLDS = {
     "a phase that few clones lose": [LOWER, HIGHER._replace(fewest_clones=1000, lifetime=30)],
     "a guide that loses the phase": [LOWER, HIGHER._replace(kappas=(3, 0.1), fatal_rung=1)],
 }
+
+
+def trained(name, **changes):
+    """A candidate whose last trial left no doubt, but for the ``changes``."""
+    run = Measurement(Shape(16), 200, -1.01, 1e-5, kappa=1e-4, mean=0.8, mean_error=2e-3)
+    run = run._replace(derivatives=Derivatives(), **changes)
+    return Candidate(name, None, run, history=(run.psi,), stage=Stage.TRAINED)
 
 
 def codes_of(found):
@@ -78,6 +95,27 @@ def test_a_phase_that_no_population_holds_is_reported():
         found, _ = searched(wells, seed)
         assert Code.SLID in codes_of(found)
         assert abs(found.psi - HIGHER.psi) < 4.5 * found.stderr < 0.3
+
+
+@pytest.mark.parametrize(
+    ("t_max", "mean", "is_doubted"), [(8, 0.79, False), (8, 0.7, True), (80, 0.79, True)]
+)
+def test_a_higher_run_whose_guide_fails_when_it_is_repeated(t_max, mean, is_doubted):
+    """Only a brief one with the leader's mean observable counts as a transient."""
+    early = trained("scouts", t_max=t_max, psi=-1, noise=1e-3, mean=mean)
+    search = Search((trained(""),), Scouting.DONE, highest=early)
+    wild = early.run._replace(psi=-1.5, noise=0.4, kappa=200, doubts=(Code.WANDERING(),))
+    while actions := decide.next_actions(search, GOAL, 100):
+        search = decide.updated(search, GOAL, [(x, Outcome(measurement=wild)) for x in actions])
+    assert codes_of(conclude.conclusion(search, GOAL)) == ({Code.SLID} if is_doubted else set())
+
+
+@pytest.mark.parametrize(("doubt", "psi"), [(Code.DRIFT(-0.01), -1.01), (Code.MEMORY(), -0.9)])
+def test_a_higher_rival_is_the_best_guess_once_it_has_stopped_falling(doubt, psi):
+    rival = trained("scouts", psi=-0.9, mean=0.2, doubts=(doubt,))._replace(is_coming_to_rest=True)
+    found = conclude.conclusion(Search((trained(""), rival), Scouting.DONE), GOAL)
+    assert found.psi == psi
+    assert Code.OUT_OF_TIME in codes_of(found)
 
 
 @pytest.mark.parametrize("max_seconds", [0.5, 5])
