@@ -184,7 +184,7 @@ def _retest(lost: Candidate, search: Search, goal: Goal) -> Measure:
     t_max = min(POLICY.gap_times / fall, max(x.run.t_max for x in search.candidates))
     is_even = not search.n_retests and old.bias < POLICY.even_weights * fall
     shapes = planning.shapes_from(goal, old.shape)
-    wanted = old.shape.n_clones * (1 if is_even else POLICY.retest_growth)
+    wanted = old.shape.n_clones * (1 if is_even else POLICY.next_size)
     shape = next((x for x in shapes if x.n_clones >= wanted), shapes[-1])
     name = f"{lost.name or 'the start'}, again in round {search.n_rounds}"
     plan = Plan(shape, max(t_max, old.t_max), old.step)

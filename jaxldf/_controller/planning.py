@@ -32,6 +32,10 @@ def plan_trial(
     larger = POLICY.remedy if last.is_pilot and goal.t < np.inf else larger
     least_time = max(least_time, longer * last.t_max)
     least_clones = max(fewest_clones(goal, last), larger * last.shape.n_clones)
+    if goal.t < np.inf and not last.is_pilot:
+        # Here the bias is read from the skew of the weights, which may be far off. Sizes are cheap
+        # to try in turn, since the last one takes three quarters of the time.
+        least_clones = min(least_clones, POLICY.next_size * last.shape.n_clones)
     work = min(work_needed(goal, last), POLICY.most_growth * last.work)
     step, seconds_per_work = last.step, last.seconds
     if last.step is not None:

@@ -56,6 +56,8 @@ class Policy(NamedTuple):
     long_enough: float = 0.7
     #: Against a doubt, the run or the populations grow by at least this factor, so that it shows.
     remedy: float = 3.0
+    #: The next size of population has this many times the clones, as within a trial.
+    next_size: int = 4
     #: A trial has at most this many times the work of the run on which it is planned.
     most_growth: float = 400.0
     #: A trial is extended by at least the first factor, and to at most the second times its planned
@@ -132,8 +134,6 @@ class Policy(NamedTuple):
     most_retests: int = 2
     #: If the 1 / N_c bias is below this share of a fall, too few clones did not cause that fall.
     even_weights: float = 0.05
-    #: Otherwise the test has this many times the clones, which is the next size of population.
-    retest_growth: int = 4
 
 
 POLICY = Policy()

@@ -33,6 +33,12 @@ def test_only_a_sound_precise_and_long_trial_has_converged():
     assert codes(Search(gap=0.01)) == [Code.NEAR_PHASE]
 
 
+def test_a_finite_time_does_not_stake_all_its_seconds_on_one_reading_of_the_bias():
+    last = RUN._replace(shape=Shape(16, 12, 4), size_error=0.1)
+    found = planning.plan_trial(GOAL._replace(t=100), last, 100, AMPLE)
+    assert found.shape.n_clones == 4 * last.shape.n_clones
+
+
 def test_time_cures_drift_and_clones_cure_bias():
     assert plan(doubts=(Code.MEMORY(),)).t_max >= 3 * RUN.t_max
     assert plan(doubts=(Code.HEAVY_TAILS(),)).shape.n_clones >= 3 * RUN.shape.n_clones
