@@ -36,7 +36,7 @@ def plan_trial(
         # Here the bias is read from the skew of the weights, which may be far off. Sizes are cheap
         # to try in turn, since the last one takes three quarters of the time.
         least_clones = min(least_clones, POLICY.next_size * last.shape.n_clones)
-    work = min(work_needed(goal, last), POLICY.most_growth * last.work)
+    work = min(work_needed(goal, last), POLICY.most_growth[goal.t < np.inf] * last.work)
     step, seconds_per_work = last.step, last.seconds
     if last.step is not None:
         step = last.step if last.is_pilot else _next_step(goal, last, last.step)
@@ -181,7 +181,10 @@ def _next_step(goal: Goal, last: Measurement, step: float) -> float:
     """Shorter until its error is within its share; or twice as long, if that saves much time."""
     wanted = POLICY.systematic_share * goal.tolerance(last.psi) / POLICY.margin
     from_noise = POLICY.step_noise * last.noise
-    if last.step_error - 2 * from_noise > wanted and last.step_error > last.rounding:
+    clear_error = last.step_error - 2 * from_noise
+    if goal.t < np.inf:  # its early trials are rough, and all their noise may pass for that error
+        clear_error -= max(last.noise - _wanted_noise(goal, last), 0)
+    if clear_error > wanted and last.step_error > last.rounding:
         shorter = (wanted / last.step_error) ** (1 / min(last.order, 2))
         return step * float(np.clip(shorter / POLICY.extension[0], *POLICY.step_shrinkage))
     work = max(work_needed(goal, last), 0 if last.is_steady else POLICY.remedy * last.work)

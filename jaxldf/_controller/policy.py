@@ -58,8 +58,10 @@ class Policy(NamedTuple):
     remedy: float = 3.0
     #: The next size of population has this many times the clones, as within a trial.
     next_size: int = 4
-    #: A trial has at most this many times the work of the run on which it is planned.
-    most_growth: float = 400.0
+    #: A trial has at most this many times the work of the run on which it is planned, at long and
+    #: at finite times. Realizations pool at no cost, so a finite time grows in small steps: it then
+    #: loses little if its time step proves too long, or the time limit cuts it off.
+    most_growth: tuple[float, float] = (400.0, 4.0)
     #: A trial is extended by at least the first factor, and to at most the second times its planned
     #: length: its chunks must stay long enough to show the slow changes.
     extension: tuple[float, float] = (1.25, 4.0)

@@ -34,6 +34,8 @@ FADES, _STRENGTHS = (0.0, 0.5, 4.0), 8
 _PILOT_BATCHES = 2
 #: ``A`` is summed in 32 bits over at most so many steps.
 _MOST_STEPS = 64
+#: The time that is kept for reading the batches, before the time limit.
+_LAST_SECONDS = 1.0
 #: The effort of beginning and ending a job, for each number of a slot.
 _EFFORT_OF_A_JOB = 15
 #: Below this variance of log Z, a population's weight is near its mean, and the 1 / N_c law holds.
@@ -116,7 +118,10 @@ class FiniteTimeSampler:
         )
 
     def _extended(self, old: Ensemble, shape: Shape, number: int) -> Ensemble:
-        """The ensemble with as many batches as ``shape`` has, and at least one more than before."""
+        """The ensemble with as many batches as ``shape`` has, and at least one more than before.
+
+        One that has run before takes fewer if the time limit is near, which would lose them all.
+        """
         jobs, n_done = self.simulator.jobs, len(old.levels[0].effort) if old.levels else 0
         # Each thread runs some batches one after another, so that few are in memory at once.
         batches = np.arange(n_done, max(shape.n_batches, n_done + 1))
@@ -129,8 +134,12 @@ class FiniteTimeSampler:
             def run_some(share: np.ndarray) -> tuple[list[Runs], Any]:
                 found, states = [], None
                 for k in share.tolist():
+                    before = jobs.executor.seconds_left()
                     runs, states = self._run(schedule, shape, number, level, k)
                     found.append(runs)
+                    left = jobs.executor.seconds_left()
+                    if n_done and left < _LAST_SECONDS + 2 * (before - left):
+                        break
                 return found, states
 
             found, states = zip(*jobs.executor.map(run_some, shares), strict=True)

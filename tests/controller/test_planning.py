@@ -39,6 +39,18 @@ def test_a_finite_time_does_not_stake_all_its_seconds_on_one_reading_of_the_bias
     assert found.shape.n_clones == 4 * last.shape.n_clones
 
 
+def test_a_finite_time_adds_realizations_in_small_steps():
+    last = RUN._replace(shape=Shape(16, 12, 4), noise=0.1, kappa=1e-9)
+    found = planning.plan_trial(GOAL._replace(t=100), last, 100, AMPLE, float("inf"))
+    assert (found.extends, found.shape) == (True, Shape(16, 12, 16))
+
+
+@pytest.mark.parametrize(("noise", "is_shortened"), [(4e-4, True), (2e-3, False)])
+def test_a_rough_trial_at_a_finite_time_keeps_its_time_step(noise, is_shortened):
+    last = RUN._replace(shape=Shape(16, 12, 4), noise=noise, step=0.1, step_error=1e-3)
+    assert (planning.plan_trial(GOAL._replace(t=100), last, 100, AMPLE).step < 0.1) == is_shortened
+
+
 def test_time_cures_drift_and_clones_cure_bias():
     assert plan(doubts=(Code.MEMORY(),)).t_max >= 3 * RUN.t_max
     assert plan(doubts=(Code.HEAVY_TAILS(),)).shape.n_clones >= 3 * RUN.shape.n_clones

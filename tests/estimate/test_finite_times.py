@@ -9,6 +9,7 @@ import scipy.sparse
 from agreement import assert_derivatives, assert_psi, in_ci
 
 import jaxldf as ldf
+from jaxldf._sampler import finite_time
 
 AMPLE = 3600
 RATES, B = np.array([[0, 1, 0.2], [0.3, 0, 0.9], [0.7, 0.1, 0]]), [0, 1, 2.5]
@@ -88,6 +89,24 @@ def test_the_east_model_on_a_square(t, log_z):
 def test_ornstein_uhlenbeck(s, t):
     model = ldf.Diffusion(lambda key: 0.0, lambda x: -x, 1.0, 0.05, b=jnp.square)
     assert_agrees(model, s, t, lambda s: oracles.ou_finite_time_psi(s, t))
+
+
+@long
+def test_a_trial_that_the_time_limit_cuts_short_keeps_its_batches(monkeypatch):
+    planned_and_run, perform = [], finite_time.FiniteTimeSampler.perform
+
+    def watched(sampler, action, number):
+        outcome = perform(sampler, action, number)
+        if hasattr(action, "plan"):
+            planned_and_run.append((action.plan.work, outcome.measurement.work))
+        return outcome
+
+    monkeypatch.setattr(finite_time, "_LAST_SECONDS", 2 * AMPLE)  # the limit is always near
+    monkeypatch.setattr(finite_time.FiniteTimeSampler, "perform", watched)
+    model = ldf.Diffusion(lambda key: 0.0, lambda x: -x, 1.0, 0.05, b=jnp.square)
+    found = ldf.estimate(model, -0.3, 5e-3, max_seconds=AMPLE, t=0.7)
+    assert any(run < planned / 2 for planned, run in planned_and_run)
+    assert_psi(found, oracles.ou_finite_time_psi(-0.3, 0.7), 5e-3)
 
 
 @pytest.mark.study

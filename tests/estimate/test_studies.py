@@ -106,9 +106,10 @@ def a_lattice():
 
 @pytest.mark.study
 @pytest.mark.parametrize("make", [a_diffusion, a_jump_process, a_map, a_lattice])
-def test_the_interval_covers_over_100_seeds(make):
+def test_the_interval_covers_over_200_seeds(make):
+    """Of 200 true intervals, fewer than 180 cover once in a thousand times."""
     model, s, psi, rtol = make()
-    found = [ldf.estimate(model, s, rtol, max_seconds=AMPLE, seed=k) for k in range(100)]
+    found = [ldf.estimate(model, s, rtol, max_seconds=AMPLE, seed=k) for k in range(200)]
     assert all(1.96 * x.stderr <= rtol * abs(x.psi) for x in found)
     below, here, above = (psi(s + k * 2e-3) for k in (-1, 0, 1))
     misses = {
@@ -123,9 +124,9 @@ def test_the_interval_covers_over_100_seeds(make):
     }
     covered = {name: int(np.sum(np.abs(x) < 1.96)) for name, x in misses.items()}
     print(make.__name__, covered, np.mean([*misses.values()], 1), np.std([*misses.values()], 1))
-    assert 90 <= covered["psi"] <= 99
-    assert 90 <= covered["mean"] <= 99
-    assert covered["susceptibility"] >= 90
+    assert 180 <= covered["psi"] <= 198
+    assert 180 <= covered["mean"] <= 198
+    assert covered["susceptibility"] >= 180
 
 
 @pytest.mark.long
