@@ -126,7 +126,7 @@ def _for_psi(search: Search, goal: Goal, seconds: float) -> Sequence[Action]:
         elif own.name not in doubted_names:
             plan = _for_derivatives(own, bool(ties), least_time, seconds)
             if plan is None and own.name in ties and not doubted_names:
-                trials += _to_relax(own, candidates, seconds)
+                trials += _longer_pilot(own, candidates, seconds)
         elif len(search.candidates) - len(ties) > 1 and (last.is_pilot or own.is_coming_to_rest):
             # A rough trial that is long enough may settle the contest, before any better guide.
             rough = for_each._replace(atol=max(goal.atol, last.stderr))
@@ -153,7 +153,7 @@ def _for_derivatives(
     return planning.plan_longer_lines(last, POLICY.training_effort[0], seconds) if has_tie else None
 
 
-def _to_relax(tied: Candidate, candidates: Sequence[Candidate], seconds: float) -> list[Action]:
+def _longer_pilot(tied: Candidate, candidates: Sequence[Candidate], seconds: float) -> list[Action]:
     """A longer pilot run for a tied candidate that could not afford a trial.
 
     Its mean may only show where it began, and would widen the error of the answer's mean. So it

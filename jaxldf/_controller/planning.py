@@ -33,8 +33,8 @@ def plan_trial(
     least_time = max(least_time, longer * last.t_max)
     least_clones = max(fewest_clones(goal, last), larger * last.shape.n_clones)
     if goal.t < np.inf and not last.is_pilot:
-        # Here the bias is read from the skew of the weights, which may be far off. Sizes are cheap
-        # to try in turn, since the last one takes three quarters of the time.
+        # A finite time infers its bias from how the variance of log Z falls with N_c, which may be
+        # far off. So sizes are tried in turn: all earlier ones cost only a third of the last.
         least_clones = min(least_clones, POLICY.next_size * last.shape.n_clones)
     work = min(work_needed(goal, last), POLICY.most_growth[goal.t < np.inf] * last.work)
     step, seconds_per_work = last.step, last.seconds

@@ -34,7 +34,7 @@ FADES, _STRENGTHS = (0.0, 0.5, 4.0), 8
 _PILOT_BATCHES = 2
 #: ``A`` is summed in 32 bits over at most so many steps.
 _MOST_STEPS = 64
-#: The time that is kept for reading the batches, before the time limit.
+#: So many seconds before the time limit are kept for analysing the batches that have run.
 _LAST_SECONDS = 1.0
 #: The effort of beginning and ending a job, for each number of a slot.
 _EFFORT_OF_A_JOB = 15
@@ -120,7 +120,7 @@ class FiniteTimeSampler:
     def _extended(self, old: Ensemble, shape: Shape, number: int) -> Ensemble:
         """The ensemble with as many batches as ``shape`` has, and at least one more than before.
 
-        One that has run before takes fewer if the time limit is near, which would lose them all.
+        An extension stops early near the time limit, since passing it would lose all its batches.
         """
         jobs, n_done = self.simulator.jobs, len(old.levels[0].effort) if old.levels else 0
         # Each thread runs some batches one after another, so that few are in memory at once.
@@ -138,6 +138,7 @@ class FiniteTimeSampler:
                     runs, states = self._run(schedule, shape, number, level, k)
                     found.append(runs)
                     left = jobs.executor.seconds_left()
+                    # The next batch is allowed twice the seconds of this one.
                     if n_done and left < _LAST_SECONDS + 2 * (before - left):
                         break
                 return found, states
